@@ -1,0 +1,1 @@
+"""argbind's keys, scopes and files, made strict."""

@@ -1,0 +1,106 @@
+"""Rules that span several keys, checked before any model is built."""
+
+import math
+
+from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
+from scipy.signal import get_window
+
+from harp_dac.config import schema, sections
+from harp_dac.config.resolve import Config
+from harp_dac.errors import UserError, suggestion
+from harp_dac.method.groups import group_sizes
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
+
+
+def check_run(config: Config, n_processes: int) -> None:
+    """What can be checked before the architecture is known."""
+    run = config.run
+    require(
+        run.batch_size % (n_processes * run.grad_accum) == 0,
+        f"batch_size {run.batch_size} is global and cannot be divided among {n_processes} "
+        f"process(es) x grad_accum {run.grad_accum}",
+    )
+    require(any(run.lambdas.values()), "lambdas: every loss has weight 0")
+    require(run.save_path, "save_path is empty")
+    require(run.data != "", "data is empty")
+    require(run.init_from != "", "init_from is empty")
+    for scope in schema.OPTIMIZER_SCOPES:
+        require(len(config.section(sections.AdamW, scope).betas) == 2, "AdamW.betas: give two")
+    for scope in ("train", "val"):
+        recipe = config.section(sections.build_transform, scope)
+        for name in recipe.preprocess + recipe.augment + recipe.postprocess:
+            hint = suggestion(name, schema.TRANSFORMS)
+            require(name in schema.TRANSFORMS, f"build_transform: unknown transform {name}.{hint}")
+
+    mel, stft = config.arguments(MelSpectrogramLoss), config.arguments(MultiScaleSTFTLoss)
+    scales = len(mel["window_lengths"])
+    require(scales and stft["window_lengths"], "a spectral loss has no window_lengths")
+    for name in ("n_mels", "mel_fmin", "mel_fmax"):
+        # DAC zips these lists, which would drop scales in silence.
+        require(
+            len(mel[name]) == scales or (name != "n_mels" and len(mel[name]) > scales),
+            f"MelSpectrogramLoss.{name} has {len(mel[name])} values for {scales} window_lengths",
+        )
+    for window in {mel["window_type"], stft["window_type"]} - {None, "average", "sqrt_hann"}:
+        try:
+            get_window(window, 16)
+        except ValueError:
+            raise UserError(f"window_type: unknown window {window!r}") from None
+    attribute = config.arguments(L1Loss)["attribute"]
+    require(attribute in ("audio_data", "magnitude"), "L1Loss.attribute: audio_data or magnitude")
+
+
+def check_model(config: Config) -> None:
+    model = config.section(sections.DAC)
+    hop = math.prod(model.encoder_rates)
+    require(
+        model.encoder_rates and hop == math.prod(model.decoder_rates),
+        f"DAC.encoder_rates {model.encoder_rates} and DAC.decoder_rates {model.decoder_rates} "
+        "must have the same product",
+    )
+    require(
+        model.decoder_dim >= 2 ** len(model.decoder_rates),
+        f"DAC.decoder_dim {model.decoder_dim} is too small to be halved at every stride",
+    )
+    require(
+        isinstance(model.codebook_dim, int) or len(model.codebook_dim) == model.n_codebooks,
+        f"DAC.codebook_dim: give one value, or one for each of {model.n_codebooks} codebooks",
+    )
+    try:
+        group_sizes(model.n_codebooks, **config.arguments(sections.StageGroups))
+    except ValueError as cause:
+        raise UserError(f"StageGroups.sizes, StageGroups.n_groups: {cause}") from None
+
+    windows = [config.section(sections.HarpLoss).n_fft]
+    for loss in (MelSpectrogramLoss, MultiScaleSTFTLoss):
+        windows += config.arguments(loss)["window_lengths"]
+    if config.run.is_adversarial:
+        windows += _check_discriminator(config.section(sections.Discriminator))
+    for scope in ("train", "val"):
+        duration = config.section(sections.AudioDataset, scope).duration
+        require(
+            duration * model.sample_rate >= max(windows),
+            f"{scope}/AudioDataset.duration {duration} is shorter than the longest STFT window, "
+            f"{max(windows)} samples",
+        )
+
+
+def _check_discriminator(settings: sections.Discriminator) -> list[int]:
+    require(
+        settings.rates or settings.periods or settings.fft_sizes,
+        "Discriminator: rates, periods and fft_sizes are all empty, but lambdas has adversarial "
+        "weights",
+    )
+    for size in settings.fft_sizes:
+        require(settings.bands, "Discriminator.bands is empty")
+        for band in settings.bands:
+            edges = [int(edge * (size // 2 + 1)) for edge in band]
+            require(
+                len(edges) == 2 and edges[0] < edges[1],
+                f"Discriminator.bands: {band} is not a [low, high] that holds a bin of FFT {size}",
+            )
+    return settings.fft_sizes

@@ -1,0 +1,1 @@
+"""The paper, tensors in and out. Nothing here knows of configs, files or processes."""

@@ -1,0 +1,82 @@
+"""Codebook learning without gradients: moving averages, and revival of dead entries."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from harp_dac.method.draws import Draws, on_device
+
+
+class CodebookAverages(nn.Module):
+    """Running use counts, and the updates that follow from them.
+
+    With `n` vectors of sum `s` assigned to an entry `c` in a step:
+
+        count' = decay * count + (1 - decay) * n
+        c'     = (decay * count * c + (1 - decay) * s) / count'
+
+    This is the usual pair of running sums, with the second one held as `count * c`. The
+    codebook is thus its own state: loaded weights need no conversion, and an unused entry
+    stays where it is.
+    """
+
+    counts: Tensor  # [stages, entries]
+    started: Tensor
+
+    def __init__(self, n_stages: int, size: int, decay: float, move: bool, revive_below: float):
+        super().__init__()
+        self.decay = decay
+        self.move = move
+        self.revive_below = revive_below
+        self.register_buffer("counts", torch.zeros(n_stages, size))
+        self.register_buffer("started", torch.tensor(False))
+
+    @torch.no_grad()
+    def measure(
+        self, projected: Sequence[Tensor], codes: Tensor, active: Tensor, draws: Draws
+    ) -> Tensor:
+        """One flat vector that adds up over micro-batches and processes.
+
+        `projected` is each stage's input [B, d, T], `codes` is [B, stages, T] and `active`
+        is [B, stages]. For each entry it holds (n, s), then one candidate for its revival.
+        """
+        n_stages, size = self.counts.shape
+        batch, _, n_frames = codes.shape
+        example, frame = draws.frames(n_stages * size, n_frames)
+        is_here = on_device((example >= 0) & (example < batch), codes).view(n_stages, size, 1)
+        picks = on_device(np.clip(example, 0, batch - 1) * n_frames + frame, codes)
+        parts = []
+        for stage, vectors in enumerate(projected):
+            rows = nn.functional.pad(vectors.transpose(1, 2), (1, 0), value=1.0)
+            rows = (rows * active[:, stage, None, None]).flatten(0, 1)  # [B * T, 1 + d]
+            assigned = rows.new_zeros(size, rows.shape[1])
+            assigned.index_add_(0, codes[:, stage].flatten(), rows)
+            candidates = rows[picks.view(n_stages, size)[stage]] * is_here[stage]
+            parts.append(torch.stack([assigned, candidates]).flatten())
+        return torch.cat(parts)
+
+    @torch.no_grad()
+    def update(self, codebooks: Sequence[Tensor], statistics: Tensor, accept: Tensor) -> None:
+        """Apply summed `measure` results in place, unless the scalar `accept` is false."""
+        widths = [2 * len(codebook) * (1 + codebook.shape[1]) for codebook in codebooks]
+        for codebook, counts, part in zip(
+            codebooks, self.counts, statistics.split(widths), strict=True
+        ):
+            assigned, candidates = part.view(2, len(codebook), -1)
+            n, sums = assigned[:, :1], assigned[:, 1:]
+            # As if the first batch had always been seen: no entry moves by more than
+            # 1 - decay of its way, so loaded codebooks do not jump.
+            before = torch.where(self.started, counts[:, None], n.clamp(min=1))
+            after = self.decay * before + (1 - self.decay) * n
+            entries = codebook
+            if self.move:
+                entries = entries + (1 - self.decay) * (sums - n * entries) / after.clamp(min=1e-20)
+            if self.revive_below:
+                dead = (after < self.revive_below * after.mean()) & (candidates[:, :1] > 0)
+                entries = torch.where(dead, candidates[:, 1:], entries)
+                after = torch.where(dead, after.mean(), after)
+            codebook.copy_(torch.where(accept, entries, codebook))
+            counts.copy_(torch.where(accept, after[:, 0], counts))
+        self.started |= accept

@@ -1,0 +1,46 @@
+"""The mel spectrogram that the band loss and the measured centroids share."""
+
+import warnings
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor, nn
+from torchaudio.functional import melscale_fbanks
+
+from harp_dac.method.precision import at_least_float32, without_autocast
+
+LOG_FLOOR = 1e-5
+
+
+class MelPower(nn.Module):
+    """Power in unnormalised HTK mel bins from 0 Hz to Nyquist; float32 even under autocast."""
+
+    window: Tensor
+    filters: Tensor  # [mels, frequencies]
+
+    def __init__(self, sample_rate: int, n_mels: int = 80, n_fft: int = 1024, hop: int = 256):
+        super().__init__()
+        self.sample_rate, self.n_mels, self.n_fft, self.hop = sample_rate, n_mels, n_fft, hop
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an empty filter gives a constant bin: harmless
+            filters = melscale_fbanks(n_fft // 2 + 1, 0.0, sample_rate / 2, n_mels, sample_rate)
+        self.register_buffer("window", torch.hann_window(n_fft), persistent=False)
+        self.register_buffer("filters", filters.T.contiguous(), persistent=False)
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """[B, 1, samples] to [B, mels, frames]."""
+        audio = at_least_float32(audio).flatten(0, -2)
+        with without_autocast(audio):
+            window = self.window.to(audio.dtype)
+            spectrum = torch.stft(audio, self.n_fft, self.hop, window=window, return_complex=True)
+            power = spectrum.real.square() + spectrum.imag.square()
+            return self.filters.to(audio.dtype) @ power
+
+    def log(self, audio: Tensor) -> Tensor:
+        return torch.log(self(audio) + LOG_FLOOR)
+
+    def bin_to_hz(self, bins: ArrayLike) -> NDArray[np.float64]:
+        """The peak frequency of a mel bin, which may be fractional."""
+        top = np.log1p(self.sample_rate / 2 / 700)
+        return 700 * np.expm1((np.asarray(bins) + 1) * top / (self.n_mels + 1))

@@ -1,0 +1,185 @@
+"""DAC's residual quantizer, run in groups of stages."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from harp_dac.method.codebooks import CodebookAverages
+from harp_dac.method.draws import Draws, on_device
+from harp_dac.method.groups import StageGroups, group_sizes
+from harp_dac.method.precision import at_least_float32, without_autocast
+
+
+@dataclass
+class Quantized:
+    """What `GroupQuantizer` makes of a batch."""
+
+    latents: Tensor  # [groups, B, D, T]; zero where a group is inactive
+    n_groups: NDArray[np.int64]  # [B], on the host: each example's active groups
+    codes: Tensor  # [B, stages, T], inactive stages included, as in DAC
+    commitment_loss: Tensor
+    codebook_loss: Tensor  # carries no gradient when codebooks follow a moving average
+    statistics: Tensor | None  # for `update_codebooks`
+    draws: Draws
+
+    @property
+    def z(self) -> Tensor:
+        """The decoder's input [B, D, T]: the sum of the active groups."""
+        return self.latents.sum(0)
+
+
+class GroupQuantizer(nn.Module):
+    """Runs a DAC's own quantizers, and returns each group's latent.
+
+    The DAC keeps its parameters: this module holds only the codebooks' running counts, so
+    what you save of the DAC stays a stock DAC.
+
+    Args:
+        quantizer: `model.quantizer` of a `dac.DAC`.
+        groups: defaults to an even split in four.
+        dropout: the share of examples that draw their number of active groups.
+        dropout_unit: "stage" gives DAC's own dropout in place of the paper's.
+        codebook_update: "ema" (the paper) or "gradient" (DAC).
+        ema_decay: of the moving averages.
+        revive_below: an entry used less than this share of the average is replaced by a
+            vector of the batch; 0 never revives.
+        all_reduce: sums a tensor over processes in place, such as `dist.all_reduce`.
+    """
+
+    def __init__(
+        self,
+        quantizer: Any,
+        groups: StageGroups | None = None,
+        dropout: float = 0.5,
+        dropout_unit: Literal["group", "stage"] = "group",
+        codebook_update: Literal["ema", "gradient"] = "ema",
+        ema_decay: float = 0.99,
+        revive_below: float = 0.0,
+        all_reduce: Callable[[Tensor], object] | None = None,
+    ):
+        super().__init__()
+        if not 0 <= dropout <= 1:
+            raise ValueError(f"dropout must lie in [0, 1], got {dropout}")
+        if dropout_unit not in ("group", "stage"):
+            raise ValueError(f"dropout_unit must be 'group' or 'stage', got {dropout_unit!r}")
+        if codebook_update not in ("ema", "gradient"):
+            raise ValueError(f"codebook_update must be 'ema' or 'gradient': {codebook_update!r}")
+        if not (0 <= ema_decay < 1 and 0 <= revive_below < 1):
+            raise ValueError("ema_decay and revive_below must lie in [0, 1)")
+        self.stages = tuple(quantizer.quantizers)  # a tuple, so they are not registered here
+        sizes = group_sizes(len(self.stages), groups.sizes if groups else None)
+        self.groups = groups or StageGroups(sizes)
+        self.dropout = dropout
+        self.dropout_unit = dropout_unit
+        self.uses_ema = codebook_update == "ema"
+        self.all_reduce = all_reduce
+        self.averages = CodebookAverages(
+            len(self.stages), quantizer.codebook_size, ema_decay, self.uses_ema, revive_below
+        ).to(self.codebooks[0].device)
+
+    @property
+    def codebooks(self) -> list[Tensor]:
+        return [stage.codebook.weight for stage in self.stages]
+
+    def forward(
+        self,
+        z: Tensor,
+        n_groups: int | Sequence[int] | None = None,
+        *,
+        draws: Draws | None = None,
+        update: bool = True,
+        bypass: bool = False,
+    ) -> Quantized:
+        """Quantize the encoder's output `z` [B, D, T], in float32 even under autocast.
+
+        Args:
+            n_groups: active groups, for all examples or for each. By default dropout
+                decides in training mode, and all are active in eval mode.
+            draws: makes the random choices repeatable.
+            update: in training mode, update the codebooks now. Turn it off to pass
+                `statistics` to `update_codebooks` yourself.
+            bypass: skip the code search, to train an autoencoder before `seed_codebooks`.
+        """
+        if draws is None:
+            draws = Draws.fresh(len(z)) if self.training else Draws(0, 0, 0, len(z), len(z))
+        n_stages = self._active_stages(n_groups, draws)
+        active = on_device(np.arange(len(self.stages)) < n_stages[:, None], z)
+
+        residual = at_least_float32(z)
+        outputs, projected, codes, losses = [], [], [], []
+        with without_autocast(z):
+            for index, stage in enumerate(self.stages):
+                output, commitment, codebook, code, vectors = stage(residual)
+                if bypass:
+                    output = stage.out_proj(vectors)
+                residual = residual - output
+                outputs.append(output * active[:, index, None, None])
+                projected.append(vectors)
+                codes.append(code)
+                codebook = codebook.detach() if self.uses_ema else codebook
+                losses.append((torch.stack([commitment, codebook]) * active[:, index]).mean(1))
+        commitment_loss, codebook_loss = torch.stack(losses).sum(0) * (not bypass)
+
+        result = Quantized(
+            latents=torch.stack(
+                [sum(outputs[s.start + 1 : s.stop], outputs[s.start]) for s in self.groups.stages]
+            ),
+            n_groups=np.searchsorted(self.groups.tiers, n_stages) + 1,
+            codes=torch.stack(codes, dim=1),
+            commitment_loss=commitment_loss,
+            codebook_loss=codebook_loss.detach() if self.uses_ema else codebook_loss,
+            statistics=None,
+            draws=draws,
+        )
+        if self.training and not bypass and (self.uses_ema or self.averages.revive_below):
+            result.statistics = self.averages.measure(projected, result.codes, active, draws)
+            if update:
+                if self.all_reduce:
+                    self.all_reduce(result.statistics)
+                self.update_codebooks(result.statistics)
+        return result
+
+    def update_codebooks(self, statistics: Tensor, accept: Tensor | None = None) -> None:
+        """Apply a step's summed statistics, if they are finite and `accept` is not false."""
+        finite = statistics.isfinite().all()
+        self.averages.update(
+            self.codebooks, statistics, finite if accept is None else finite & accept
+        )
+
+    @torch.no_grad()
+    def seed_codebooks(self, z: Tensor, seed: int = 0) -> None:
+        """Fill each codebook with vectors that its stage receives for `z` [B, D, T].
+
+        Give several times as many frames as a codebook has entries.
+        """
+        generator = torch.Generator().manual_seed(seed)
+        residual = at_least_float32(z)
+        with without_autocast(z):
+            for stage, codebook in zip(self.stages, self.codebooks, strict=True):
+                vectors = stage.in_proj(residual).transpose(1, 2).flatten(0, 1)
+                order = torch.randperm(max(len(vectors), len(codebook)), generator=generator)
+                picks = order[: len(codebook)] % len(vectors)
+                # The jitter parts equal vectors, of which only the first could ever win.
+                jitter = torch.randn(codebook.shape, generator=generator).to(codebook)
+                codebook.copy_(vectors[picks.to(z.device)] + 0.01 * vectors.std(0) * jitter)
+                residual = residual - stage(residual)[0]
+        self.averages.started.fill_(False)
+
+    def _active_stages(
+        self, n_groups: int | Sequence[int] | None, draws: Draws
+    ) -> NDArray[np.int64]:
+        dropout = self.dropout if self.training else 0.0
+        if n_groups is not None:
+            counts = np.broadcast_to(np.asarray(n_groups), draws.size)
+            if counts.min() < 1 or counts.max() > len(self.groups):
+                raise ValueError(f"n_groups must lie in 1..{len(self.groups)}, got {n_groups}")
+        elif self.dropout_unit == "stage":
+            return draws.active_stages(len(self.stages), dropout)
+        else:
+            counts = draws.active_groups(len(self.groups), dropout)
+        return np.asarray(self.groups.tiers)[counts - 1]

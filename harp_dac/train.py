@@ -1,0 +1,34 @@
+"""`python -m harp_dac.train`: train a DAC, with or without HARP."""
+
+from pathlib import Path
+
+from harp_dac.errors import run_command
+
+
+def main(argv: list[str]) -> int:
+    from harp_dac.config.checks import check_model, check_run
+    from harp_dac.config.flags import help_text
+    from harp_dac.config.resolve import load_config
+    from harp_dac.training import launch
+    from harp_dac.training.session import train
+
+    if {"-h", "--help"}.intersection(argv):
+        print(help_text())
+        return 0
+    config = load_config(argv)
+    plan = launch.plan(config.run)
+    check_run(config, plan.size)
+    if config.run.init_from is None:  # else the architecture comes from the file
+        check_model(config)
+    if config.save_to and plan.rank == 0:
+        Path(config.save_to).parent.mkdir(parents=True, exist_ok=True)
+        Path(config.save_to).write_text(config.to_yaml(), encoding="utf-8")
+    if plan.must_launch:
+        return launch.run_processes(plan.size, argv)
+    with launch.joined(plan) as world:
+        train(config, world)
+    return 0
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,137 @@
+"""Writing checkpoint folders so that each name is always the old one or the new one, whole."""
+
+import ctypes
+import os
+import shutil
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from harp_dac.errors import UserError
+
+_WORK = ".checkpoints"
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+def milestone_tag(step: int) -> str:
+    return f"{step // 1000}k" if step % 1000 == 0 else str(step)
+
+
+def save_checkpoint(run: Path, tags: Sequence[str], files: Mapping[str, Any]) -> None:
+    """Write `files` once and publish them under each tag, in order. Text is written as is."""
+    staged = _scratch(run)
+    try:
+        for name, content in files.items():
+            _write(staged / name, content)
+        for weights in list(staged.glob("*/weights.pth")):
+            # audiotools' load_from_folder opens this name by default, and reads either format.
+            _link_or_copy(weights, weights.with_name("package.pth"))
+        for tag in tags:
+            _publish(_clone(staged, run), run / tag)
+    except (OSError, RuntimeError) as error:
+        cause = error if isinstance(error, OSError) else error.__context__
+        reason = cause.strerror if isinstance(cause, OSError) else error
+        raise UserError(
+            f"{run}: the checkpoint could not be written: {reason}. The previous one is intact."
+        ) from None
+    finally:
+        clean_up(run)
+
+
+def clean_up(run: Path) -> None:
+    """Finish or remove whatever an interrupted save left."""
+    for pending in run.glob(".*.next"):
+        target = run / pending.name[1:].removesuffix(".next")
+        if os.path.lexists(target) or not pending.is_symlink():
+            _remove(pending)
+        else:
+            pending.rename(target)
+    in_use = {link.resolve() for link in run.iterdir() if link.is_symlink()}
+    for folder in (run / _WORK).glob("*"):
+        if folder.resolve() not in in_use:
+            _remove(folder)
+
+
+def _publish(folder: Path, target: Path) -> None:
+    if not _is_replaced(target) and not os.path.lexists(target):
+        folder.rename(target)
+    elif _can_exchange(folder):
+        if not os.path.lexists(target):
+            folder.rename(target)
+        elif not _exchange(folder, target):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    else:
+        # NFS and Lustre cannot swap two folders, but any file system can replace a link.
+        link = target.with_name(f".{target.name}.next")
+        link.symlink_to(folder.relative_to(target.parent))
+        if target.is_dir() and not target.is_symlink():
+            target.rename(_scratch(target.parent))  # if killed here, `clean_up` finishes
+        link.replace(target)
+    _sync(target.parent)
+
+
+def _is_replaced(target: Path) -> bool:
+    return target.name in ("latest", "best")
+
+
+def _can_exchange(beside: Path) -> bool:
+    first, second = (_scratch(beside.parents[1]) for _ in range(2))
+    first.mkdir()
+    second.mkdir()
+    return _exchange(first, second)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two names in one step, where the system can."""
+    renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
+    names = (_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second))
+    return renameat2 is not None and renameat2(*names, _RENAME_EXCHANGE) == 0
+
+
+def _scratch(run: Path) -> Path:
+    return run / _WORK / uuid.uuid4().hex
+
+
+def _clone(folder: Path, run: Path) -> Path:
+    copy = _scratch(run)
+    shutil.copytree(folder, copy, copy_function=_link_or_copy)
+    for inner in [*filter(Path.is_dir, copy.iterdir()), copy, copy.parent]:
+        _sync(inner)
+    return copy
+
+
+def _link_or_copy(source: str | Path, target: str | Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+        _sync(Path(target))
+
+
+def _write(path: Path, content: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        if isinstance(content, str):
+            file.write(content.encode())
+        else:
+            torch.save(content, file)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _remove(path: Path) -> None:
+    if path.is_symlink():
+        path.unlink()
+    else:
+        shutil.rmtree(path, ignore_errors=True)

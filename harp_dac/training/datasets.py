@@ -1,0 +1,224 @@
+"""From the config to audiotools datasets, and from those to batches."""
+
+import hashlib
+import multiprocessing
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from audiotools.core import util
+from audiotools.data import transforms
+from audiotools.data.datasets import AudioDataset, ConcatDataset
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from harp_dac.config import schema, sections
+from harp_dac.config.resolve import Config
+from harp_dac.data.decoding import AUDIO_EXTENSIONS, probe
+from harp_dac.data.listing import FileList, Finder, Skipped
+from harp_dac.data.loader import ExcerptLoader
+from harp_dac.data.synthetic import write_collection
+from harp_dac.errors import UserError
+from harp_dac.training.signals import stop_signals_blocked
+from harp_dac.training.world import World
+
+_PROBED_FILES = 200
+_HOW_TO_GIVE_DATA = (
+    "Give audio with --data FOLDER, or set train/build_dataset.folders and "
+    "val/build_dataset.folders in the config."
+)
+
+
+@dataclass
+class Listing:
+    domains: dict[str, list[list[FileList]]]  # by scope: each domain's sources
+    skipped: list[Skipped]
+
+    def count(self, scope: str) -> int:
+        return sum(len(files) for domain in self.domains[scope] for files in domain)
+
+    def digest(self) -> str:
+        parts = [files.digest() for domain in self.domains["train"] for files in domain]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def list_data(config: Config) -> Listing:
+    """Find the files, and try a sample of them so that a bad collection fails at once."""
+    run = config.run
+    finders = {scope: _finder(config, scope) for scope in ("train", "val")}
+    folders = {scope: config.section(sections.build_dataset, scope).folders for scope in finders}
+    source = run.data
+    if source is None and not any(folders.values()) and run.synthetic_clips:
+        source = str(Path(run.save_path) / "synthetic")
+        write_collection(Path(source), run.synthetic_clips, config.values["DAC.sample_rate"])
+    domains = {}
+    if source is not None:
+        train, val = finders["train"].split(source)
+        domains = {"train": [[train]], "val": [[val]]}
+    for scope in [] if domains else finders:
+        key, given = f"{scope}/build_dataset.folders", folders[scope]
+        if not given or not all(given.values()):
+            raise UserError(f"no data: {key} is empty. {_HOW_TO_GIVE_DATA}")
+        try:
+            domains[scope] = [[finders[scope].list_source(s) for s in d] for d in given.values()]
+        except UserError as error:
+            raise UserError(f"{key}: {error}. {_HOW_TO_GIVE_DATA}") from None
+    return Listing(domains, [*finders["train"].skipped, *finders["val"].skipped])
+
+
+def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
+    """How many files were tried, spread evenly over a domain, and those that failed."""
+    total = sum(map(len, files))
+    paths = [
+        part[int(index)]
+        for part in files
+        for index in np.arange(0, len(part), max(1, total / _PROBED_FILES))
+    ]
+    return len(paths), [Skipped(path, cause) for path in paths if (cause := probe(path))]
+
+
+def _finder(config: Config, scope: str) -> Finder:
+    settings = config.section(sections.AudioLoader, scope)
+    endings = {"." + ending.lower().lstrip(".") for ending in settings.ext or AUDIO_EXTENSIONS}
+    return Finder(endings, settings.relative_path)
+
+
+@dataclass
+class Batch:
+    audio: Tensor  # [B, 1, samples], transformed
+    paths: list[str]
+    skipped: list[Skipped] = field(default_factory=list)
+
+    def pin_memory(self) -> "Batch":
+        self.audio = self.audio.pin_memory()
+        return self
+
+
+class Excerpts(Dataset):
+    """DAC's dataset: domains take turns, and an item depends on its index alone.
+
+    Transforms run here, item by item in the loader's processes, and not on the training
+    device, where they would wait for it and depend on the batch's other items.
+    """
+
+    def __init__(self, config: Config, scope: str, domains: list[list[FileList]]):
+        self.scope = scope
+        self.transform = _build_transform(config, scope)
+        settings = config.section(sections.AudioLoader, scope)
+        for sources in domains:
+            if settings.weights and (
+                len(settings.weights) != len(sources) or not any(settings.weights)
+            ):
+                raise UserError(f"AudioLoader.weights: give one for each of {len(sources)} sources")
+        self.items = ConcatDataset(
+            [
+                AudioDataset(
+                    [
+                        ExcerptLoader(
+                            sources, settings.weights, settings.shuffle, settings.shuffle_state
+                        )
+                    ],
+                    config.values["DAC.sample_rate"],
+                    transform=self.transform,
+                    **config.arguments(sections.AudioDataset, scope),
+                )
+                for sources in domains
+            ]
+        )
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, indices: Iterable[int]) -> Batch | UserError:
+        # Returned, since a DataLoader would wrap a raised error in its worker's traceback.
+        try:
+            return self.batch(indices)
+        except UserError as error:
+            return error
+
+    def batch(self, indices: Iterable[int]) -> Batch:
+        clips, paths, skipped = [], [], []
+        for index in indices:
+            try:
+                with torch.random.fork_rng(devices=[]):
+                    torch.default_generator.manual_seed(index)  # some transforms draw noise
+                    item = self.items[index % len(self)]
+                    arguments = util.collate([item["transform_args"]])
+                    clips.append(self.transform(item["signal"], **arguments).audio_data)
+            except (AttributeError, IndexError, TypeError, ValueError) as error:
+                raise UserError(
+                    f"{self.scope}/build_transform: a transform failed: {error}"
+                ) from error
+            paths.append(item["path"])
+            skipped += item["skipped"]
+        return Batch(torch.cat(clips), paths, skipped)
+
+
+def _build_transform(config: Config, scope: str) -> transforms.Compose:
+    def build(name: str) -> Any:
+        arguments = config.arguments(schema.TRANSFORMS[name], scope)
+        if "sources" not in arguments:
+            return schema.TRANSFORMS[name](**arguments)
+        if not arguments["sources"]:
+            raise UserError(f"{name}.sources: give the audio that this transform mixes in")
+        # audiotools 0.7.2 gives these its own loader, which can no longer read a file.
+        transform = schema.TRANSFORMS[name](**arguments | {"sources": []})
+        lists = [_finder(config, scope).list_source(source) for source in arguments["sources"]]
+        transform.loader = ExcerptLoader(lists, arguments["weights"])
+        return transform
+
+    recipe = config.section(sections.build_transform, scope)
+    stages = [
+        transforms.Compose(*map(build, names), name=stage, prob=prob)
+        for stage, names, prob in [
+            ("preprocess", recipe.preprocess, 1.0),
+            ("augment", recipe.augment, recipe.augment_prob),
+            ("postprocess", recipe.postprocess, 1.0),
+        ]
+        for names in [names or ["Identity"]]
+    ]
+    return transforms.Compose(*stages)
+
+
+def training_indices(position: int, batch_size: int, world: World) -> Iterator[range]:
+    """This process's share of each global batch from `position` on; nothing is replayed."""
+    share = batch_size // world.size
+    for start in count(position + world.rank * share, batch_size):
+        yield range(start, start + share)
+
+
+@contextmanager
+def batches(
+    data: Excerpts, indices: Iterable[range], num_workers: int, world: World
+) -> Iterator[Iterator[Batch]]:
+    """Load ahead in `num_workers` processes, which end with the context."""
+    workers = min(num_workers, 2 * multiprocessing.cpu_count())
+    pinned = world.device.type == "cuda"
+    loader = DataLoader(
+        data, None, sampler=indices, num_workers=workers, pin_memory=pinned, collate_fn=_same
+    )
+    with stop_signals_blocked():
+        iterator = iter(loader)
+
+    def checked() -> Iterator[Batch]:
+        for batch in iterator:
+            if isinstance(batch, UserError):
+                raise batch
+            yield batch
+
+    try:
+        yield checked()
+    finally:
+        if workers:
+            iterator._shutdown_workers()  # type: ignore[attr-defined]
+            for worker in iterator._workers:  # type: ignore[attr-defined]
+                worker.kill()  # one that is stuck cannot hear the loader's SIGTERM
+
+
+def _same(batch: Any) -> Any:
+    return batch

@@ -1,0 +1,78 @@
+"""A run's folder: who may use it, and the record of what it was trained with."""
+
+import errno
+import fcntl
+import json
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+
+from harp_dac import __version__
+from harp_dac.config.resolve import Config
+from harp_dac.config.sections import Run
+from harp_dac.errors import UserError
+from harp_dac.training.checkpoints import clean_up
+
+_LIBRARIES = (
+    "torch torchaudio descript-audio-codec descript-audiotools argbind tensorboard soundfile numpy"
+)
+
+
+@contextmanager
+def claimed(run: Run) -> Iterator[Path | None]:
+    """Hold the folder for this run alone. Yields the checkpoint to resume from, if any."""
+    folder = Path(run.save_path)
+    if run.resume and not run.resume_if_present and not folder.is_dir():
+        raise _nothing_to_resume(folder / run.tag)
+    folder.mkdir(parents=True, exist_ok=True)
+    # A POSIX lock: it works over NFS, loader processes don't inherit it, and it dies with us.
+    with (folder / ".lock").open("a") as lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise UserError(f"{folder}: another run is using this folder") from None
+            print(f"warning: {folder} cannot be locked ({error.strerror})", file=sys.stderr)
+        clean_up(folder)
+        yield _checkpoint_to_resume(run, folder)
+
+
+def _checkpoint_to_resume(run: Run, folder: Path) -> Path | None:
+    wanted = folder / run.tag
+    existing = sorted(p.parent.name for p in folder.glob("*/dac") if any(p.glob("*.pth")))
+    if not (run.resume or run.resume_if_present):
+        if existing:
+            raise UserError(
+                f"{folder} already holds a run. Continue it with --resume, or choose another "
+                "--save_path."
+            )
+        return None
+    if wanted.is_dir():
+        return wanted
+    # Killed during its very first save, a run has `best` but no `latest` yet.
+    if run.resume_if_present and existing == ["best"] and run.tag == "latest":
+        return folder / "best"
+    if existing or not run.resume_if_present:
+        raise _nothing_to_resume(wanted, existing)
+    return None
+
+
+def _nothing_to_resume(wanted: Path, existing: list[str] | None = None) -> UserError:
+    hint = (
+        f"Choose one of {', '.join(existing)} with --tag."
+        if existing
+        else "--resume_if_present starts afresh in that case."
+    )
+    return UserError(f"nothing to resume: there is no checkpoint {wanted}. {hint}")
+
+
+def provenance(config: Config) -> dict[str, str]:
+    """File name to text: the resolved config and the libraries' versions."""
+    versions = {"harp-dac": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _LIBRARIES.split()}
+    # How this start was made says nothing of the run, and would mislead a repeat of it.
+    settled = config.updated({"resume": False, "tag": "latest"})
+    return {"config.yml": settled.to_yaml(), "versions.json": json.dumps(versions, indent=2) + "\n"}

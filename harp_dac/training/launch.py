@@ -1,0 +1,115 @@
+"""Deciding on devices and processes, starting them, and joining them into a `World`."""
+
+import ctypes
+import logging
+import os
+import signal
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, start_processes
+
+from harp_dac.config.sections import Run
+from harp_dac.errors import UserError
+from harp_dac.training.signals import handling_stop_signals
+from harp_dac.training.world import World
+
+_LAUNCHED = "HARP_DAC_LAUNCHED"
+# The others wait while rank 0 lists a large collection or saves to a slow disk.
+_HOST_TIMEOUT = timedelta(hours=2)
+
+
+@dataclass(frozen=True)
+class Plan:
+    device: torch.device
+    size: int
+    rank: int = 0
+    must_launch: bool = False
+
+
+def plan(run: Run) -> Plan:
+    gpus = torch.cuda.device_count() if run.device != "cpu" and torch.cuda.is_available() else 0
+    if run.device == "cuda" and not gpus:
+        raise UserError("device is cuda, but torch sees no GPU. Add --device cpu to train anyway.")
+    is_worker = "RANK" in os.environ and "WORLD_SIZE" in os.environ  # as torchrun sets them
+    local_rank = int(os.environ.get("LOCAL_RANK", 0)) if is_worker else 0
+    size = int(os.environ["WORLD_SIZE"]) if is_worker else run.nproc or max(gpus, 1)
+    if gpus and (local_rank >= gpus if is_worker else size > gpus):
+        raise UserError(f"nproc: more processes on this machine than its {gpus} visible GPU(s)")
+    if gpus and run.number_format == "bf16" and torch.cuda.get_device_capability(local_rank)[0] < 8:
+        raise UserError("precision: this GPU has no bf16 arithmetic. Use fp16 or fp32.")
+    device = torch.device("cuda", local_rank) if gpus else torch.device("cpu")
+    if is_worker:
+        return Plan(device, size, int(os.environ["RANK"]))
+    return Plan(device, size, must_launch=size > 1)
+
+
+@contextmanager
+def joined(plan: Plan) -> Iterator[World]:
+    if os.environ.get(_LAUNCHED) and sys.platform == "linux":
+        # A killed launcher must not leave workers that train on and hold the run's folder.
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+        if os.getppid() != int(os.environ[_LAUNCHED]):
+            raise SystemExit(1)
+    is_cuda = plan.device.type == "cuda"
+    if is_cuda:
+        torch.cuda.set_device(plan.device)
+        torch.backends.cudnn.benchmark = os.environ.get("CUDNN_BENCHMARK", "1") != "0"
+    if plan.size == 1:
+        yield World(plan.device)
+        return
+    dist.init_process_group(
+        "nccl" if is_cuda else "gloo", device_id=plan.device if is_cuda else None
+    )
+    world = World(plan.device, plan.rank, plan.size, dist.new_group(None, _HOST_TIMEOUT, "gloo"))
+    yield world
+    # Not after an error: tearing a group down waits for processes that may be gone.
+    world.any(False)
+    dist.destroy_process_group()
+
+
+def run_processes(count: int, argv: list[str]) -> int:
+    """Run the trainer `count` times with torchrun's process manager; return the exit code.
+
+    torchrun itself would kill the workers 30 seconds after a signal, saved or not.
+    """
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "LOCAL_WORLD_SIZE": str(count),
+        "OMP_NUM_THREADS": os.environ.get(
+            "OMP_NUM_THREADS", str(max(1, torch.get_num_threads() // count))
+        ),
+        _LAUNCHED: str(os.getpid()),
+    }
+    logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True
+    workers = start_processes(
+        name="train",
+        entrypoint=sys.executable,
+        args=dict.fromkeys(range(count), ("-m", "harp_dac.train", *argv)),
+        envs={rank: shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)},
+        logs_specs=DefaultLogsSpecs(log_dir=os.devnull),
+    )
+
+    def forward(number: int) -> None:
+        for pid in workers.pids().values():
+            with suppress(ProcessLookupError):
+                os.kill(pid, number)
+
+    with handling_stop_signals(forward):
+        result = workers.wait(period=0.2)  # ends the others when one fails
+    assert result is not None
+    for rank, failure in result.failures.items():
+        if failure.exitcode < 0:
+            print(f"error: rank {rank} was ended by {failure.signal_name()}", file=sys.stderr)
+    return int(result.is_failed())

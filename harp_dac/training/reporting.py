@@ -1,0 +1,156 @@
+"""What rank 0 tells the user: the terminal, log.txt and TensorBoard."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from audiotools.ml.decorators import Tracker
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from rich.text import Text
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from harp_dac.plots import bands_figure, increments_figure
+from harp_dac.text import printable
+from harp_dac.training.state import TrainState
+from harp_dac.training.validation import decode_tiers, increments
+
+# Shown live in a terminal; the rest would not fit on one screen.
+_HEADLINES = ("loss", "mel/loss", "band/loss", "adv/gen_loss", "adv/disc_loss", "time/train_loop")
+_SECONDS_BETWEEN_LINES = 20
+
+
+class Log:
+    """Lines for the terminal and log.txt."""
+
+    def __init__(self, folder: Path):
+        self.path = folder / "log.txt"
+        self.show: Callable[[str], None] = lambda line: print(line, flush=True)
+
+    def say(self, message: str) -> None:
+        line = f"[{time.strftime('%Y-%m-%d %H:%M:%S')}] {printable(message)}"
+        self.show(line)
+        with self.path.open("a", encoding="utf-8") as file:
+            file.write(line + "\n")
+
+
+class Reporter:
+    def __init__(self, state: TrainState, log: Log, writer: SummaryWriter):
+        self.state, self.log, self.writer = state, log, writer
+        self.tracker = Tracker()
+        steps = state.config.run.num_iters
+        track = self.tracker.track("train", steps, state.progress.step, ddp_active=False)
+        self._track = track(_named("train_loop"))
+        self._last_line = -float("inf")
+        self._wrote_originals = False
+
+    def training_step(self, step: int, values: dict[str, float]) -> None:
+        self._scalars(step, "train", values)
+        if sys.stdout.isatty():
+            self._track({name: values[name] for name in _HEADLINES if name in values})
+
+    def progress(self, step: int, values: dict[str, float], seconds_a_step: float) -> None:
+        """A line now and then, so that weeks of them stay readable."""
+        total = self.state.config.run.num_iters
+        if time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES or step == total:
+            self._last_line = time.monotonic()
+            losses = "  ".join(f"{n} {values[n]:.4g}" for n in _HEADLINES[:-1] if n in values)
+            left = timedelta(seconds=round((total - step) * seconds_a_step))
+            self.log.say(f"step {step}/{total}  {losses}  {seconds_a_step:.2f} s/step  {left} left")
+
+    def validation(self, step: int, values: dict[str, float]) -> None:
+        self._scalars(step, "val", values)
+        self.tracker.metrics["train"]["mean"].clear()
+
+        def row(prefix: str, form: str) -> str:
+            return " ".join(
+                format(v, form) for name, v in values.items() if name.startswith(prefix)
+            )
+
+        self.log.say(
+            f"validation {step}  SI-SDR by tier {row('si_sdr/', '.2f')} dB  "
+            f"mel {row('mel/tier', '.3f')}  centroids {row('centroid/', '.2f')}  "
+            f"least-used codebook {min(v for n, v in values.items() if 'codebook_usage' in n):.0%}"
+        )
+
+    @torch.no_grad()
+    def samples(self, step: int, clips: list[Tensor]) -> None:
+        """Audio and pictures of validation clips, each [1, 1, samples]."""
+        harp, rate = self.state.harp, self.state.generator.sample_rate
+        for index, clip in enumerate(clips):
+            clip, tiers, _ = decode_tiers(self.state, clip)
+            sounds = {f"tier_{n + 1}": tier for n, tier in enumerate(tiers)} | {"recons": tiers[-1]}
+            if not self._wrote_originals:
+                sounds["signal"] = clip
+            for name, sound in sounds.items():
+                samples = sound.flatten().nan_to_num().clamp(-1, 1).cpu()
+                self.writer.add_audio(f"{name}/sample_{index}.wav", samples, step, rate)
+            powers = harp.mel(torch.cat([clip[None], increments(tiers)])).nan_to_num().cpu().numpy()
+            titles = ["input", *(f"group {group} adds" for group in range(len(tiers)))]
+            self._figure(
+                f"increments/sample_{index}", increments_figure(powers, titles, harp.mel), step
+            )
+        self._figure("bands/weights", bands_figure(harp.bands().cpu().numpy(), harp.mel), step)
+        self._wrote_originals = True
+
+    def describe(self, config_text: str) -> None:
+        """The config as text, and as hparams beside this run's own scalars."""
+        state = self.state
+        values = dict(state.config.values)
+        values |= {f"lambdas.{name}": weight for name, weight in values.pop("lambdas").items()}
+        plain = {
+            name: value if isinstance(value, int | float) else printable(str(value))
+            for name, value in values.items()
+        }
+        metrics = ["mel/loss/val", *(f"si_sdr/tier_{n + 1}/val" for n in range(len(state.groups)))]
+        for summary in hparams(plain, dict.fromkeys(metrics, 0.0)):
+            self.writer._get_file_writer().add_summary(summary)
+        indented = "".join(f"    {line}\n" for line in config_text.splitlines())
+        self.writer.add_text("config", indented, state.progress.step)
+
+    def _scalars(self, step: int, label: str, values: dict[str, float]) -> None:
+        for name, value in values.items():
+            self.writer.add_scalar(f"{name}/{label}", value, step)
+
+    def _figure(self, tag: str, figure: Figure, step: int) -> None:
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        self.writer.add_image(
+            tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
+        )
+
+
+@contextmanager
+def reporting(state: TrainState, log: Log) -> Iterator[Reporter]:
+    # TensorBoard drops what an earlier attempt logged from `purge_step` on. It takes the first
+    # such mark in a folder as the run's start, so a fresh run must write one too.
+    step = state.progress.step
+    writer = SummaryWriter(str(log.path.parent / "logs"), purge_step=step + 1 if step else 0)
+    reporter, plain = Reporter(state, log, writer), log.show
+    live = reporter.tracker.live if sys.stdout.isatty() else nullcontext()
+    if sys.stdout.isatty():
+        log.show = lambda line: reporter.tracker.consoles[0].print(Text(line), soft_wrap=True)
+    try:
+        with live:
+            yield reporter
+    finally:
+        log.show = plain
+        writer.close()
+
+
+def _named(name: str) -> Callable[[Any], Any]:
+    """The identity, under the name that the tracker shows as its heading."""
+
+    def identity(values: Any) -> Any:
+        return values
+
+    identity.__name__ = name
+    return identity

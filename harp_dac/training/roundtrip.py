@@ -1,0 +1,41 @@
+"""The demo's ending: the new checkpoint, used by nothing but the stock `dac` commands."""
+
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import soundfile
+from torch import Tensor
+
+from harp_dac.errors import UserError
+from harp_dac.method.groups import StageGroups
+
+
+def stock_roundtrip(
+    run: Path, clip: Tensor, groups: StageGroups, say: Callable[[str], None]
+) -> None:
+    folder = run.absolute() / "listen"
+    folder.mkdir(exist_ok=True)
+    soundfile.write(folder / "original.wav", clip.flatten().numpy(), groups.sample_rate)
+    common = ["--weights_path", str(run / "latest/dac/weights.pth"), "--device", "cpu"]
+    say("Encoding and decoding a validation clip with the stock dac commands.")
+    ends = {"lowest_tier": groups.tiers[0], "full_rate": groups.tiers[-1]}
+    for name, n_quantizers in ends.items():
+        output = ["--output", str(folder / name), "--n_quantizers", str(n_quantizers)]
+        _dac("encode", str(folder / "original.wav"), *output, *common)
+    _dac("decode", str(folder), "--output", str(folder), *common)
+    tensorboard = shlex.join(
+        [str(Path(sys.executable).with_name("tensorboard")), "--logdir", str(run)]
+    )
+    say(f"Listen: {folder / 'original.wav'}, and its decodes in {'/ and '.join(ends)}/ beside it.")
+    say(f"Look:   {tensorboard}")
+
+
+def _dac(*arguments: str) -> None:
+    done = subprocess.run([sys.executable, "-m", "dac", *arguments], capture_output=True, text=True)
+    if done.returncode:
+        raise UserError(
+            f"python -m dac {arguments[0]} failed: {done.stderr.strip().splitlines()[-1]}"
+        )

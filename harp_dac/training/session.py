@@ -1,0 +1,115 @@
+"""One start of the trainer: claim the folder, find the data, build the state, run the loop."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import torch
+
+from harp_dac.config.resolve import Config
+from harp_dac.errors import UserError
+from harp_dac.training.datasets import Excerpts, Listing, list_data, probe_sample
+from harp_dac.training.folder import claimed, provenance
+from harp_dac.training.guards import BadSteps, SkippedFiles
+from harp_dac.training.loop import Loop, Watch
+from harp_dac.training.reporting import Log, reporting
+from harp_dac.training.roundtrip import stock_roundtrip
+from harp_dac.training.signals import StopRequest, handling_stop_signals
+from harp_dac.training.start import FineTune, Resume, Start
+from harp_dac.training.state import TrainState
+from harp_dac.training.world import World
+from harp_dac.weights import find_weights
+
+
+def train(config: Config, world: World) -> TrainState:
+    """Train as `config` says, until its last step or a stop signal."""
+    run, folder = config.run, Path(config.run.save_path)
+    log, stop = Log(folder), StopRequest()
+
+    def say(message: str) -> None:
+        if world.is_main:
+            log.say(message)
+
+    with ExitStack() as stack:
+        checkpoint = world.from_main(lambda: stack.enter_context(claimed(run)))
+        start = _choose_start(config, checkpoint, world)
+        config = start.config
+        skipped_files = SkippedFiles(folder, run.max_skipped, say)
+        listing = world.from_main(lambda: _checked_listing(config, skipped_files))
+        data = {
+            scope: Excerpts(config, scope, domains) for scope, domains in listing.domains.items()
+        }
+        data["val"].batch([0])  # a transform with bad arguments fails here, before any model
+        state = start.build(world.device, say)
+        del start  # it holds a copy of the weights
+        modules = [m for m in (state.generator, state.discriminator) if m]
+        world.copy_from_main([parameter for m in modules for parameter in m.parameters()])
+
+        progress = state.progress
+        if progress.data_digest not in ("", listing.digest()):
+            say("The list of training files has changed, so the data order differs from here on.")
+        progress.data_digest = listing.digest()
+        say(_summary(state, listing, world))
+
+        watch = None
+        if world.is_main:
+            records = provenance(config)
+            for name, text in records.items():
+                (folder / f".{name}").write_text(text, encoding="utf-8")
+                (folder / f".{name}").replace(folder / name)
+            reporter = stack.enter_context(reporting(state, log))
+            reporter.describe(records["config.yml"])
+            watch = Watch(reporter, skipped_files, BadSteps(run.max_bad_steps, say))
+        with handling_stop_signals(stop.note):
+            try:
+                finished = Loop(state, world, data, watch, stop).run()
+            except torch.OutOfMemoryError:
+                raise UserError(
+                    "out of device memory. Raise grad_accum, which keeps the batch, or lower "
+                    "val_batch_size."
+                ) from None
+
+    if len(skipped_files):
+        say(f"{len(skipped_files)} files were skipped: see {skipped_files.path}")
+    if progress.skipped_steps:
+        say(f"{progress.skipped_steps} steps were skipped as non-finite.")
+    if not finished:
+        say(f"Stopped by a signal at step {progress.step}. Continue with --resume.")
+        return state
+    say(f"Finished at step {progress.step}. The model is {folder / 'latest/dac/weights.pth'}")
+    if run.roundtrip and world.is_main:
+        stock_roundtrip(folder, data["val"].batch([0]).audio, state.groups, say)
+    return state
+
+
+def _choose_start(config: Config, checkpoint: Path | None, world: World) -> Start:
+    source = config.run.init_from
+    if checkpoint is not None:
+        world.from_main(lambda: Resume(config, checkpoint) and None)  # one message, not one a rank
+        return Resume(config, checkpoint)
+    if source is not None:
+        # Rank 0 downloads a released model first; the others then find it in the cache.
+        world.from_main(lambda: find_weights(source))
+        return FineTune(config, find_weights(source))
+    return Start(config)
+
+
+def _checked_listing(config: Config, skipped_files: SkippedFiles) -> Listing:
+    listing = list_data(config)
+    skipped_files.record(listing.skipped)
+    for domains in listing.domains.values():
+        for sources in domains:
+            skipped_files.record_sample(*probe_sample(sources))
+    return listing
+
+
+def _summary(state: TrainState, listing: Listing, world: World) -> str:
+    run, groups = state.config.run, state.groups
+    size = sum(parameter.numel() for parameter in state.generator.parameters())
+    rates = ", ".join(f"{bits / 1000:.1f}" for bits in groups.bitrates)
+    return (
+        f"{'HARP' if state.harp.weight else 'DAC'}, {size / 1e6:.2f}M parameters, "
+        f"{'with' if state.discriminator else 'no'} discriminator. "
+        f"Tiers of {', '.join(map(str, groups.tiers))} codebooks: {rates} kbps. "
+        f"{listing.count('train')} training and {listing.count('val')} validation files. "
+        f"Batch {run.batch_size} on {world.size} x {world.device.type}, {run.number_format}."
+    )

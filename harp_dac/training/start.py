@@ -1,0 +1,160 @@
+"""The three ways to begin: afresh, from a checkpoint, or from someone's weights."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dac
+import torch
+
+from harp_dac.config import sections
+from harp_dac.config.checks import check_model
+from harp_dac.config.resolve import Config
+from harp_dac.errors import UserError
+from harp_dac.method.groups import group_sizes
+from harp_dac.training.state import FORMAT_VERSION, STATE_FILE, TrainState
+from harp_dac.weights import Weights, mismatch, read_tensors, read_weights
+
+DEFAULT_WARMUP = 1000
+_NOT_NEWS = {"resume", "resume_if_present", "tag", "save_path", "nproc", "device", "num_workers"}
+
+Say = Callable[[str], None]
+
+
+class Start:
+    """A fresh start. `config` is final on construction; `build` then makes the models."""
+
+    def __init__(self, config: Config):
+        self.config = config
+
+    def build(self, device: torch.device, say: Say) -> TrainState:
+        state = TrainState(self.config, device)
+        state.progress.adversarial_from = self.config.run.disc_warmup or 0
+        state.progress.needs_seeding = self.config.values["GroupQuantizer.seed_step"] is not None
+        return state
+
+
+class FineTune(Start):
+    def __init__(self, config: Config, path: Path):
+        self.generator = read_weights(path)
+        if not any(name.startswith("quantizer.") for name in self.generator.tensors):
+            raise UserError(f"{path}: these are not a DAC generator's weights")
+        self.discriminator: Weights | None = None
+        beside = path.absolute().parents[1] / "discriminator/weights.pth"
+        if config.run.is_adversarial and path.absolute().parent.name == "dac" and beside.is_file():
+            self.discriminator = read_weights(beside, dac.model.Discriminator)
+
+        found = {f"DAC.{name}": value for name, value in self.generator.kwargs.items()}
+        found["Discriminator.sample_rate"] = None
+        # Stock DAC records its discriminator's default arguments, not those it was built with.
+        if self.discriminator and self.discriminator.notes:
+            found |= {f"Discriminator.{n}": value for n, value in self.discriminator.kwargs.items()}
+        self.config = _with_architecture(config, found, path)
+        check_model(self.config)
+
+    def build(self, device: torch.device, say: Say) -> TrainState:
+        state = TrainState(self.config, device)
+        self.generator.load_into(state.generator)
+        say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
+        notes = self.generator.notes
+        same_axes = (
+            notes.get("group_sizes") == list(state.groups.sizes)
+            and notes["n_mels"] == state.harp.mel.n_mels
+        )
+        if same_axes and notes["bands"] and state.harp.bands.centres.requires_grad:
+            state.harp.bands.load_state_dict(
+                {n: torch.tensor(v) for n, v in notes["bands"].items()}
+            )
+        warmup = self.config.run.disc_warmup
+        if state.discriminator and self.discriminator:
+            if problem := mismatch(state.discriminator.state_dict(), self.discriminator.tensors):
+                raise UserError(
+                    f"{self.discriminator.path} does not fit the Discriminator keys: {problem}. "
+                    "Set them as that run did, or copy dac/weights.pth elsewhere to start a "
+                    "fresh discriminator."
+                )
+            self.discriminator.load_into(state.discriminator)
+        elif state.discriminator:
+            warmup = DEFAULT_WARMUP if warmup is None else warmup
+            say(f"It has no discriminator: a fresh one warms up for {warmup} steps.")
+        state.progress.adversarial_from = warmup or 0
+        return state
+
+
+class Resume(Start):
+    def __init__(self, config: Config, folder: Path):
+        self.folder = folder
+        if not (folder / STATE_FILE).is_file():
+            raise UserError(
+                f"{folder} has no {STATE_FILE}, so it cannot be resumed exactly. If stock DAC "
+                f"wrote it, use --init_from {folder} with a new --save_path."
+            )
+        self.saved = read_tensors(folder / STATE_FILE)
+        version = self.saved.get("format_version") if isinstance(self.saved, dict) else None
+        if version != FORMAT_VERSION:
+            raise UserError(
+                f"{folder}: checkpoint format {version}, but this harp-dac reads format "
+                f"{FORMAT_VERSION}. Upgrade harp-dac."
+            )
+        self.before = Config(self.saved["config"])
+        if config.run.init_from:  # the architecture came from that file, which may be gone
+            prefixes = ("DAC.", "Discriminator.")
+            found = {n: v for n, v in self.before.values.items() if n.startswith(prefixes)}
+            config = _with_architecture(config, found, folder)
+        check_model(config)
+        was, now = _structure(self.before), _structure(config)
+        if changes := [
+            f"{n} was {was[n]}, is {now[n]}" for n in was if n in now and was[n] != now[n]
+        ]:
+            raise UserError(
+                f"cannot resume {folder} with a changed architecture: {'; '.join(changes)}. "
+                f"Its config is {folder / 'config.yml'}."
+            )
+        self.config = config
+
+    def build(self, device: torch.device, say: Say) -> TrainState:
+        state = TrainState(self.config, device)
+        read_weights(self.folder / "dac/weights.pth").load_into(state.generator)
+        if state.discriminator:
+            read_weights(self.folder / "discriminator/weights.pth").load_into(state.discriminator)
+        for name, optimizer in state.optimizers().items():
+            parts = ("optimizer.pth", "scheduler.pth")
+            optimizer.load({part: read_tensors(self.folder / name / part) for part in parts})
+        state.restore_extras(self.saved)
+        if self.config.run.disc_warmup is not None:
+            state.progress.adversarial_from = self.config.run.disc_warmup
+        say(f"Resuming {self.folder} at step {state.progress.step}.")
+        was, now = self.before.values, self.config.values
+        for name in sorted((was.keys() | now.keys()) - _NOT_NEWS):
+            if was.get(name) != now.get(name):
+                say(f"Changed since the checkpoint: {name} was {was.get(name)}, is {now.get(name)}")
+        return state
+
+
+def _with_architecture(config: Config, found: dict[str, Any], source: Path) -> Config:
+    found = {name: value for name, value in found.items() if name != "DAC.quantizer_dropout"}
+    for name in sorted(config.flagged & found.keys()):
+        if found[name] is not None and found[name] != config.values[name]:
+            raise UserError(f"--{name} is {config.values[name]}, but {source} has {found[name]}")
+    return config.updated(found)
+
+
+def _structure(config: Config) -> dict[str, Any]:
+    """What a checkpoint's tensors depend on."""
+    prefixes = ("DAC.", "Discriminator.") if config.run.is_adversarial else ("DAC.",)
+    values = {name: v for name, v in config.values.items() if name.startswith(prefixes)}
+    del values["DAC.quantizer_dropout"]
+    model = config.section(sections.DAC)
+    values["DAC.latent_dim"] = model.latent_dim or model.encoder_dim * 2 ** len(model.encoder_rates)
+    if config.run.is_adversarial:
+        values["Discriminator.sample_rate"] = (
+            values["Discriminator.sample_rate"] or model.sample_rate
+        )
+    sizes = group_sizes(model.n_codebooks, **config.arguments(sections.StageGroups))
+    scopes = ("generator", "discriminator")
+    return values | {
+        "StageGroups.sizes": list(sizes),
+        "HarpLoss.n_mels": config.values["HarpLoss.n_mels"],
+        "AdamW.amsgrad": [config.section(sections.AdamW, scope).amsgrad for scope in scopes],
+        "having a discriminator (adversarial lambdas)": config.run.is_adversarial,
+    }

@@ -1,0 +1,96 @@
+"""Validation at every tier, with each item counted once however many processes share it."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from harp_dac.compat import LossSignal
+from harp_dac.method import measures
+from harp_dac.training.state import TrainState
+
+
+@torch.no_grad()
+def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The input, each tier's decode [tiers, B, 1, samples] and the codes, from one encode."""
+    for module in (state.generator, state.quantizer, state.harp):
+        module.eval()
+    z = state.generator.encoder(state.generator.preprocess(audio, None))
+    quantized = state.quantizer(z, bypass=state.progress.needs_seeding)
+    tiers = [state.generator.decoder(latent) for latent in quantized.latents.cumsum(0)]
+    length = min(audio.shape[-1], tiers[0].shape[-1])
+    return audio[..., :length], torch.stack(tiers)[..., :length], quantized.codes
+
+
+def increments(tiers: Tensor) -> Tensor:
+    return torch.diff(tiers, dim=0, prepend=torch.zeros_like(tiers[:1]))
+
+
+@dataclass
+class Totals:
+    """Sums and counts, which add up over batches and processes."""
+
+    sums: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    counts: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    code_counts: Tensor = field(default_factory=lambda: torch.tensor(0))
+
+    def merge(self, other: "Totals") -> None:
+        for name, count in other.counts.items():
+            self.sums[name] += other.sums[name]
+            self.counts[name] += count
+        self.code_counts = self.code_counts + other.code_counts
+
+    @torch.no_grad()
+    def measure(self, state: TrainState, audio: Tensor) -> None:
+        audio, tiers, codes = decode_tiers(state, audio)
+        harp, rate = state.harp, state.generator.sample_rate
+
+        def loss(name: str, decoded: Tensor) -> Tensor:
+            value = state.reconstruction_losses[name](
+                LossSignal(decoded, rate), LossSignal(audio, rate)
+            )
+            return value.expand(len(audio))
+
+        target_mel, band_weights = harp.mel.log(audio), harp.bands()
+        for group, (decoded, added) in enumerate(zip(tiers, increments(tiers), strict=True)):
+            mel_distance = loss("mel/loss", decoded)
+            self._add(f"mel/tier_{group + 1}", mel_distance)
+            self._add(f"si_sdr/tier_{group + 1}", measures.si_sdr(decoded, audio), drop_nan=True)
+            band_loss = harp.band_error(added, target_mel, band_weights[group])
+            self._add(f"band/group_{group}", band_loss)
+            centroid, _ = measures.centroid_and_spread(harp.mel(added).sum(-1))
+            self._add(f"centroid/group_{group}", centroid, drop_nan=True)
+        self._add("mel/loss", mel_distance)
+        for name in ("stft/loss", "waveform/loss"):
+            self._add(name, loss(name, tiers[-1]))
+        self.code_counts = (
+            self.code_counts + measures.count_codes(codes, state.groups.codebook_size).cpu()
+        )
+
+    def results(self, state: TrainState) -> dict[str, float]:
+        values = {
+            n: self.sums[n] / count if count else math.nan for n, count in self.counts.items()
+        }
+        values["loss"] = values["mel/loss"]  # as in DAC
+        values["band/loss"] = sum(values[f"band/group_{g}"] for g in range(len(state.groups)))
+        values["other/items"] = self.counts["mel/loss"]
+        usage, entropy = measures.usage_and_entropy(self.code_counts)
+        for stage in range(len(usage)):
+            values[f"codebook_usage/stage_{stage + 1}"] = float(usage[stage])
+            values[f"codebook_entropy/stage_{stage + 1}"] = float(entropy[stage])
+        to_hz, bands = state.harp.mel.bin_to_hz, state.harp.bands
+        for group, (centre, width) in enumerate(
+            zip(bands.centres.tolist(), bands.widths.tolist(), strict=True)
+        ):
+            values[f"band_centre_hz/group_{group}"] = float(to_hz(centre))
+            values[f"band_width_hz/group_{group}"] = float(
+                to_hz(centre + width / 2) - to_hz(centre - width / 2)
+            )
+        return values
+
+    def _add(self, name: str, values: Tensor, drop_nan: bool = False) -> None:
+        values = values[~values.isnan()] if drop_nan else values
+        self.sums[name] += float(values.double().sum())
+        self.counts[name] += values.numel()

@@ -1,0 +1,119 @@
+"""Stock `weights.pth` files: finding them, reading them safely, and loading them strictly."""
+
+import inspect
+import pickle
+import warnings
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dac
+import torch
+from torch import Tensor, nn
+
+from harp_dac.errors import UserError, suggestion
+
+RELEASED = {
+    "44khz": ("44khz", "8kbps"),
+    "24khz": ("24khz", "8kbps"),
+    "16khz": ("16khz", "8kbps"),
+    "44khz-16kbps": ("44khz", "16kbps"),
+}
+METADATA_KEY = "harp_dac"
+
+
+@dataclass
+class Weights:
+    path: Path
+    tensors: dict[str, Tensor]
+    kwargs: dict[str, Any]  # of the model's class
+    notes: dict[str, Any]  # what our trainer adds; empty for stock files
+
+    def load_into(self, module: nn.Module) -> None:
+        if problem := mismatch(module.state_dict(), self.tensors):
+            raise UserError(f"{self.path} does not fit its architecture: {problem}")
+        module.load_state_dict(self.tensors)
+
+
+def mismatch(expected: Mapping[str, Tensor], found: Mapping[str, Tensor]) -> str | None:
+    """The first reason why a state dict would not load strictly."""
+    for name, tensor in expected.items():
+        if name not in found:
+            return f"{name} is missing"
+        if found[name].shape != tensor.shape:
+            return f"{name} has shape {list(found[name].shape)}, not {list(tensor.shape)}"
+    return next((f"{name} is unexpected" for name in found if name not in expected), None)
+
+
+def find_weights(source: str) -> Path:
+    """The generator's file, given it, a run or checkpoint folder, or a released model's name."""
+    path = Path(source).expanduser()
+    if path.is_file():
+        return path
+    if path.is_dir():
+        for inner in ("latest/dac", "dac", ".", "best/dac"):
+            if (path / inner / "weights.pth").is_file():
+                return path / inner / "weights.pth"
+        raise UserError(f"{source}: the folder holds no latest/dac/weights.pth or dac/weights.pth")
+    if source.lower() in RELEASED:
+        try:
+            return dac.utils.download(*RELEASED[source.lower()])
+        except (OSError, ValueError) as error:
+            raise UserError(
+                f"{source}: the download failed ({type(error).__name__}). Run `python -m dac "
+                "download` where there is a network, and give the file's path."
+            ) from None
+    raise UserError(
+        f"{source}: no such file, folder or released model.{suggestion(source, RELEASED)}"
+    )
+
+
+def read_tensors(path: Path) -> Any:
+    """`torch.load`, for tensors and plain containers only."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+    except Exception as error:  # a damaged pickle can raise nearly anything
+        is_foreign = isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(path)
+        cause = (
+            "it holds Python objects, which are not safe to load"
+            if is_foreign
+            else "it is damaged, cut off, or not a file of weights"
+        )
+        raise UserError(f"{path}: {cause}") from None
+
+
+def read_weights(path: Path, model_class: type = dac.DAC) -> Weights:
+    content = read_tensors(path)
+    try:
+        tensors, metadata = dict(content["state_dict"]), content["metadata"]
+        kwargs = {
+            name: metadata["kwargs"].get(name, parameter.default)
+            for name, parameter in inspect.signature(model_class).parameters.items()
+        }
+        broken = [name for name, tensor in tensors.items() if not tensor.isfinite().all()]
+    except (LookupError, TypeError, AttributeError, ValueError):
+        raise UserError(f"{path}: not a DAC weights.pth (no state_dict and metadata)") from None
+    if broken:
+        raise UserError(f"{path}: {broken[0]} holds NaN or infinite values")
+    kwargs = {name: _as_lists(value) for name, value in kwargs.items()}
+    return Weights(path, tensors, kwargs, metadata.get(METADATA_KEY, {}))
+
+
+def weights_content(
+    tensors: Mapping[str, Tensor], kwargs: dict[str, Any], notes: dict[str, Any]
+) -> dict[str, Any]:
+    """What audiotools' `BaseModel.load` expects of a weights.pth."""
+    return {
+        "state_dict": {name: tensor.cpu() for name, tensor in tensors.items()},
+        "metadata": {"kwargs": kwargs, METADATA_KEY: notes},
+    }
+
+
+def _as_lists(value: Any) -> Any:
+    return [_as_lists(item) for item in value] if isinstance(value, list | tuple) else value
