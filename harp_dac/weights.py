@@ -13,6 +13,7 @@ import dac
 import torch
 from torch import Tensor, nn
 
+from harp_dac.baselines.bscodec import BandSplitCodec
 from harp_dac.errors import UserError, suggestion
 
 RELEASED = {
@@ -22,6 +23,9 @@ RELEASED = {
     "44khz-16kbps": ("44khz", "16kbps"),
 }
 METADATA_KEY = "harp_dac"
+# Stock `dac` ignores weights that don't fit. Without "kwargs" it fails on a band-split codec,
+# and does not quietly return a random model.
+_KWARGS_KEYS = {"dac": "kwargs", "bscodec": "bscodec_kwargs"}
 
 
 @dataclass
@@ -30,11 +34,25 @@ class Weights:
     tensors: dict[str, Tensor]
     kwargs: dict[str, Any]  # of the model's class
     notes: dict[str, Any]  # what our trainer adds; empty for stock files
+    architecture: str = "dac"
+
+    def build(self) -> Any:
+        """The generator, loaded strictly and in eval mode."""
+        try:
+            model = build_codec(self.architecture, self.kwargs, self.notes.get("group_sizes"))
+        except (TypeError, ValueError, RuntimeError, UnboundLocalError) as error:
+            raise UserError(f"{self.path}: its metadata describes no DAC: {error}") from None
+        self.load_into(model)
+        return model.eval()
 
     def load_into(self, module: nn.Module) -> None:
         if problem := mismatch(module.state_dict(), self.tensors):
             raise UserError(f"{self.path} does not fit its architecture: {problem}")
         module.load_state_dict(self.tensors)
+
+
+def build_codec(architecture: str, kwargs: dict[str, Any], sizes: Any) -> Any:
+    return BandSplitCodec(sizes, **kwargs) if architecture == "bscodec" else dac.DAC(**kwargs)
 
 
 def mismatch(expected: Mapping[str, Tensor], found: Mapping[str, Tensor]) -> str | None:
@@ -53,7 +71,7 @@ def find_weights(source: str) -> Path:
     if path.is_file():
         return path
     if path.is_dir():
-        for inner in ("latest/dac", "dac", ".", "best/dac"):
+        for inner in ("latest/dac", "dac", "latest/bscodec", "bscodec", ".", "best/dac"):
             if (path / inner / "weights.pth").is_file():
                 return path / inner / "weights.pth"
         raise UserError(f"{source}: the folder holds no latest/dac/weights.pth or dac/weights.pth")
@@ -92,8 +110,9 @@ def read_weights(path: Path, model_class: type = dac.DAC) -> Weights:
     content = read_tensors(path)
     try:
         tensors, metadata = dict(content["state_dict"]), content["metadata"]
+        architecture = "bscodec" if _KWARGS_KEYS["bscodec"] in metadata else "dac"
         kwargs = {
-            name: metadata["kwargs"].get(name, parameter.default)
+            name: metadata[_KWARGS_KEYS[architecture]].get(name, parameter.default)
             for name, parameter in inspect.signature(model_class).parameters.items()
         }
         broken = [name for name, tensor in tensors.items() if not tensor.isfinite().all()]
@@ -102,16 +121,19 @@ def read_weights(path: Path, model_class: type = dac.DAC) -> Weights:
     if broken:
         raise UserError(f"{path}: {broken[0]} holds NaN or infinite values")
     kwargs = {name: _as_lists(value) for name, value in kwargs.items()}
-    return Weights(path, tensors, kwargs, metadata.get(METADATA_KEY, {}))
+    return Weights(path, tensors, kwargs, metadata.get(METADATA_KEY, {}), architecture)
 
 
 def weights_content(
-    tensors: Mapping[str, Tensor], kwargs: dict[str, Any], notes: dict[str, Any]
+    tensors: Mapping[str, Tensor],
+    kwargs: dict[str, Any],
+    notes: dict[str, Any],
+    architecture: str = "dac",
 ) -> dict[str, Any]:
     """What audiotools' `BaseModel.load` expects of a weights.pth."""
     return {
         "state_dict": {name: tensor.cpu() for name, tensor in tensors.items()},
-        "metadata": {"kwargs": kwargs, METADATA_KEY: notes},
+        "metadata": {_KWARGS_KEYS[architecture]: kwargs, METADATA_KEY: notes},
     }
 
 

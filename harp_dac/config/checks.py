@@ -8,7 +8,8 @@ from scipy.signal import get_window
 from harp_dac.config import schema, sections
 from harp_dac.config.resolve import Config
 from harp_dac.errors import UserError, suggestion
-from harp_dac.method.groups import group_sizes
+from harp_dac.method.groups import StageGroups, group_sizes
+from harp_dac.method.loss import HarpLoss
 
 
 def require(condition: object, message: str) -> None:
@@ -25,6 +26,22 @@ def check_run(config: Config, n_processes: int) -> None:
         f"process(es) x grad_accum {run.grad_accum}",
     )
     require(any(run.lambdas.values()), "lambdas: every loss has weight 0")
+    if run.architecture == "bscodec":
+        require(
+            not (run.supervises_groups or run.shelf_db),
+            "architecture bscodec takes no band loss and no shelf_db",
+        )
+        require(not run.roundtrip, "roundtrip: stock dac cannot load architecture bscodec")
+        require(
+            not config.values["GroupQuantizer.dropout"]
+            and not config.values["DAC.quantizer_dropout"],
+            "architecture bscodec trains every band on every example: it takes no dropout",
+        )
+    else:
+        require(
+            not run.lambdas.get(sections.SPLIT_MEL_LOSS),
+            "lambdas: mel/bands needs architecture bscodec",
+        )
     require(run.save_path, "save_path is empty")
     require(run.data != "", "data is empty")
     require(run.init_from != "", "init_from is empty")
@@ -70,10 +87,18 @@ def check_model(config: Config) -> None:
         isinstance(model.codebook_dim, int) or len(model.codebook_dim) == model.n_codebooks,
         f"DAC.codebook_dim: give one value, or one for each of {model.n_codebooks} codebooks",
     )
+    require(
+        isinstance(model.codebook_dim, int) or config.run.architecture == "dac",
+        "DAC.codebook_dim: architecture bscodec takes one value",
+    )
     try:
-        group_sizes(model.n_codebooks, **config.arguments(sections.StageGroups))
+        sizes = group_sizes(model.n_codebooks, **config.arguments(sections.StageGroups))
     except ValueError as cause:
         raise UserError(f"StageGroups.sizes, StageGroups.n_groups: {cause}") from None
+    try:
+        HarpLoss(StageGroups(sizes, model.sample_rate), **config.arguments(sections.HarpLoss))
+    except ValueError as cause:
+        raise UserError(f"HarpLoss: {cause}") from None
 
     windows = [config.section(sections.HarpLoss).n_fft]
     for loss in (MelSpectrogramLoss, MultiScaleSTFTLoss):

@@ -8,7 +8,7 @@ import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-BAND_LOSS = "band/loss"
+BAND_LOSS, LEAKAGE_LOSS, SPLIT_MEL_LOSS = "band/loss", "band/leakage", "mel/bands"
 ADVERSARIAL_LOSSES = ("adv/gen_loss", "adv/feat_loss")
 LOSS_NAMES = (
     "mel/loss",
@@ -18,6 +18,8 @@ LOSS_NAMES = (
     "vq/commitment_loss",
     "vq/codebook_loss",
     BAND_LOSS,
+    LEAKAGE_LOSS,
+    SPLIT_MEL_LOSS,
 )
 
 
@@ -35,6 +37,9 @@ class Run:
     )
     synthetic_clips: int = key(0, "Without data, train on this many synthesised clips.", min=0)
     max_skipped: float = key(0.35, "Stop when more than this share of reads fail.", min=0, max=1)
+    architecture: Literal["dac", "bscodec"] = key(
+        "dac", "bscodec is one DAC a group behind a band split; stock dac cannot load it."
+    )
     save_path: str = key("ckpt", "The run's folder.")
     resume: bool = key(False, "Continue the run in save_path.")
     resume_if_present: bool = key(False, "Continue if there is a checkpoint, else start.")
@@ -71,6 +76,10 @@ class Run:
         "All loss weights; a loss left out has weight 0. Change one with lambdas.NAME.",
         min=0,
     )
+    shelf_db: float = key(
+        0.0, "Train lower tiers against input lowered by this much above their bands.", min=0
+    )
+    disc_every: int = key(1, "Update the discriminator on every nth step.", min=1)
     grad_clip: float = key(1000.0, "Largest gradient norm of the generator.", above=0)
     grad_clip_d: float = key(10.0, "Largest gradient norm of the discriminator.", above=0)
     max_bad_steps: int = key(10, "Stop after this many non-finite steps in a row.", min=1)
@@ -86,6 +95,10 @@ class Run:
     @property
     def number_format(self) -> str:
         return self.precision or ("fp16" if self.amp else "fp32")
+
+    @property
+    def supervises_groups(self) -> bool:
+        return any(self.lambdas.get(name) for name in (BAND_LOSS, LEAKAGE_LOSS))
 
     @property
     def is_adversarial(self) -> bool:
@@ -132,22 +145,25 @@ class StageGroups:
 class GroupQuantizer:
     dropout: float | None = key(
         None,
-        "Share of examples that draw their number of groups. Default: 0.5 with the band "
-        "loss; without it, DAC.quantizer_dropout applies.",
+        "Share of examples that draw their number of groups. Default: 0.5 with a band loss "
+        "or a shelf; else DAC.quantizer_dropout applies.",
         min=0,
         max=1,
     )
+    dropout_unit: Literal["group", "batch"] = key("group", "batch draws once for all examples.")
     codebook_update: Literal["gradient", "ema"] = key("gradient", "DAC's, or the paper's.")
     ema_decay: float = key(0.99, "Of the codebooks' moving averages.", min=0, below=1)
     seed_step: int | None = key(
         None,
-        "Train unquantized for this many steps, then fill the codebooks from data. Not "
+        "Train unquantized for this many steps, then fit the quantizer to data. Not "
         "done after init_from.",
         min=0,
     )
     revive_below: float = key(
         0.0, "Replace an entry used less than this share of the average.", min=0, below=1
     )
+    detach_residual: bool = key(False, "Stop the gradient between stages.")
+    average_losses: bool = key(False, "Average the VQ losses over stages, in place of a sum.")
 
 
 @dataclass
@@ -158,6 +174,13 @@ class HarpLoss:
     n_fft: int = key(1024, "Its STFT window.", min=16)
     hop_length: int = key(256, "Its STFT hop.", min=1)
     subsample: int = key(1, "Estimate the band loss from one example in this many.", min=1)
+    compare: Literal["increment", "cumulative", "alone"] = key(
+        "increment", "What a group is judged on; cumulative and alone are ablations."
+    )
+    stop_gradient: bool = key(True, "Keep a group's loss from reaching earlier groups.")
+    band_shape: Literal["gaussian", "rectangular", "released"] = key(
+        "gaussian", "The paper's, its ablation, or the authors' code's."
+    )
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Each group's soft preference for a part of the mel axis."""
+"""Each group's preference for a part of the mel axis: weights [groups, mels] that sum to one."""
 
 import torch
 from torch import Tensor, nn
@@ -23,11 +23,8 @@ class GaussianBands(nn.Module):
         self.widths = nn.Parameter(torch.full((n_groups,), n_mels / (3 * n_groups)), learn)
 
     def forward(self) -> Tensor:
-        """Weights [groups, mels] that sum to one over the bins."""
         self.project()
-        bins = torch.arange(self.n_mels, device=self.centres.device)
-        distance = (bins - self.centres[:, None]) / self.widths[:, None]
-        weights = self.floor + (1 - self.floor) * torch.exp(-0.5 * distance.square())
+        weights = self._unnormalised(torch.arange(self.n_mels, device=self.centres.device))
         return weights / weights.sum(1, keepdim=True)
 
     def project(self) -> None:
@@ -37,3 +34,37 @@ class GaussianBands(nn.Module):
         """
         self.centres.data.clamp_(0, self.n_mels - 1)
         self.widths.data.clamp_(min=MIN_WIDTH)
+
+    def _unnormalised(self, bins: Tensor) -> Tensor:
+        return _bell(bins, self.centres, self.widths, self.floor)
+
+
+class ReleasedBands(GaussianBands):
+    """The authors' code: widths pass through softplus + 1, and the floor, learned, a sigmoid."""
+
+    def __init__(self, n_groups: int, n_mels: int, floor: float = 0.3, learn: bool = True):
+        super().__init__(n_groups, n_mels, floor, learn)
+        self.floor_logit = nn.Parameter(torch.tensor(floor), learn)
+
+    def _unnormalised(self, bins: Tensor) -> Tensor:
+        widths = nn.functional.softplus(self.widths) + 1
+        return _bell(bins, self.centres, widths, self.floor_logit.sigmoid())
+
+
+class RectangularBands(GaussianBands):
+    """Equal weight on the bins from one of `edges` to the next, and none outside."""
+
+    def __init__(self, edges: Tensor):
+        super().__init__(len(edges) - 1, int(edges[-1]), learn=False)
+        if edges.diff().min() < 1:
+            raise ValueError("a rectangular band holds no mel bin: use more bins or fewer groups")
+        self.centres.data = (edges[:-1] + edges[1:] - 1) / 2
+        self.widths.data = edges.diff().float()
+
+    def _unnormalised(self, bins: Tensor) -> Tensor:
+        return ((bins - self.centres[:, None]).abs() < self.widths[:, None] / 2).to(self.widths)
+
+
+def _bell(bins: Tensor, centres: Tensor, widths: Tensor, floor: float | Tensor) -> Tensor:
+    distance = (bins - centres[:, None]) / widths[:, None]
+    return floor + (1 - floor) * torch.exp(-0.5 * distance.square())

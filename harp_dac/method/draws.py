@@ -29,9 +29,14 @@ class Draws:
         """Choices for a whole batch, from torch's global generator."""
         return cls(int(torch.randint(2**31, (), device="cpu")), 0, 0, size, size)
 
-    def active_groups(self, n_groups: int, dropout: float) -> NDArray[np.int64]:
-        """Group dropout: with probability `dropout`, n groups with weight n; else all."""
-        dropped, which = self._uniform(_DROPOUT, self.total, 2)[self._indices].T
+    def active_groups(
+        self, n_groups: int, dropout: float, together: bool = False
+    ) -> NDArray[np.int64]:
+        """Group dropout: with probability `dropout`, n groups with weight n; else all.
+
+        `together` gives the whole batch one draw.
+        """
+        dropped, which = self._uniform(_DROPOUT, self.total, 2)[self._indices * (not together)].T
         cumulative = np.cumsum(np.arange(1, n_groups + 1))
         drawn = np.searchsorted(cumulative, which * cumulative[-1], side="right") + 1
         return np.where(dropped < dropout, drawn, n_groups)

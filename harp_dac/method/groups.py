@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
 PAPER_GROUP_COUNT = 4
+PAPER_BAND_EDGES = (0.0, 1000.0, 4000.0, 10000.0, 22050.0)
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,17 @@ class StageGroups:
         return tuple(
             range(end - size, end) for size, end in zip(self.sizes, self.tiers, strict=True)
         )
+
+    @property
+    def band_edges(self) -> tuple[float, ...]:
+        """The groups' nominal bands in Hz, from 0 to Nyquist.
+
+        The paper's, kept in proportion on the mel axis for other counts and rates.
+        """
+        paper = np.log1p(np.array(PAPER_BAND_EDGES) / 700)
+        mels = np.interp(np.linspace(0, 1, len(self) + 1), np.linspace(0, 1, len(paper)), paper)
+        top = math.log1p(self.sample_rate / 2 / 700)
+        return tuple((700 * np.expm1(mels * top / paper[-1])).round(3).tolist())
 
     @property
     def frame_rate(self) -> float:

@@ -1,26 +1,28 @@
 """HARP's band loss."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from harp_dac.method.bands import GaussianBands
+from harp_dac.method.bands import GaussianBands, RectangularBands, ReleasedBands
 from harp_dac.method.draws import on_device
 from harp_dac.method.groups import StageGroups
-from harp_dac.method.mel import MelPower
+from harp_dac.method.mel import LOG_FLOOR, MelPower
+from harp_dac.method.passes import Compared, Passes, Scale
 from harp_dac.method.precision import at_least_float32
 from harp_dac.method.quantizer import Quantized
-from harp_dac.method.routing import Decoder, decode_for_two_losses
+from harp_dac.method.routing import Decoder
 
 
 @dataclass
 class HarpOutput:
     audio: Tensor  # [B, 1, samples]: the decode of the active groups, for the main losses
-    loss: Tensor  # the sum over groups times `HarpLoss.weight`: add it to the main losses
+    loss: Tensor  # weighted and summed over groups: add it to the main losses
     group_losses: Tensor  # [groups], unweighted and detached, for logs
+    group_leakage: Tensor  # likewise
 
 
 class HarpLoss(nn.Module):
@@ -30,16 +32,22 @@ class HarpLoss(nn.Module):
         loss_k      = mean over examples, bins and frames of
                       w_k(m) * |logmel(increment_k) - logmel(x)|
 
-    An inactive group adds zero and is not decoded.
+    An inactive group adds zero and is not decoded. The defaults are the paper's method.
 
     Args:
         groups: defaults to the paper's, at 44.1 kHz.
         weight: of the band loss in the objective.
         floor: what a band's weight keeps far from its centre.
         learn_bands: whether centres and widths are trained.
-        subsample: with n above 1, one example in n gets the band loss, times n. The
+        subsample: with n above 1, one example in n gets these losses, times n. The
             expected loss and gradients stay the same.
+        compare: in place of the increment, the "cumulative" decode or the group "alone".
+        stop_gradient: off, a group's loss reaches earlier groups too.
+        band_shape: "rectangular" at the groups' nominal bands, or the authors' "released".
+        leakage_weight: of a loss that the paper does not have; see `leakage`.
     """
+
+    is_below: Tensor  # [groups, mels]: whether a bin lies below the group's nominal band
 
     def __init__(
         self,
@@ -51,27 +59,52 @@ class HarpLoss(nn.Module):
         n_fft: int = 1024,
         hop_length: int = 256,
         subsample: int = 1,
+        compare: Compared = "increment",
+        stop_gradient: bool = True,
+        band_shape: Literal["gaussian", "rectangular", "released"] = "gaussian",
+        leakage_weight: float = 0.0,
     ):
         super().__init__()
         if subsample < 1:
             raise ValueError(f"subsample must be at least 1, got {subsample}")
+        if compare not in ("increment", "cumulative", "alone"):
+            raise ValueError(f"compare must be increment, cumulative or alone, got {compare!r}")
         self.groups = groups or StageGroups()
-        self.weight = weight
-        self.subsample = subsample
+        self.weight, self.leakage_weight = weight, leakage_weight
+        self.subsample, self.compare, self.stop_gradient = subsample, compare, stop_gradient
         self.mel = MelPower(self.groups.sample_rate, n_mels, n_fft, hop_length)
-        self.bands = GaussianBands(len(self.groups), n_mels, floor, learn_bands)
 
-    def band_error(self, increment: Tensor, target_mel: Tensor, weights: Tensor) -> Tensor:
-        """Each example's loss [B], for bin weights [mels] or [B, mels]."""
-        error = (self.mel.log(increment) - target_mel).abs().mean(-1)
-        return (weights * error).mean(-1)
+        peaks = self.mel.bin_to_hz(np.arange(n_mels))
+        edges = torch.from_numpy(np.searchsorted(peaks, self.groups.band_edges))
+        self.register_buffer("is_below", torch.arange(n_mels) < edges[:-1, None], persistent=False)
+        self.bands: GaussianBands
+        if band_shape == "rectangular":
+            self.bands = RectangularBands(edges)
+        elif band_shape in ("gaussian", "released"):
+            shape = GaussianBands if band_shape == "gaussian" else ReleasedBands
+            self.bands = shape(len(self.groups), n_mels, floor, learn_bands)
+        else:
+            raise ValueError(f"unknown band_shape {band_shape!r}")
+
+    def band_error(self, power: Tensor, target_power: Tensor, group: int | Tensor) -> Tensor:
+        """Each example's band loss [B], from `self.mel` of its increment and of its input."""
+        error = (torch.log(power + LOG_FLOOR) - torch.log(target_power + LOG_FLOOR)).abs()
+        return (self.bands()[group] * error.mean(-1)).mean(-1)
+
+    def leakage(self, power: Tensor, target_power: Tensor, group: int | Tensor) -> Tensor:
+        """The level [B] of what an increment holds below its band, relative to the input's."""
+        below = (self.is_below[group] * power.mean(-1)).sum(-1)
+        if __import__("os").environ.get("SHARE"):
+            return below / (power.mean(-1).sum(-1) + 1e-3)
+        ratio = below / (target_power.mean(-1).sum(-1) + 1.0)  # the 1 is for silent input
+        return (ratio + 1e-8).sqrt() - 1e-4
 
     def forward(
         self,
         decoder: Decoder,
         quantized: Quantized,
         target: Tensor,
-        backward_scale: float | Tensor | None = None,
+        backward_scale: Scale | None = None,
     ) -> HarpOutput:
         """Decode `quantized` and compare its increments with `target` [B, 1, samples].
 
@@ -88,73 +121,33 @@ class HarpLoss(nn.Module):
             raise ValueError(
                 f"the quantizer has {len(quantized.latents)} groups, the loss {len(self.groups)}"
             )
+        subsample = self.subsample if self.training else 1
+        chosen = quantized.draws.one_in(subsample)
+        rows, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        index, share = on_device(rows, target), subsample / len(target)
+        logged = target.new_zeros(2, len(self.groups))
+        target_power: list[Tensor] = []  # computed once, when the decode's length is known
 
         def decode(latent: Tensor) -> Tensor:
             return at_least_float32(decoder(latent)[..., : target.shape[-1]])
 
-        subsample = self.subsample if self.training else 1
-        chosen = quantized.draws.one_in(subsample)
-        rows, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-        loss, group_losses = target.new_zeros(()), target.new_zeros(len(self.groups))
-        audio = []
+        def score(audio: Tensor, examples: Tensor, group: Tensor) -> Tensor:
+            if not target_power:
+                target_power.append(self.mel(target[index, :, : audio.shape[-1]]))
+            compared = (self.mel(audio), target_power[0][examples], group)
+            terms = torch.stack([self.band_error(*compared), self.leakage(*compared)]) * share
+            logged.index_add_(1, group, terms.detach().to(logged))
+            return (self.weight * terms[0] + self.leakage_weight * terms[1]).sum()
+
+        audio, loss = [], target.new_zeros(())
         if len(rows):
-            index = on_device(rows, target)
-            share = subsample / len(target)
-            scale = None if backward_scale is None else backward_scale * self.weight * share
-            supervised, loss, group_losses = self._supervise(
-                decode, quantized.latents[:, index], quantized.n_groups[rows], target[index], scale
-            )
-            loss, group_losses = loss * self.weight * share, group_losses * share
+            passes = Passes(decode, score, quantized.latents[:, index], quantized.n_groups[rows])
+            if self.compare == "increment" and self.stop_gradient:
+                supervised, loss = passes.as_in_the_paper(backward_scale)
+            else:
+                supervised, loss = passes.ablated(self.compare, self.stop_gradient)
             audio.append(supervised)
         if len(others):
             audio.append(decode(quantized.z[on_device(others, target)]))
         order = on_device(np.argsort(np.concatenate([rows, others])), target)
-        return HarpOutput(torch.cat(audio)[order], loss, group_losses)
-
-    def _supervise(
-        self,
-        decode: Decoder,
-        latents: Tensor,
-        n_groups: NDArray[np.int64],
-        target: Tensor,
-        backward_scale: float | Tensor | None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The decode, the loss and each group's loss, summed over examples."""
-        loss, group_losses = target.new_zeros(()), target.new_zeros(len(self.groups))
-        previous = torch.zeros_like(target)  # each example's latest decode
-        target_mel: Tensor | None = None
-
-        def errors(audio: Tensor, rows: Tensor | slice, weights: Tensor) -> Tensor:
-            nonlocal target_mel
-            length = audio.shape[-1]
-            if target_mel is None:
-                target_mel = self.mel.log(target[..., :length])
-            return self.band_error(audio - previous[rows, :, :length], target_mel[rows], weights)
-
-        for group in range(n_groups.max() - 1):
-            rows = on_device(np.flatnonzero(n_groups > group + 1), target)
-            context, own = latents[:group, rows].detach().sum(0), latents[group, rows]
-            at_once = backward_scale is not None and torch.is_grad_enabled()
-            source = own.detach().requires_grad_() if at_once else own
-            audio = decode(context + source)
-            term = errors(audio, rows, self.bands()[group]).sum()
-            group_losses[group] = term.detach()
-            if backward_scale is not None and at_once:
-                (term * backward_scale).backward()
-                term = _with_gradient(term, own, source.grad / backward_scale)
-            loss = loss + term
-            previous[rows, :, : audio.shape[-1]] = audio.detach()
-
-        # Each example's last active group shares its pass with the main losses.
-        is_last = on_device(np.arange(len(self.groups))[:, None] == n_groups - 1, target)
-        own = (latents * is_last[..., None, None]).sum(0)
-        earlier = (latents * ~is_last[..., None, None]).sum(0)
-        audio, band_audio = decode_for_two_losses(decode, earlier, own)
-        last = errors(band_audio, slice(None), self.bands()[on_device(n_groups - 1, target)])
-        return audio, loss + last.sum(), group_losses + (is_last * last.detach()).sum(1)
-
-
-def _with_gradient(value: Tensor, source: Tensor, gradient: Tensor) -> Tensor:
-    """`value`, attached to `source` by a gradient that is already known."""
-    linear = (source * gradient).sum()
-    return value.detach() + (linear - linear.detach())
+        return HarpOutput(torch.cat(audio)[order], loss, logged[0], logged[1])

@@ -37,9 +37,6 @@ class MelPower(nn.Module):
             power = spectrum.real.square() + spectrum.imag.square()
             return self.filters.to(audio.dtype) @ power
 
-    def log(self, audio: Tensor) -> Tensor:
-        return torch.log(self(audio) + LOG_FLOOR)
-
     def bin_to_hz(self, bins: ArrayLike) -> NDArray[np.float64]:
         """The peak frequency of a mel bin, which may be fractional."""
         top = np.log1p(self.sample_rate / 2 / 700)

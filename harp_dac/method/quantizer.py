@@ -13,6 +13,7 @@ from harp_dac.method.codebooks import CodebookAverages
 from harp_dac.method.draws import Draws, on_device
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.method.precision import at_least_float32, without_autocast
+from harp_dac.method.seeding import seed_stage
 
 
 @dataclass
@@ -43,12 +44,14 @@ class GroupQuantizer(nn.Module):
         quantizer: `model.quantizer` of a `dac.DAC`.
         groups: defaults to an even split in four.
         dropout: the share of examples that draw their number of active groups.
-        dropout_unit: "stage" gives DAC's own dropout in place of the paper's.
+        dropout_unit: "batch" draws once for all examples; "stage" is DAC's own dropout.
         codebook_update: "ema" (the paper) or "gradient" (DAC).
         ema_decay: of the moving averages.
         revive_below: an entry used less than this share of the average is replaced by a
             vector of the batch; 0 never revives.
         all_reduce: sums a tensor over processes in place, such as `dist.all_reduce`.
+        detach_residual: keep each stage's gradient from earlier ones, as the authors' code does.
+        average_losses: over the active stages, as the authors' code does, in place of a sum.
     """
 
     def __init__(
@@ -56,17 +59,19 @@ class GroupQuantizer(nn.Module):
         quantizer: Any,
         groups: StageGroups | None = None,
         dropout: float = 0.5,
-        dropout_unit: Literal["group", "stage"] = "group",
+        dropout_unit: Literal["group", "batch", "stage"] = "group",
         codebook_update: Literal["ema", "gradient"] = "ema",
         ema_decay: float = 0.99,
         revive_below: float = 0.0,
         all_reduce: Callable[[Tensor], object] | None = None,
+        detach_residual: bool = False,
+        average_losses: bool = False,
     ):
         super().__init__()
         if not 0 <= dropout <= 1:
             raise ValueError(f"dropout must lie in [0, 1], got {dropout}")
-        if dropout_unit not in ("group", "stage"):
-            raise ValueError(f"dropout_unit must be 'group' or 'stage', got {dropout_unit!r}")
+        if dropout_unit not in ("group", "batch", "stage"):
+            raise ValueError(f"dropout_unit must be group, batch or stage, got {dropout_unit!r}")
         if codebook_update not in ("ema", "gradient"):
             raise ValueError(f"codebook_update must be 'ema' or 'gradient': {codebook_update!r}")
         if not (0 <= ema_decay < 1 and 0 <= revive_below < 1):
@@ -78,6 +83,7 @@ class GroupQuantizer(nn.Module):
         self.dropout_unit = dropout_unit
         self.uses_ema = codebook_update == "ema"
         self.all_reduce = all_reduce
+        self.detach_residual, self.average_losses = detach_residual, average_losses
         self.averages = CodebookAverages(
             len(self.stages), quantizer.codebook_size, ema_decay, self.uses_ema, revive_below
         ).to(self.codebooks[0].device)
@@ -93,7 +99,6 @@ class GroupQuantizer(nn.Module):
         *,
         draws: Draws | None = None,
         update: bool = True,
-        bypass: bool = False,
     ) -> Quantized:
         """Quantize the encoder's output `z` [B, D, T], in float32 even under autocast.
 
@@ -103,7 +108,6 @@ class GroupQuantizer(nn.Module):
             draws: makes the random choices repeatable.
             update: in training mode, update the codebooks now. Turn it off to pass
                 `statistics` to `update_codebooks` yourself.
-            bypass: skip the code search, to train an autoencoder before `seed_codebooks`.
         """
         if draws is None:
             draws = Draws.fresh(len(z)) if self.training else Draws(0, 0, 0, len(z), len(z))
@@ -115,15 +119,14 @@ class GroupQuantizer(nn.Module):
         with without_autocast(z):
             for index, stage in enumerate(self.stages):
                 output, commitment, codebook, code, vectors = stage(residual)
-                if bypass:
-                    output = stage.out_proj(vectors)
-                residual = residual - output
+                residual = residual - (output.detach() if self.detach_residual else output)
                 outputs.append(output * active[:, index, None, None])
                 projected.append(vectors)
                 codes.append(code)
                 codebook = codebook.detach() if self.uses_ema else codebook
-                losses.append((torch.stack([commitment, codebook]) * active[:, index]).mean(1))
-        commitment_loss, codebook_loss = torch.stack(losses).sum(0) * (not bypass)
+                losses.append(torch.stack([commitment, codebook]) * active[:, index])
+        by_example = torch.stack(losses).sum(0) / (active.sum(1) if self.average_losses else 1)
+        commitment_loss, codebook_loss = by_example.mean(1)
 
         result = Quantized(
             latents=torch.stack(
@@ -136,7 +139,7 @@ class GroupQuantizer(nn.Module):
             statistics=None,
             draws=draws,
         )
-        if self.training and not bypass and (self.uses_ema or self.averages.revive_below):
+        if self.training and (self.uses_ema or self.averages.revive_below):
             result.statistics = self.averages.measure(projected, result.codes, active, draws)
             if update:
                 if self.all_reduce:
@@ -153,20 +156,17 @@ class GroupQuantizer(nn.Module):
 
     @torch.no_grad()
     def seed_codebooks(self, z: Tensor, seed: int = 0) -> None:
-        """Fill each codebook with vectors that its stage receives for `z` [B, D, T].
+        """Fit each stage's projections and codebook to the encoder's output `z` [B, D, T].
 
         Give several times as many frames as a codebook has entries.
         """
         generator = torch.Generator().manual_seed(seed)
         residual = at_least_float32(z)
         with without_autocast(z):
-            for stage, codebook in zip(self.stages, self.codebooks, strict=True):
-                vectors = stage.in_proj(residual).transpose(1, 2).flatten(0, 1)
-                order = torch.randperm(max(len(vectors), len(codebook)), generator=generator)
-                picks = order[: len(codebook)] % len(vectors)
-                # The jitter parts equal vectors, of which only the first could ever win.
-                jitter = torch.randn(codebook.shape, generator=generator).to(codebook)
-                codebook.copy_(vectors[picks.to(z.device)] + 0.01 * vectors.std(0) * jitter)
+            for stage in self.stages:
+                # A stage may wrap one of DAC's, and give it only some of the channels.
+                channels = getattr(stage, "channels", slice(None))
+                seed_stage(getattr(stage, "stage", stage), residual[:, channels], generator)
                 residual = residual - stage(residual)[0]
         self.averages.started.fill_(False)
 
@@ -181,5 +181,5 @@ class GroupQuantizer(nn.Module):
         elif self.dropout_unit == "stage":
             return draws.active_stages(len(self.stages), dropout)
         else:
-            counts = draws.active_groups(len(self.groups), dropout)
+            counts = draws.active_groups(len(self.groups), dropout, self.dropout_unit == "batch")
         return np.asarray(self.groups.tiers)[counts - 1]

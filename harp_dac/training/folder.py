@@ -42,7 +42,9 @@ def claimed(run: Run) -> Iterator[Path | None]:
 
 def _checkpoint_to_resume(run: Run, folder: Path) -> Path | None:
     wanted = folder / run.tag
-    existing = sorted(p.parent.name for p in folder.glob("*/dac") if any(p.glob("*.pth")))
+    existing = sorted(
+        {p.parents[1].name for name in ("dac", "bscodec") for p in folder.glob(f"*/{name}/*.pth")}
+    )
     if not (run.resume or run.resume_if_present):
         if existing:
             raise UserError(

@@ -119,7 +119,9 @@ class Loop:
             generator, latents, frames = self.state.generator, [], 0
             while frames < _SEED_FRAMES_AN_ENTRY * generator.codebook_size:
                 clip = self.data["train"].batch([self.progress.examples + len(latents)]).audio
-                latents.append(generator.encoder(clip.to(self.world.device)))
+                latents.append(
+                    generator.encoder(generator.preprocess(clip.to(self.world.device), None))
+                )
                 frames += latents[-1].shape[-1]
             self.state.quantizer.seed_codebooks(torch.cat(latents), self.settings.seed)
         self.world.copy_from_main(self.state.quantizer.codebooks)

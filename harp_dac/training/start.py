@@ -41,11 +41,19 @@ class FineTune(Start):
             raise UserError(f"{path}: these are not a DAC generator's weights")
         self.discriminator: Weights | None = None
         beside = path.absolute().parents[1] / "discriminator/weights.pth"
-        if config.run.is_adversarial and path.absolute().parent.name == "dac" and beside.is_file():
+        if (
+            config.run.is_adversarial
+            and path.absolute().parent.name == self.generator.architecture
+            and beside.is_file()
+        ):
             self.discriminator = read_weights(beside, dac.model.Discriminator)
 
         found = {f"DAC.{name}": value for name, value in self.generator.kwargs.items()}
         found["Discriminator.sample_rate"] = None
+        if self.generator.architecture != config.run.architecture:
+            raise UserError(
+                f"architecture is {config.run.architecture}, but {path} is a {self.generator.architecture}"
+            )
         # Stock DAC records its discriminator's default arguments, not those it was built with.
         if self.discriminator and self.discriminator.notes:
             found |= {f"Discriminator.{n}": value for n, value in self.discriminator.kwargs.items()}
@@ -56,15 +64,7 @@ class FineTune(Start):
         state = TrainState(self.config, device)
         self.generator.load_into(state.generator)
         say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
-        notes = self.generator.notes
-        same_axes = (
-            notes.get("group_sizes") == list(state.groups.sizes)
-            and notes["n_mels"] == state.harp.mel.n_mels
-        )
-        if same_axes and notes["bands"] and state.harp.bands.centres.requires_grad:
-            state.harp.bands.load_state_dict(
-                {n: torch.tensor(v) for n, v in notes["bands"].items()}
-            )
+        self._continue_bands(state)
         warmup = self.config.run.disc_warmup
         if state.discriminator and self.discriminator:
             if problem := mismatch(state.discriminator.state_dict(), self.discriminator.tensors):
@@ -79,6 +79,14 @@ class FineTune(Start):
             say(f"It has no discriminator: a fresh one warms up for {warmup} steps.")
         state.progress.adversarial_from = warmup or 0
         return state
+
+    def _continue_bands(self, state: TrainState) -> None:
+        """Start from the file's learned bands, if they are of the kind that this run learns."""
+        notes, bands = self.generator.notes, state.harp.bands
+        learned = {name: torch.tensor(values) for name, values in notes.get("bands", {}).items()}
+        fits = not mismatch(bands.state_dict(), learned) and notes["n_mels"] == bands.n_mels
+        if fits and bands.centres.requires_grad:
+            bands.load_state_dict(learned)
 
 
 class Resume(Start):
@@ -114,7 +122,9 @@ class Resume(Start):
 
     def build(self, device: torch.device, say: Say) -> TrainState:
         state = TrainState(self.config, device)
-        read_weights(self.folder / "dac/weights.pth").load_into(state.generator)
+        read_weights(self.folder / self.config.run.architecture / "weights.pth").load_into(
+            state.generator
+        )
         if state.discriminator:
             read_weights(self.folder / "discriminator/weights.pth").load_into(state.discriminator)
         for name, optimizer in state.optimizers().items():
@@ -154,7 +164,7 @@ def _structure(config: Config) -> dict[str, Any]:
     scopes = ("generator", "discriminator")
     return values | {
         "StageGroups.sizes": list(sizes),
-        "HarpLoss.n_mels": config.values["HarpLoss.n_mels"],
+        **{n: config.values[n] for n in ("architecture", "HarpLoss.n_mels", "HarpLoss.band_shape")},
         "AdamW.amsgrad": [config.section(sections.AdamW, scope).amsgrad for scope in scopes],
         "having a discriminator (adversarial lambdas)": config.run.is_adversarial,
     }

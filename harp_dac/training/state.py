@@ -12,11 +12,11 @@ from torch import nn
 from harp_dac import __version__
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.method.groups import StageGroups
+from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.method.loss import HarpLoss
 from harp_dac.method.quantizer import GroupQuantizer
 from harp_dac.training.optimizer import LossScale, Optimizer
-from harp_dac.weights import weights_content
+from harp_dac.weights import build_codec, weights_content
 
 FORMAT_VERSION = 1
 STATE_FILE = "harp/state.pth"
@@ -42,17 +42,20 @@ class TrainState:
         self.progress = Progress()
 
         torch.manual_seed(run.seed)
-        self.generator = dac.DAC(**config.arguments(sections.DAC)).to(device)
+        kwargs = config.arguments(sections.DAC)
+        sizes = group_sizes(kwargs["n_codebooks"], **config.arguments(sections.StageGroups))
+        self.generator = build_codec(run.architecture, kwargs, sizes).to(device)
         self.discriminator = None
         if run.is_adversarial:
             self.discriminator = dac.model.Discriminator(**self._discriminator_kwargs()).to(device)
-        self.groups = StageGroups.for_model(
-            self.generator, **config.arguments(sections.StageGroups)
-        )
+        self.groups = StageGroups.for_model(self.generator, sizes)
         self.quantizer = self._build_quantizer()
-        band_weight = run.lambdas.get(sections.BAND_LOSS, 0.0)
-        self.harp = HarpLoss(self.groups, band_weight, **config.arguments(sections.HarpLoss))
-        self.harp.to(device)
+        self.harp = HarpLoss(
+            self.groups,
+            weight=run.lambdas.get(sections.BAND_LOSS, 0.0),
+            leakage_weight=run.lambdas.get(sections.LEAKAGE_LOSS, 0.0),
+            **config.arguments(sections.HarpLoss),
+        ).to(device)
         self.loss_scale = LossScale(run.number_format == "fp16").to(device)
         self.reconstruction_losses: dict[str, nn.Module] = {
             "mel/loss": MelSpectrogramLoss(**config.arguments(MelSpectrogramLoss)),
@@ -82,13 +85,13 @@ class TrainState:
             if learned
             else {},
         }
-        history = {"val": self.progress.history}
+        history, folder = {"val": self.progress.history}, self.config.run.architecture
         files = {
-            "dac/weights.pth": weights_content(
-                self.generator.state_dict(), self.config.arguments(sections.DAC), notes
+            f"{folder}/weights.pth": weights_content(
+                self.generator.state_dict(), self.config.arguments(sections.DAC), notes, folder
             ),
-            "dac/tracker.pth": {"history": history, "step": self.progress.step},
-            "dac/metadata.pth": {"logs": history},
+            f"{folder}/tracker.pth": {"history": history, "step": self.progress.step},
+            f"{folder}/metadata.pth": {"logs": history},
             STATE_FILE: {
                 "format_version": FORMAT_VERSION,
                 "config": self.config.values,
@@ -116,7 +119,7 @@ class TrainState:
 
     def optimizers(self) -> dict[str, Optimizer]:
         """By their folders in a checkpoint."""
-        both = {"dac": self.optimizer_g, "discriminator": self.optimizer_d}
+        both = {self.config.run.architecture: self.optimizer_g, "discriminator": self.optimizer_d}
         return {folder: optimizer for folder, optimizer in both.items() if optimizer}
 
     def _extras(self) -> dict[str, nn.Module]:
@@ -130,7 +133,7 @@ class TrainState:
         arguments = self.config.arguments(sections.GroupQuantizer)
         del arguments["seed_step"]
         if arguments["dropout"] is None:
-            if self.config.run.lambdas.get(sections.BAND_LOSS):
+            if self.config.run.supervises_groups or self.config.run.shelf_db:
                 del arguments["dropout"]
             else:
                 dropout = self.config.section(sections.DAC).quantizer_dropout

@@ -14,10 +14,12 @@ from dac.nn.loss import GANLoss
 from torch import Tensor, nn
 
 from harp_dac.compat import LossSignal
-from harp_dac.config.sections import ADVERSARIAL_LOSSES, BAND_LOSS
+from harp_dac.config.sections import ADVERSARIAL_LOSSES, BAND_LOSS, LEAKAGE_LOSS, SPLIT_MEL_LOSS
 from harp_dac.method.draws import Draws
+from harp_dac.method.loss import HarpOutput
 from harp_dac.method.quantizer import Quantized
-from harp_dac.training.fastpath import lean_snakes, weights_computed_once
+from harp_dac.method.shelf import shelved
+from harp_dac.method.fastpath import faster_layers, weights_computed_once
 from harp_dac.training.optimizer import Optimizer
 from harp_dac.training.state import TrainState
 from harp_dac.training.world import World
@@ -33,9 +35,11 @@ class _Forward:
 
     real: Tensor
     fake: Tensor
-    quantized: Quantized
-    band_loss: Tensor | None = None  # weighted
-    group_losses: Tensor | None = None
+    extra_loss: Tensor | float = 0.0  # weighted: the losses that are not of `fake` alone
+    statistics: Tensor | None = None  # for the codebooks
+
+    def __post_init__(self) -> None:
+        self.real = self.real[..., : self.fake.shape[-1]]  # odd strides decode a little short
 
 
 def train_step(
@@ -70,12 +74,13 @@ class _Step:
 
         with (
             weights_computed_once(state.generator),
-            lean_snakes(state.generator, self.settings.compile),
+            faster_layers(state.generator, self.settings.compile),
+            faster_layers(state.discriminator or nn.Identity()),
         ):
             # The discriminator must see the whole batch before the generator's losses. Only
             # one micro-batch keeps its graph meanwhile; the others are computed again.
             held = self._forward(*last)
-            if state.optimizer_d:
+            if state.optimizer_d and state.progress.step % self.settings.disc_every == 0:
                 keep_discriminator = self._update_discriminator(state.optimizer_d, held, earlier)
             statistics = [self._backward(held)]
             del held
@@ -103,8 +108,9 @@ class _Step:
 
         overflowed = ~accept & losses_finite & state.loss_scale.can_shrink()
         state.loss_scale.update(accept, overflowed)
-        for optimizer in state.optimizers().values():
-            optimizer.advance_schedule()
+        state.optimizer_g.advance_schedule()
+        if state.optimizer_d and keep_discriminator:
+            state.optimizer_d.advance_schedule()
         state.progress.step += 1
         state.progress.examples += len(audio) * self.world.size
         if state.loss_scale.enabled:
@@ -122,22 +128,46 @@ class _Step:
 
     def _forward(self, real: Tensor, draws: Draws) -> _Forward:
         state = self.state
-        z = self._in_precision(state.generator.encoder, real)
-        quantized = state.quantizer(
-            z, draws=draws, update=False, bypass=state.progress.needs_seeding
-        )
+        z = self._in_precision(state.generator.encoder, state.generator.preprocess(real, None))
         decoder = partial(self._in_precision, state.generator.decoder)
+        if state.progress.needs_seeding:  # a plain autoencoder until then
+            return _Forward(real, decoder(z)[..., : real.shape[-1]].float())
+        quantized = state.quantizer(z, draws=draws, update=False)
         training = torch.is_grad_enabled()
-        if training and self.weights[BAND_LOSS]:
+        extra_loss: Tensor | float = 0.0
+        if training and self.settings.supervises_groups:
             out = state.harp(decoder, quantized, real, backward_scale=self.scale)
-            result = _Forward(real, out.audio, quantized, out.loss, out.group_losses)
+            fake, extra_loss = out.audio, out.loss
+            self._log_groups(out)
+        elif training and self.weights[SPLIT_MEL_LOSS]:
+            fake, extra_loss = self._decode_split_bands(quantized, real)
         else:
-            result = _Forward(real, decoder(quantized.z)[..., : real.shape[-1]].float(), quantized)
-            if training and self.log_all:
-                with torch.no_grad():
-                    result.group_losses = state.harp(decoder, quantized, real).group_losses
-        result.real = real[..., : result.fake.shape[-1]]  # odd strides decode a little short
-        return result
+            fake = decoder(quantized.z)[..., : real.shape[-1]].float()
+        if training and self.log_all and not self.settings.supervises_groups:
+            with torch.no_grad():
+                self._log_groups(state.harp(decoder, quantized, real))
+        if self.settings.shelf_db:
+            real = shelved(real, quantized.n_groups, state.groups, self.settings.shelf_db)
+        vq_losses = {
+            "vq/commitment_loss": quantized.commitment_loss,
+            "vq/codebook_loss": quantized.codebook_loss,
+        }
+        if training:
+            extra_loss = extra_loss + self._weighted(vq_losses)
+        return _Forward(real, fake, extra_loss, quantized.statistics)
+
+    def _decode_split_bands(self, quantized: Quantized, real: Tensor) -> tuple[Tensor, Tensor]:
+        """The band-split codec's decode, and its mel loss on each band."""
+        codec, mel_loss = self.state.generator, self.state.reconstruction_losses["mel/loss"]
+        parts = self._in_precision(codec.decoder.parts, quantized.z)[..., : real.shape[-1]].float()
+        wanted = codec.encoder.split(real)[..., : parts.shape[-1]]
+        loss = mel_loss(self._signal(parts.flatten(0, 1)), self._signal(wanted.flatten(0, 1)))
+        return parts.sum(0), self._weighted({SPLIT_MEL_LOSS: loss})
+
+    def _log_groups(self, out: HarpOutput) -> None:
+        self._weighted({BAND_LOSS: out.group_losses.sum(), LEAKAGE_LOSS: out.group_leakage.sum()})
+        for group, loss in enumerate(out.group_losses):
+            self._log(f"band/group_{group}", loss)
 
     def _update_discriminator(
         self, optimizer: Optimizer, held: _Forward, others: list[tuple[Tensor, Draws]]
@@ -174,25 +204,12 @@ class _Step:
                     losses = partial(judge.generator_loss, self._signal(waveform), real)
                     self._backward_to_waveform(list(ADVERSARIAL_LOSSES), losses)
 
-        quantized = batch.quantized
-        rest = self._weighted(
-            {
-                "vq/commitment_loss": quantized.commitment_loss,
-                "vq/codebook_loss": quantized.codebook_loss,
-            }
-        )
-        if batch.group_losses is not None:
-            self._weighted({BAND_LOSS: batch.group_losses.sum()})
-            for group, loss in enumerate(batch.group_losses):
-                self._log(f"band/group_{group}", loss)
-        if batch.band_loss is not None:
-            rest = rest + batch.band_loss
-        total = rest * self.scale
+        total = batch.extra_loss * self.scale
         if waveform.grad is not None:
             total = total + (batch.fake * waveform.grad).sum()
         if total.requires_grad:
             total.backward()
-        return quantized.statistics
+        return batch.statistics
 
     def _backward_to_waveform(self, names: list[str], compute: Callable[[], list[Tensor]]) -> None:
         is_used = any(self.weights[name] for name in names)
@@ -228,7 +245,7 @@ class _Step:
 
         return [GANLoss(partial(features, part)) for part in whole.discriminators]
 
-    def _in_precision(self, network: nn.Module, x: Tensor) -> Tensor:
+    def _in_precision(self, network: Callable, x: Tensor) -> Tensor:
         if self.settings.number_format == "fp32":
             return network(x)
         with torch.autocast(x.device.type, _HALF_TYPES[self.settings.number_format]):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from harp_dac.compat import LossSignal
 from harp_dac.method import measures
+from harp_dac.method.fastpath import faster_layers
 from harp_dac.training.state import TrainState
 
 
@@ -17,9 +18,13 @@ def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tens
     """The input, each tier's decode [tiers, B, 1, samples] and the codes, from one encode."""
     for module in (state.generator, state.quantizer, state.harp):
         module.eval()
-    z = state.generator.encoder(state.generator.preprocess(audio, None))
-    quantized = state.quantizer(z, bypass=state.progress.needs_seeding)
-    tiers = [state.generator.decoder(latent) for latent in quantized.latents.cumsum(0)]
+    with faster_layers(state.generator):
+        z = state.generator.encoder(state.generator.preprocess(audio, None))
+        quantized = state.quantizer(z)
+        if state.progress.needs_seeding:
+            tiers = [state.generator.decoder(z)] * len(state.groups)
+        else:
+            tiers = [state.generator.decoder(latent) for latent in quantized.latents.cumsum(0)]
     length = min(audio.shape[-1], tiers[0].shape[-1])
     return audio[..., :length], torch.stack(tiers)[..., :length], quantized.codes
 
@@ -53,14 +58,14 @@ class Totals:
             )
             return value.expand(len(audio))
 
-        target_mel, band_weights = harp.mel.log(audio), harp.bands()
+        target_power = harp.mel(audio)
         for group, (decoded, added) in enumerate(zip(tiers, increments(tiers), strict=True)):
             mel_distance = loss("mel/loss", decoded)
             self._add(f"mel/tier_{group + 1}", mel_distance)
             self._add(f"si_sdr/tier_{group + 1}", measures.si_sdr(decoded, audio), drop_nan=True)
-            band_loss = harp.band_error(added, target_mel, band_weights[group])
-            self._add(f"band/group_{group}", band_loss)
-            centroid, _ = measures.centroid_and_spread(harp.mel(added).sum(-1))
+            power = harp.mel(added)
+            self._add(f"band/group_{group}", harp.band_error(power, target_power, group))
+            centroid, _ = measures.centroid_and_spread(power.sum(-1))
             self._add(f"centroid/group_{group}", centroid, drop_nan=True)
         self._add("mel/loss", mel_distance)
         for name in ("stft/loss", "waveform/loss"):

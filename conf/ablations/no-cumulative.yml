@@ -1,0 +1,5 @@
+# Each group is decoded alone for its band loss, without the groups below it.
+$include: [conf/harp44k.yml]
+
+save_path: runs/no-cumulative
+HarpLoss.compare: alone

@@ -1,0 +1,114 @@
+"""The paper's parallel baseline: a band split, then one small DAC a band.
+
+It has a DAC's outward shape, with the bands' latents side by side in one tensor, so that the
+same quantizer, trainer and evaluation serve it. Stock `dac` cannot load it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dac
+import torch
+from torch import Tensor, nn
+
+from harp_dac.method.groups import StageGroups
+from harp_dac.method.precision import without_autocast
+
+SPLIT_WINDOW, SPLIT_HOP = 2048, 1024
+
+
+class BandSplitCodec(nn.Module):
+    """`sizes` gives each band's codebooks; `dac_kwargs` describe each band's DAC."""
+
+    def __init__(self, sizes: Sequence[int], **dac_kwargs: Any):
+        super().__init__()
+        bands = [dac.DAC(**dac_kwargs | {"n_codebooks": size}) for size in sizes]
+        self.sample_rate, self.hop_length = bands[0].sample_rate, bands[0].hop_length
+        self.n_codebooks, self.codebook_size = sum(sizes), bands[0].codebook_size
+        edges = StageGroups.for_model(self, sizes).band_edges
+        self.encoder = _Encoders([band.encoder for band in bands], edges)
+        self.decoder = _Decoders([band.decoder for band in bands])
+        self.quantizer = _Stages(bands)
+
+    def preprocess(self, audio: Tensor, sample_rate: int | None) -> Tensor:
+        return nn.functional.pad(audio, (0, -audio.shape[-1] % self.hop_length))
+
+
+class _Encoders(nn.Module):
+    masks: Tensor  # [bands, frequencies]
+
+    def __init__(self, encoders: list[nn.Module], edges: Sequence[float]):
+        super().__init__()
+        self.bands = nn.ModuleList(encoders)
+        hz = torch.linspace(0, edges[-1], SPLIT_WINDOW // 2 + 1)
+        band = torch.bucketize(hz, torch.tensor(edges[1:-1]), right=True)
+        self.register_buffer("masks", band == torch.arange(len(encoders))[:, None], False)
+
+    def split(self, audio: Tensor) -> Tensor:
+        """[B, 1, samples] to [bands, B, 1, samples], which sum to the input."""
+        length = audio.shape[-1]
+        # Whole hops, or the last samples would lie under the very tail of one window alone.
+        padded = nn.functional.pad(audio[:, 0], (0, -length % SPLIT_HOP))
+        window = torch.hann_window(SPLIT_WINDOW, device=audio.device, dtype=audio.dtype)
+        with without_autocast(audio):
+            spectrum = torch.stft(
+                padded,
+                SPLIT_WINDOW,
+                SPLIT_HOP,
+                window=window,
+                pad_mode="constant",
+                return_complex=True,
+            )
+            masked = (spectrum * self.masks[:, None, :, None]).flatten(0, 1)
+            parts = torch.istft(masked, SPLIT_WINDOW, SPLIT_HOP, window=window, length=length)
+        return parts.unflatten(0, (len(self.bands), len(audio))).unsqueeze(2)
+
+    def forward(self, audio: Tensor) -> Tensor:
+        parts = zip(self.bands, self.split(audio), strict=True)
+        return torch.cat([encoder(part) for encoder, part in parts], dim=1)
+
+
+class _Decoders(nn.Module):
+    def __init__(self, decoders: list[nn.Module]):
+        super().__init__()
+        self.bands = nn.ModuleList(decoders)
+
+    def parts(self, z: Tensor) -> Tensor:
+        """[bands, B, 1, samples]. A band whose latent is all zero was not sent, and is silent."""
+        latents = zip(self.bands, z.chunk(len(self.bands), dim=1), strict=True)
+        return torch.stack(
+            [decoder(part) * part.flatten(1).any(1)[:, None, None] for decoder, part in latents]
+        )
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.parts(z).sum(0)
+
+
+class _Stages(nn.Module):
+    def __init__(self, bands: list[Any]):
+        super().__init__()
+        self.codebook_size = bands[0].codebook_size
+        self.quantizers = nn.ModuleList(
+            _BandStage(stage, index, len(bands))
+            for index, band in enumerate(bands)
+            for stage in band.quantizer.quantizers
+        )
+
+
+class _BandStage(nn.Module):
+    """One of DAC's quantizers, which reads and writes only its band's channels."""
+
+    def __init__(self, stage: Any, band: int, n_bands: int):
+        super().__init__()
+        self.stage = stage
+        width = stage.in_proj.in_channels
+        self.channels = slice(band * width, (band + 1) * width)
+        self.padding = (0, 0, band * width, (n_bands - 1 - band) * width)
+
+    @property
+    def codebook(self) -> nn.Embedding:
+        return self.stage.codebook
+
+    def forward(self, residual: Tensor) -> tuple[Tensor, ...]:
+        output, *rest = self.stage(residual[:, self.channels])
+        return nn.functional.pad(output, self.padding), *rest

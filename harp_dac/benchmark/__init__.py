@@ -1,0 +1,1 @@
+"""What a step costs, beside stock DAC and Algorithm 1 as written."""

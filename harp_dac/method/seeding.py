@@ -1,0 +1,53 @@
+"""Fitting a quantizer stage to data.
+
+DAC starts its entries as N(0, 1) behind random projections, far from any real latent, and a
+short run spends most of its steps recovering from that.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_KMEANS_ROUNDS = 5
+_VECTOR_RMS = 0.5
+
+
+@torch.no_grad()
+def seed_stage(stage: Any, residual: Tensor, generator: torch.Generator) -> None:
+    """Fit one of DAC's `VectorQuantize` to its input [B, D, T].
+
+    The projections become the input's principal axes, and the entries its cluster means.
+    """
+    codebook = stage.codebook.weight
+    size, width = codebook.shape
+
+    def jitter(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator).to(codebook)
+
+    frames = residual.transpose(1, 2).flatten(0, 1)
+    mean = frames.mean(0)
+    centred = frames - mean
+    axes = torch.linalg.eigh((centred.T @ centred).double()).eigenvectors.flip(1)[:, :width]
+    axes = nn.functional.pad(axes.to(frames), (0, width - axes.shape[1]))
+    axes += 1e-5 * jitter(*axes.shape)  # weight norm cannot hold a row of zeros
+    gain = _VECTOR_RMS / (centred @ axes).square().mean().sqrt().clamp(min=1e-6)
+    _assign(stage.in_proj, axes.T * gain, -gain * mean @ axes)
+    _assign(stage.out_proj, axes / gain, mean)
+
+    vectors = centred @ axes * gain
+    picks = torch.randperm(max(len(vectors), size), generator=generator)[:size] % len(vectors)
+    # The jitter parts equal vectors, of which only the first could ever win.
+    codebook.copy_(vectors[picks.to(vectors.device)] + 1e-3 * jitter(size, width))
+    for _ in range(_KMEANS_ROUNDS):
+        codes = stage.decode_latents(vectors.T[None])[1][0]
+        counts = torch.bincount(codes, minlength=size)[:, None]
+        sums = torch.zeros_like(codebook).index_add_(0, codes, vectors)
+        codebook.copy_(torch.where(counts > 0, sums / counts, codebook))
+
+
+def _assign(projection: Any, weight: Tensor, bias: Tensor) -> None:
+    norm = weight.norm(dim=1, keepdim=True)
+    projection.weight_v.copy_((weight / norm)[..., None])
+    projection.weight_g.copy_(norm[..., None])
+    projection.bias.copy_(bias)
