@@ -1,5 +1,8 @@
 """Figures for TensorBoard and the report. Made without pyplot, so no GUI back end is touched."""
 
+import math
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -9,8 +12,9 @@ from harp_dac.method.mel import MelPower
 _RANGE_DB = 70
 
 
-def increments_figure(powers: NDArray, titles: list[str], mel: MelPower) -> Figure:
-    """Mel spectrograms [panels, mels, frames] side by side, on one scale."""
+def increments_figure(powers: NDArray, mel: MelPower) -> Figure:
+    """Mel spectrograms [1 + groups, mels, frames] of an input and its increments, on one scale."""
+    titles = ["input", *(f"group {group} adds" for group in range(len(powers) - 1))]
     level = 10 * np.log10(powers + 1e-12)
     figure = Figure(figsize=(2.3 * len(powers) + 1, 2.7), layout="constrained")
     panels = figure.subplots(1, len(powers), sharey=True, squeeze=False)[0]
@@ -37,6 +41,47 @@ def bands_figure(weights: NDArray, mel: MelPower) -> Figure:
     axes.set_xticks(*_frequency_ticks(mel))
     axes.set(xlabel="kHz", ylabel="weight", ylim=(0, None))
     axes.legend(fontsize=8, ncols=4, loc="lower center")
+    return figure
+
+
+def rate_quality_figure(scores: list[dict[str, Any]], titles: dict[str, str]) -> Figure:
+    """A panel for each metric in `titles`; a system of unknown bitrate is a level line."""
+    columns = min(len(titles), 4)
+    rows = math.ceil(len(titles) / columns)
+    figure = Figure(figsize=(11, 2.8 * rows + 0.5), layout="constrained")
+    systems = list(dict.fromkeys(score["system"] for score in scores))
+    for place, (metric, title) in enumerate(titles.items(), start=1):
+        axes, lines = figure.add_subplot(rows, columns, place, title=title, xlabel="kbps"), []
+        for index, system in enumerate(systems):
+            own = [score for score in scores if score["system"] == system]
+            means = np.array([score["metrics"][metric]["mean"] for score in own], float)
+            style: dict[str, Any] = {
+                "color": f"C{index}",
+                "marker": "osD^v"[index % 5],
+                "markersize": 4,
+            }
+            if own[0]["kbps"]:
+                lines += axes.plot([score["kbps"] for score in own], means, **style)
+            else:
+                lines.append(axes.axhline(means[0], color=style["color"], linestyle="--"))
+        axes.grid(alpha=0.3)
+    legend = figure.legend(
+        lines, ["."] * len(lines), loc="outside upper center", ncols=4, frameon=False
+    )
+    for label, system in zip(legend.get_texts(), systems, strict=True):
+        label.set(text=system, parse_math=False)  # a name may hold $, or start with _
+    return figure
+
+
+def ratings_figure(scores: dict[str, list[float]]) -> Figure:
+    """Median, quartiles, and whiskers at 1.5 IQR, for each condition."""
+    figure = Figure(figsize=(8, 0.4 * len(scores) + 1), layout="constrained")
+    axes = figure.subplots()
+    axes.boxplot(list(scores.values()), orientation="horizontal", widths=0.6)
+    axes.set_yticks(range(1, len(scores) + 1), list(scores), parse_math=False)
+    axes.invert_yaxis()
+    axes.set(xlabel="MUSHRA score", xlim=(-2, 102))
+    axes.grid(axis="x", alpha=0.3)
     return figure
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from harp_dac.errors import run_command
+from harp_dac.outputs import write_text
 
 
 def main(argv: list[str]) -> int:
@@ -21,8 +22,7 @@ def main(argv: list[str]) -> int:
     if config.run.init_from is None:  # else the architecture comes from the file
         check_model(config)
     if config.save_to and plan.rank == 0:
-        Path(config.save_to).parent.mkdir(parents=True, exist_ok=True)
-        Path(config.save_to).write_text(config.to_yaml(), encoding="utf-8")
+        write_text(Path(config.save_to), config.to_yaml())
     if plan.must_launch:
         return launch.run_processes(plan.size, argv)
     with launch.joined(plan) as world:

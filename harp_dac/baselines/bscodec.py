@@ -25,6 +25,7 @@ class BandSplitCodec(nn.Module):
         bands = [dac.DAC(**dac_kwargs | {"n_codebooks": size}) for size in sizes]
         self.sample_rate, self.hop_length = bands[0].sample_rate, bands[0].hop_length
         self.n_codebooks, self.codebook_size = sum(sizes), bands[0].codebook_size
+        self.delay = bands[0].delay
         edges = StageGroups.for_model(self, sizes).band_edges
         self.encoder = _Encoders([band.encoder for band in bands], edges)
         self.decoder = _Decoders([band.decoder for band in bands])

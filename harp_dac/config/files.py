@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from harp_dac.errors import UserError, suggestion
 from harp_dac.config.values import expand
+from harp_dac.errors import UserError, suggestion
 from harp_dac.text import decode_unicode
 
 _PACKAGE = Path(__file__).resolve().parents[1]

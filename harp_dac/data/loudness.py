@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,14 +20,29 @@ def _k_weighting(rate: int) -> NDArray[np.float64]:
 
 
 def loudness(samples: NDArray[np.float32], rate: int) -> float:
-    block, hop = int(0.4 * rate), int(0.4 * rate * 0.25)
-    length = max(len(samples), rate // 2)
-    # The offset keeps the filter's tail out of denormal numbers, which are very slow.
-    padded = np.full(length, 1e-20)
-    padded[: len(samples)] += samples
-    weighted = sosfilt(_k_weighting(rate), padded)
-    starts = range(0, length - block + hop, hop)
-    power = np.array([np.square(weighted[s : s + block]).sum() for s in starts]) / block
+    return stream_loudness([samples], rate)
+
+
+def stream_loudness(pieces: Iterable[NDArray[np.float32]], rate: int) -> float:
+    """The gated mean power of 400 ms blocks that start every 100 ms, in LUFS."""
+    hop, energies = rate // 10, []
+    state, rest, length = np.zeros((2, 2)), np.zeros(0), 0
+
+    def add(samples: NDArray) -> None:
+        nonlocal state, rest, length
+        if len(samples):
+            # The offset keeps the filter's tail out of denormal numbers, which are very slow.
+            weighted, state = sosfilt(_k_weighting(rate), samples + np.float64(1e-20), zi=state)
+            rest = np.concatenate([rest, np.square(weighted)])
+            whole = len(rest) // hop * hop
+            energies.append(rest[:whole].reshape(-1, hop).sum(1))
+            rest, length = rest[whole:], length + len(samples)
+
+    for piece in pieces:
+        add(piece)
+    add(np.zeros(max(0, rate // 2 - length)))  # audiotools pads a short clip to half a second
+    by_hop = np.concatenate([*energies, [rest.sum()] if len(rest) else []])
+    power = np.convolve(by_hop, np.ones(4), "valid") / (4 * hop)
     power = power[power > 10 ** ((SILENT + 0.691) / 10)]
     if not len(power):
         return SILENT

@@ -34,6 +34,11 @@ def si_sdr(estimate: Tensor, reference: Tensor) -> Tensor:
     return si_sdr_from_moments(signal_moments(estimate, reference))
 
 
+def increments(tiers: Tensor) -> Tensor:
+    """What each of the cumulative decodes [tiers, ...] adds to the one before."""
+    return torch.diff(tiers, dim=0, prepend=torch.zeros_like(tiers[:1]))
+
+
 def centroid_and_spread(energy: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and standard deviation of the mel bin under `energy` [..., mels], over mels."""
     n_mels = energy.shape[-1]

@@ -18,10 +18,11 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from harp_dac.method.measures import increments
 from harp_dac.plots import bands_figure, increments_figure
 from harp_dac.text import printable
 from harp_dac.training.state import TrainState
-from harp_dac.training.validation import decode_tiers, increments
+from harp_dac.training.validation import decode_tiers
 
 # Shown live in a terminal; the rest would not fit on one screen.
 _HEADLINES = ("loss", "mel/loss", "band/loss", "adv/gen_loss", "adv/disc_loss", "time/train_loop")
@@ -94,10 +95,7 @@ class Reporter:
                 samples = sound.flatten().nan_to_num().clamp(-1, 1).cpu()
                 self.writer.add_audio(f"{name}/sample_{index}.wav", samples, step, rate)
             powers = harp.mel(torch.cat([clip[None], increments(tiers)])).nan_to_num().cpu().numpy()
-            titles = ["input", *(f"group {group} adds" for group in range(len(tiers)))]
-            self._figure(
-                f"increments/sample_{index}", increments_figure(powers, titles, harp.mel), step
-            )
+            self._figure(f"increments/sample_{index}", increments_figure(powers, harp.mel), step)
         self._figure("bands/weights", bands_figure(harp.bands().cpu().numpy(), harp.mel), step)
         self._wrote_originals = True
 

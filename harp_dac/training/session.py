@@ -7,6 +7,7 @@ import torch
 
 from harp_dac.config.resolve import Config
 from harp_dac.errors import UserError
+from harp_dac.outputs import write_text
 from harp_dac.training.datasets import Excerpts, Listing, list_data, probe_sample
 from harp_dac.training.folder import claimed, provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
@@ -54,8 +55,7 @@ def train(config: Config, world: World) -> TrainState:
         if world.is_main:
             records = provenance(config)
             for name, text in records.items():
-                (folder / f".{name}").write_text(text, encoding="utf-8")
-                (folder / f".{name}").replace(folder / name)
+                write_text(folder / name, text)
             reporter = stack.enter_context(reporting(state, log))
             reporter.describe(records["config.yml"])
             watch = Watch(reporter, skipped_files, BadSteps(run.max_bad_steps, say))

@@ -16,10 +16,10 @@ from torch import Tensor, nn
 from harp_dac.compat import LossSignal
 from harp_dac.config.sections import ADVERSARIAL_LOSSES, BAND_LOSS, LEAKAGE_LOSS, SPLIT_MEL_LOSS
 from harp_dac.method.draws import Draws
+from harp_dac.method.fastpath import faster_layers, weights_computed_once
 from harp_dac.method.loss import HarpOutput
 from harp_dac.method.quantizer import Quantized
 from harp_dac.method.shelf import shelved
-from harp_dac.method.fastpath import faster_layers, weights_computed_once
 from harp_dac.training.optimizer import Optimizer
 from harp_dac.training.state import TrainState
 from harp_dac.training.world import World

@@ -29,10 +29,6 @@ def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tens
     return audio[..., :length], torch.stack(tiers)[..., :length], quantized.codes
 
 
-def increments(tiers: Tensor) -> Tensor:
-    return torch.diff(tiers, dim=0, prepend=torch.zeros_like(tiers[:1]))
-
-
 @dataclass
 class Totals:
     """Sums and counts, which add up over batches and processes."""
@@ -59,7 +55,9 @@ class Totals:
             return value.expand(len(audio))
 
         target_power = harp.mel(audio)
-        for group, (decoded, added) in enumerate(zip(tiers, increments(tiers), strict=True)):
+        for group, (decoded, added) in enumerate(
+            zip(tiers, measures.increments(tiers), strict=True)
+        ):
             mel_distance = loss("mel/loss", decoded)
             self._add(f"mel/tier_{group + 1}", mel_distance)
             self._add(f"si_sdr/tier_{group + 1}", measures.si_sdr(decoded, audio), drop_nan=True)

@@ -1,0 +1,83 @@
+"""What the commands' argument parsers share. The trainer has its own, for argbind's keys."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from harp_dac.errors import UserError, suggestion
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any):
+        super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # Before argparse, which would report a misspelt flag as a missing one.
+        known = self._option_string_actions
+        for word in args if args and not self._subparsers else []:
+            flag = word.partition("=")[0]
+            if flag.startswith("--") and flag not in known and flag != "--":
+                raise UserError(f"unknown flag {flag}.{suggestion(flag, known)}")
+        return super().parse_known_args(args, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See {self.prog} --help.")
+
+
+def at_least(lowest: float, kind: type = int) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        value = kind(text)
+        if not (math.isfinite(value) and value >= lowest):
+            raise argparse.ArgumentTypeError(f"must be at least {lowest}, got {text}")
+        return value
+
+    return number
+
+
+def user_path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device",
+        choices=["auto", "cpu", "cuda"],
+        default="auto",
+        help="default: cuda if there is a GPU",
+    )
+
+
+def add_systems(parser: argparse.ArgumentParser, estimates: bool = True) -> None:
+    add = parser.add_argument
+    add(
+        "--reference",
+        required=True,
+        metavar="DIR",
+        help="original audio; each sub-folder is a domain",
+    )
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add(
+        "--weights",
+        **many,
+        required=not estimates,
+        metavar="[NAME=]PATH",
+        help="weights.pth files, run folders or released models",
+    )
+    if estimates:
+        add(
+            "--estimate",
+            **many,
+            metavar="[NAME=]DIR",
+            help="audio decoded elsewhere, paired by relative path",
+        )
+    add("--output", required=True, type=user_path, metavar="OUT", help="folder for the results")
+    add(
+        "--tiers",
+        nargs="+",
+        type=at_least(1),
+        metavar="N",
+        help="each tier's codebooks (default: as trained, or an even split in four)",
+    )
+    add_device(parser)

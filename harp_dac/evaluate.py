@@ -1,0 +1,64 @@
+"""`python -m harp_dac.evaluate`: score checkpoints at every tier, or audio decoded elsewhere."""
+
+from harp_dac.arguments import Parser, add_systems, at_least
+from harp_dac.errors import run_command
+
+
+def main(argv: list[str]) -> None:
+    parser = Parser(prog="python -m harp_dac.evaluate", description=__doc__.partition(": ")[2])
+    add_systems(parser)
+    add = parser.add_argument
+    add(
+        "--metrics",
+        nargs="*",
+        choices=["stoi", "pesq", "visqol", "visqol_speech"],
+        default=["stoi"],
+        help="perceptual metrics to add (default: stoi)",
+    )
+    add("--kad", metavar="CLAP", help="measure KAD with this CLAP model: a hub name or a folder")
+    add(
+        "--kad_bandwidth",
+        choices=["reference", "evaluated"],
+        default="reference",
+        help="the set that gives the kernel's width",
+    )
+    add(
+        "--sample_rate",
+        type=at_least(8000),
+        help="compare at this rate (default: the highest model's, or 44100)",
+    )
+    add(
+        "--chunk_seconds",
+        type=at_least(0.1, float),
+        default=10.0,
+        help="audio coded at a time; bounds memory, not results",
+    )
+    add("--examples", type=at_least(0), default=3, help="files to hear and see in the report")
+    args = parser.parse_args(argv)
+
+    from harp_dac.evaluation.kad import load_clap
+    from harp_dac.evaluation.run import evaluate
+    from harp_dac.evaluation.systems import load_systems
+    from harp_dac.report.page import write_report
+    from harp_dac.report.tables import as_text, overview
+
+    systems = load_systems(args.weights, args.estimate, args.tiers, args.device, args.chunk_seconds)
+    embedding = load_clap(args.kad, args.device) if args.kad else None
+    summary = evaluate(
+        args.reference,
+        systems,
+        args.output,
+        args.metrics,
+        embedding,
+        args.kad_bandwidth,
+        args.sample_rate,
+        args.examples,
+    )
+    print(as_text(overview(summary)))
+    if summary["problems"]:
+        print(f"{len(summary['problems'])} problems are listed in {args.output / 'problems.csv'}")
+    print(f"Report: {write_report(args.output)}")
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,92 @@
+"""Excerpts to listen to and to look at."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+
+from harp_dac.data.decoding import UnreadableAudio, open_audio
+from harp_dac.evaluation.streams import Block
+from harp_dac.evaluation.systems import (
+    Checkpoint,
+    Reference,
+    System,
+    read_span,
+    spread_over_domains,
+)
+from harp_dac.method.measures import increments
+from harp_dac.method.mel import MelPower
+from harp_dac.outputs import replacing
+from harp_dac.plots import increments_figure
+
+_SECONDS = 5.0
+_LATEST_START = 60.0  # an excerpt is reached by decoding up to it
+
+
+def excerpts(
+    systems: Sequence[System], references: Sequence[Reference], rate: int, seconds: float
+) -> Iterator[tuple[Reference, Block, list[Block]]]:
+    """From each file in turn that all systems have and that is not silent: an excerpt [samples]
+    and each system's decodes of it [tiers, samples], equally long and below full scale."""
+    for reference in references:
+        try:
+            with open_audio(reference.path) as file:
+                start = math.floor(
+                    np.clip((file.frames / file.rate - seconds) / 2, 0, _LATEST_START)
+                )
+            streams = [read_span(reference.path, rate, (start, seconds))]
+            streams += [system.decode(reference, rate, (start, seconds)) for system in systems]
+            parts = [list(stream) for stream in streams]
+        except UnreadableAudio:
+            continue
+        if not all(parts):
+            continue
+        signals = [np.concatenate(blocks, axis=1) for blocks in parts]
+        length = min(signal.shape[1] for signal in signals)
+        if length >= rate // 4 and signals[0].std() > 1e-4:
+            gain = np.float32(0.9 / max(np.abs(signal).max() for signal in signals))
+            first, *rest = (gain * signal[:, :length] for signal in signals)
+            yield reference, first[0], rest
+
+
+def write_examples(
+    systems: Sequence[System],
+    references: Sequence[Reference],
+    rate: int,
+    count: int,
+    output: Path,
+    folder: str,
+) -> list[dict[str, Any]]:
+    """Write audio and pictures of the increments under `output / folder`, and list them."""
+    found = excerpts(systems, spread_over_domains(references), rate, _SECONDS)
+    examples = []
+    for number, (reference, original, decodes) in zip(range(count), found, strict=False):
+        stem = f"{folder}/{number}"
+        example: dict[str, Any] = {"file": reference.name, "audio": f"{stem}.flac", "systems": []}
+        write_audio(output / example["audio"], original, rate)
+        for index, (system, tiers) in enumerate(zip(systems, decodes, strict=True)):
+            clips = [f"{stem}-system{index}-tier{tier + 1}.flac" for tier in range(len(tiers))]
+            for clip, samples in zip(clips, tiers, strict=True):
+                write_audio(output / clip, samples, rate)
+            picture = f"{stem}-system{index}.png" if isinstance(system, Checkpoint) else None
+            if picture:
+                _write_picture(output / picture, original, tiers, rate)
+            example["systems"].append({"name": system.name, "audio": clips, "picture": picture})
+        examples.append(example)
+    return examples
+
+
+def write_audio(path: Path, samples: Block, rate: int) -> None:
+    with replacing(path) as file:
+        soundfile.write(file, samples, rate, "PCM_16", format=path.suffix[1:])
+
+
+def _write_picture(path: Path, original: Block, tiers: Block, rate: int) -> None:
+    mel = MelPower(rate)
+    signals = torch.cat([torch.from_numpy(original)[None], increments(torch.from_numpy(tiers))])
+    with replacing(path) as file:
+        increments_figure(mel(signals[:, None]).numpy(), mel).savefig(file, format="png", dpi=90)

@@ -1,0 +1,105 @@
+"""An evaluation from start to finish."""
+
+import csv
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from harp_dac import __version__
+from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.errors import UserError
+from harp_dac.evaluation import perceptual
+from harp_dac.evaluation.examples import write_examples
+from harp_dac.evaluation.kad import Bandwidth, Embedding
+from harp_dac.evaluation.metrics import BANDS
+from harp_dac.evaluation.scoring import POOLED, FileScores, Settings, kept_scores
+from harp_dac.evaluation.summary import Results
+from harp_dac.evaluation.systems import Estimates, Reference, System, common_rate, find_references
+from harp_dac.outputs import Problems, progress_bar, write_json
+from harp_dac.text import as_cell, printable
+
+FORMAT_VERSION = 1
+
+
+def evaluate(
+    reference: str | Path,
+    systems: Sequence[System],
+    output: str | Path,
+    metrics: Sequence[str] = ("stoi",),
+    embedding: Embedding | None = None,
+    kad_bandwidth: Bandwidth = "reference",
+    sample_rate: int | None = None,
+    examples: int = 3,
+) -> dict[str, Any]:
+    """Write metrics.csv, summary.json and problems.csv to `output`, and return the summary.
+
+    `metrics` are those of `perceptual.METRICS` to add to the ones always computed.
+    """
+    for name in metrics:
+        perceptual.check_installed(name)
+    output = Path(output)
+    settings = Settings(
+        sample_rate or common_rate(systems), tuple(dict.fromkeys(metrics)), embedding
+    )
+    references, skipped = find_references(str(reference), without=output)
+    output.mkdir(parents=True, exist_ok=True)
+    problems = Problems(output / "problems.csv")
+    for system in systems:
+        if isinstance(system, Estimates):
+            for entry in system.skipped:
+                problems.add(entry.path, system.name, entry.cause)
+            for file in system.unpaired(references):
+                problems.add(file.name, system.name, "missing pair: there is no reference for it")
+    for entry in skipped:
+        problems.add(entry.path, "", entry.cause)
+
+    results = Results(systems, references)
+    columns = ["file", "domain", "system", "tier", "n_quantizers", "kbps", "seconds", "si_sdr"]
+    columns += ["mel_distance", "stft_distance", *(f"snr_{band}" for band in BANDS)]
+    columns += [*settings.perceptual, "centroid", *POOLED]
+    (output / "summary.json").unlink(missing_ok=True)  # it would not match the new rows
+    with (output / "metrics.csv").open("w", newline="", encoding="utf-8") as table:
+        writer = csv.DictWriter(table, columns)
+        writer.writeheader()
+        for file in progress_bar(references, "file"):
+            for system in systems:
+                try:
+                    scores = kept_scores(system, file, settings, output / "cache")
+                except UnreadableAudio as cause:
+                    problems.add(file.name, system.name, f"not scored: {cause}")
+                    continue
+                for problem in scores.problems:
+                    problems.add(file.name, system.name, problem)
+                writer.writerows(_rows(system, file, scores))
+                table.flush()
+                results.add(system, file, scores)
+    for name, scored in results.files.items():
+        if not scored:
+            raise UserError(f"{name}: no file could be scored. The causes are in {problems.path}.")
+
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "harp_dac": __version__,
+        "reference": printable(str(reference)),
+        "sample_rate": settings.rate,
+        "systems": [
+            {"name": s.name, "source": printable(s.source), "tiers": s.tiers()} for s in systems
+        ],
+        "domains": results.by_domain(settings, kad_bandwidth),
+        "problems": problems.rows,
+        "examples": write_examples(
+            systems, references, settings.rate, examples, output, "examples"
+        ),
+    }
+    return write_json(output / "summary.json", summary)
+
+
+def _rows(system: System, file: Reference, scores: FileScores) -> Iterator[dict[str, Any]]:
+    texts = {"file": file.name, "domain": file.domain, "system": system.name}
+    for index, tier in enumerate(system.tiers()):
+        numbers = (
+            tier | {"seconds": scores.seconds} | {n: v[index] for n, v in scores.scores.items()}
+        )
+        row = {n: f"{v:.7g}" for n, v in numbers.items() if v is not None and math.isfinite(v)}
+        yield row | {name: as_cell(text) for name, text in texts.items()}

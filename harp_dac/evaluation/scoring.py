@@ -1,0 +1,131 @@
+"""Scoring one system on one file, and keeping the result."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from zipfile import BadZipFile
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from harp_dac import __version__
+from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.evaluation import perceptual
+from harp_dac.evaluation.kad import Embedding
+from harp_dac.evaluation.metrics import CONTEXT, SignalScores, suspected_offset
+from harp_dac.evaluation.order import IncrementSpectra
+from harp_dac.evaluation.streams import Stacked, read_mono, windows
+from harp_dac.evaluation.systems import Checkpoint, Reference, System, file_stamp
+from harp_dac.method.groups import StageGroups
+from harp_dac.method.measures import usage_and_entropy
+from harp_dac.outputs import replacing
+
+# STOI, PESQ and ViSQOL need a whole signal, so a longer file is scored in such segments.
+SEGMENT_SECONDS = 30
+_ROUNDING = 2  # samples by which resampling may change a length
+
+
+@dataclass(frozen=True)
+class Settings:
+    rate: int
+    perceptual: tuple[str, ...] = ("stoi",)
+    embedding: Embedding | None = None
+
+
+@dataclass
+class FileScores:
+    seconds: float
+    scores: dict[str, list[float]]  # by metric, for each tier
+    problems: list[str]
+    arrays: dict[str, NDArray] = field(default_factory=dict)  # code counts and embeddings
+
+
+def segment_size(rate: int) -> int:
+    return math.ceil(SEGMENT_SECONDS * rate / CONTEXT) * CONTEXT
+
+
+def score_file(system: System, reference: Reference, settings: Settings) -> FileScores:
+    """Raises `UnreadableAudio` if the reference or its estimate cannot be used."""
+    rate, n_tiers = settings.rate, len(system.tiers())
+    arrays, problems = {}, []
+    if isinstance(system, Checkpoint):
+        groups = system.codec.groups
+        arrays["codes"] = np.zeros((groups.n_codebooks, groups.codebook_size), np.int64)
+        decodes = system.decode(reference, rate, code_counts=arrays["codes"])
+    else:
+        decodes = system.decode(reference, rate)
+    both = Stacked(read_mono(reference.path, rate), decodes)
+
+    signal, spectra = SignalScores(rate), IncrementSpectra(rate)
+    segments: dict[str, list[list[float]]] = {name: [] for name in settings.perceptual}
+    lengths, embeddings = [], []
+    for window in windows(both, segment_size(rate), CONTEXT):
+        own = window.own
+        if not np.isfinite(own).all():
+            raise UnreadableAudio("its decode holds NaN or infinite values")
+        signal.add(window)
+        if isinstance(system, Checkpoint):
+            spectra.add(window, list(range(1, n_tiers + 1)))
+        elif not problems and (lag := suspected_offset(own[0], own[1], rate)):
+            problems.append(
+                f"suspected time offset: the estimate is {abs(lag)} samples ({1000 * abs(lag) / rate:.2f} ms) {'late' if lag > 0 else 'early'}"
+            )
+        for name, rows in segments.items():
+            rows.append([perceptual.score(name, own[0], decode, rate) for decode in own[1:]])
+        if settings.embedding:
+            embeddings.append(np.array([settings.embedding.rows(channel, rate) for channel in own]))
+        lengths.append(window.length)
+    if not lengths:
+        raise UnreadableAudio("too short to hold a sample at the evaluation's rate")
+
+    scores = signal.results()
+    scores |= {name: _weighted_mean(np.array(rows), lengths) for name, rows in segments.items()}
+    if isinstance(system, Checkpoint):
+        scores["centroid"] = spectra.results()["centroid"]
+        scores |= code_scores(arrays["codes"], groups)
+    elif abs(both.lengths[0] - both.lengths[1]) > _ROUNDING:
+        problems.append(
+            f"unequal lengths: reference {both.lengths[0]} samples, estimate {both.lengths[1]}; "
+            "scored on the common part"
+        )
+    if embeddings:
+        arrays["embeddings"] = np.concatenate(embeddings, axis=1)  # [1 + tiers, clips, width]
+    return FileScores(sum(lengths) / rate, scores, problems, arrays)
+
+
+def code_scores(counts: NDArray, groups: StageGroups) -> dict[str, list[float]]:
+    """Each tier's bitrate under ideal entropy coding, and mean share of entries in use."""
+    usage, bits = usage_and_entropy(torch.from_numpy(counts))
+    return {
+        "entropy_kbps": [float(bits[:n].sum()) * groups.frame_rate / 1000 for n in groups.tiers],
+        "codebook_usage": [float(usage[:n].mean()) for n in groups.tiers],
+    }
+
+
+def kept_scores(
+    system: System, reference: Reference, settings: Settings, cache: Path
+) -> FileScores:
+    """`score_file`, unless `cache` holds its result for these very files and settings."""
+    embedding = settings.embedding and (settings.embedding.name, settings.embedding.version)
+    identity = (__version__, file_stamp(reference.path), system.fingerprint(reference))
+    key = repr((*identity, settings.rate, settings.perceptual, embedding))
+    path = cache / f"{hashlib.sha256(key.encode()).hexdigest()}.npz"
+    try:
+        with np.load(path, allow_pickle=False) as kept:
+            arrays = dict(kept)
+        return FileScores(*json.loads(str(arrays.pop("json"))), arrays=arrays)  # type: ignore[misc]
+    except (OSError, EOFError, ValueError, KeyError, BadZipFile):
+        result = score_file(system, reference, settings)
+    text = json.dumps([result.seconds, result.scores, result.problems])
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, json=text, **result.arrays)
+    return result
+
+
+def _weighted_mean(rows: NDArray, weights: list[int]) -> list[float]:
+    return (
+        np.ma.average(np.ma.masked_invalid(rows), axis=0, weights=weights).filled(np.nan).tolist()
+    )

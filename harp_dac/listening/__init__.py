@@ -1,0 +1,1 @@
+"""MUSHRA listening tests (ITU-R BS.1534), run in webMUSHRA."""

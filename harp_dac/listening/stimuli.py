@@ -1,0 +1,181 @@
+"""Matched stimuli, and the webMUSHRA config that presents them."""
+
+import csv
+import hashlib
+import io
+import random
+import re
+import sys
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from harp_dac.data.decoding import UnreadableAudio, open_audio
+from harp_dac.data.loudness import loudness
+from harp_dac.errors import UserError
+from harp_dac.evaluation.examples import excerpts, write_audio
+from harp_dac.evaluation.systems import (
+    Checkpoint,
+    Reference,
+    System,
+    find_references,
+    spread_over_domains,
+)
+from harp_dac.outputs import write_text
+from harp_dac.text import as_cell
+
+RATE = 48000  # webMUSHRA has anchor filters for it, and most sound cards run at it
+_LOUDNESS = -23.0  # LUFS
+_FADE_SECONDS = 0.02
+_MOST_SYSTEMS = 9  # the recommendation allows 12 signals, of which 3 are reference and anchors
+_INSTRUCTIONS = (
+    "Use headphones in a quiet room, and keep the volume fixed. On each page, rate how close "
+    "each condition sounds to the reference, from 0 to 100. One of them is the reference itself."
+)
+
+
+def prepare_test(
+    reference: str,
+    systems: Sequence[System],
+    output: Path,
+    name: str = "harp-dac",
+    tiers: Sequence[int] | None = None,
+    n_items: int = 12,
+    seconds: float = 10.0,
+    seed: int = 0,
+) -> Path:
+    """Write `output/configs/` for webMUSHRA and `output/NAME-key.csv` for you; return the config.
+
+    Each recording gets one page a tier, on which all systems meet.
+    """
+    if not re.fullmatch(r"[A-Za-z0-9][\w-]*", name, re.ASCII):
+        raise UserError(f"--name {name!r}: use letters, digits, - and _ only")
+    if len(systems) > _MOST_SYSTEMS:
+        raise UserError(f"a MUSHRA page holds at most {_MOST_SYSTEMS} systems, got {len(systems)}")
+    config = output / "configs" / f"{name}.yaml"
+    if config.exists():
+        raise UserError(
+            f"{config} exists, and ratings may refer to it. Choose another --name or --output."
+        )
+    most = min((len(s.tiers()) for s in systems if isinstance(s, Checkpoint)), default=1)
+    tiers = sorted(set(tiers or [min(2, most), most]))
+    if tiers[-1] > most:
+        raise UserError(f"--test_tiers: there is no tier {tiers[-1]}; the systems have {most}")
+    conditions = {tier: _conditions(systems, tier) for tier in tiers}
+
+    candidates = _longest_first(find_references(reference, without=output)[0], seconds, seed)
+    pages, key = [], [("trial", "file", "seconds", "condition", "system", "stimulus")]
+    for item, (file, original, decodes) in enumerate(
+        islice(excerpts(systems, candidates, RATE, seconds), n_items), 1
+    ):
+        # One gain for all of an item's stimuli: a codec's error in level is part of the test.
+        gain = min(1.0, 10 ** ((_LOUDNESS - loudness(original, RATE)) / 20))
+        ramp = np.minimum(np.arange(len(original)) / (_FADE_SECONDS * RATE), 1)
+
+        def write(
+            samples: np.ndarray, label: str, shape: np.ndarray = gain * ramp * ramp[::-1]
+        ) -> str:
+            # Named so that a listener who sees the address learns nothing.
+            path = (
+                f"configs/{name}/{hashlib.sha256(f'{seed}/{label}'.encode()).hexdigest()[:12]}.wav"
+            )
+            write_audio(output / path, samples * shape, RATE)
+            return path
+
+        original_path = write(original, str(item))
+        for tier, labels in conditions.items():
+            trial, stimuli = f"item{item:02d}-tier{tier}", {}
+            for system, label, decoded in zip(systems, labels, decodes, strict=True):
+                stimuli[label] = write(decoded[min(tier, len(decoded)) - 1], f"{trial}/{label}")
+                length = f"{len(original) / RATE:.2f}"
+                key.append(
+                    (trial, as_cell(file.name), length, label, as_cell(system.name), stimuli[label])
+                )
+            pages.append(_trial_page(trial, original_path, stimuli))
+    if not pages:
+        raise UserError(f"{reference}: no audible file that every system has")
+    if len(pages) < n_items * len(tiers):
+        print(f"Only {len(pages) // len(tiers)} usable recordings were found.", file=sys.stderr)
+    if short := len({row[1] for row in key[1:] if float(row[2]) < seconds - 0.01}):
+        print(
+            f"{short} recordings are shorter than {seconds:g} s and are used whole.",
+            file=sys.stderr,
+        )
+
+    table = io.StringIO()
+    csv.writer(table).writerows(key)
+    write_text(output / f"{name}-key.csv", table.getvalue())
+    write_text(config, yaml.safe_dump(_config(name, pages), sort_keys=False, width=10**6))
+    return config
+
+
+def _conditions(systems: Sequence[System], tier: int) -> list[str]:
+    """Names that are safe in webMUSHRA, which puts them into its pages as they are."""
+    labels: list[str] = []
+    for number, system in enumerate(systems, 1):
+        label = re.sub(r"[^A-Za-z0-9]+", "-", system.name).strip("-") or "system"
+        label += (
+            f"_{system.tiers()[tier - 1]['kbps']:.1f}kbps"
+            if isinstance(system, Checkpoint)
+            else "_given"
+        )
+        labels.append(f"{label}_{number}" if label in labels else label)
+    return labels
+
+
+def _longest_first(references: list[Reference], seconds: float, seed: int) -> list[Reference]:
+    """Domains take turns; within each, files of full length come first, in random order."""
+
+    def shortfall(reference: Reference) -> float:
+        try:
+            with open_audio(reference.path) as file:
+                return max(0.0, seconds - file.frames / file.rate)
+        except UnreadableAudio as cause:
+            print(f"Skipping {reference.name}: {cause}", file=sys.stderr)
+            return seconds
+
+    random.Random(seed).shuffle(references)
+    return spread_over_domains(sorted(references, key=shortfall))
+
+
+def _trial_page(trial: str, reference: str, stimuli: dict[str, str]) -> dict[str, Any]:
+    return {
+        "type": "mushra",
+        "id": trial,
+        "name": "Basic audio quality",
+        "content": "Rate each condition against the reference.",
+        "showWaveform": True,
+        "enableLooping": True,
+        "randomize": True,
+        "showConditionNames": False,
+        "createAnchor35": True,
+        "createAnchor70": True,
+        "reference": reference,
+        "stimuli": stimuli,
+    }
+
+
+def _config(name: str, trials: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "testname": "Listening test",
+        "testId": name,
+        "bufferSize": 2048,
+        "stopOnErrors": True,
+        "showButtonPreviousPage": True,
+        "remoteService": "service/write.php",
+        "pages": [
+            {"type": "generic", "id": "welcome", "name": "Welcome", "content": _INSTRUCTIONS},
+            ["random", *trials],
+            {
+                "type": "finish",
+                "name": "Thank you",
+                "content": "Send your ratings to finish.",
+                "showResults": False,
+                "writeResults": True,
+            },
+        ],
+    }

@@ -1,0 +1,1 @@
+"""The results of evaluate, analyze and listen, as tables and as one offline page."""
