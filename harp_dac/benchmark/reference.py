@@ -75,8 +75,10 @@ class ReferenceTrainer:
             "mel/loss": MelSpectrogramLoss(**config.arguments(MelSpectrogramLoss)),
             "waveform/loss": L1Loss(),
         }
-        self.sizes = config.values["StageGroups.sizes"] or [3, 2, 2, 2]
-        K = len(self.sizes)
+        K = config.values["StageGroups.n_groups"] or 4
+        self.sizes = [
+            len(part) for part in torch.arange(self.generator.n_codebooks).tensor_split(K)
+        ]
         self.mu = nn.Parameter(torch.tensor([M * (k + 0.5) / K for k in range(K)], device=device))
         self.sigma = nn.Parameter(torch.full((K,), M / (3 * K), device=device))
         groups = [

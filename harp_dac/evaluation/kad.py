@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from harp_dac.devices import choose_device
 from harp_dac.errors import UserError
 from harp_dac.evaluation.streams import Block
 from harp_dac.evaluation.systems import file_stamp
@@ -98,7 +99,7 @@ def load_clap(source: str, device: str = "auto") -> Embedding:
         ) from None
     if missing := sorted(name for name in report["missing_keys"] if name.startswith("audio_")):
         raise UserError(f"--kad {source}: not a whole CLAP model: {missing[0]} is missing")
-    target = "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
+    target = choose_device(device)
     encoder, projection = (
         model.audio_model.to(target).eval(),
         model.audio_projection.to(target).eval(),

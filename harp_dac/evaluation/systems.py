@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from harp_dac.data.decoding import UnreadableAudio
 from harp_dac.data.listing import Finder, Skipped
+from harp_dac.devices import choose_device
 from harp_dac.errors import UserError
 from harp_dac.evaluation.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
 from harp_dac.evaluation.streams import Block, cut, read_mono, resampled
@@ -189,9 +189,7 @@ def load_systems(
     """Each source is a path, or NAME=PATH."""
     if not weights and not estimates:
         raise UserError("nothing to compare: give --weights, --estimate or both")
-    if device == "cuda" and not torch.cuda.is_available():
-        raise UserError("--device is cuda, but torch sees no GPU")
-    place = torch.device("cuda" if device != "cpu" and torch.cuda.is_available() else "cpu")
+    place = choose_device(device)
     named = _named([*weights, *estimates])
     systems: list[System] = []
     for name, source in named[: len(weights)]:

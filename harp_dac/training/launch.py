@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, start_processes
 
 from harp_dac.config.sections import Run
+from harp_dac.devices import choose_device
 from harp_dac.errors import UserError
 from harp_dac.training.signals import handling_stop_signals
 from harp_dac.training.world import World
@@ -34,9 +35,7 @@ class Plan:
 
 
 def plan(run: Run) -> Plan:
-    gpus = torch.cuda.device_count() if run.device != "cpu" and torch.cuda.is_available() else 0
-    if run.device == "cuda" and not gpus:
-        raise UserError("device is cuda, but torch sees no GPU. Add --device cpu to train anyway.")
+    gpus = torch.cuda.device_count() if choose_device(run.device).type == "cuda" else 0
     is_worker = "RANK" in os.environ and "WORLD_SIZE" in os.environ  # as torchrun sets them
     local_rank = int(os.environ.get("LOCAL_RANK", 0)) if is_worker else 0
     size = int(os.environ["WORLD_SIZE"]) if is_worker else run.nproc or max(gpus, 1)

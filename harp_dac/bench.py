@@ -1,0 +1,76 @@
+"""`python -m harp_dac.bench`: time whole GAN steps against a step of unmodified dac modules."""
+
+from harp_dac.arguments import Parser, add_device, at_least, user_path
+from harp_dac.errors import UserError, run_command
+
+ARMS = ["stock", "literal", "dac", "exact", "sampled"]
+
+
+def main(argv: list[str]) -> None:
+    parser = Parser(prog="python -m harp_dac.bench", description=__doc__.partition(": ")[2])
+    add = parser.add_argument
+    add("--output", required=True, type=user_path, metavar="F.json", help="file for the results")
+    add("--arms", nargs="+", choices=ARMS, default=ARMS, help="stock always runs")
+    add("--size", choices=["paper", "small"], default="paper", help="of the model; small is quick")
+    add("--batch_size", type=at_least(4), default=4, help="a multiple of 4 (default: 4)")
+    add(
+        "--duration",
+        type=at_least(0.05, float),
+        help="of a crop in seconds (default: 1 on a GPU, else 0.25)",
+    )
+    add("--groups", type=int, choices=range(1, 10), default=4, metavar="1..9", help="default: 4")
+    add(
+        "--rounds",
+        type=at_least(1),
+        default=2,
+        help="processes for each arm; keep it even (default: 2)",
+    )
+    add(
+        "--steps",
+        type=at_least(1),
+        help="timed in each process (default: 1 at the paper's size on a CPU, else 5)",
+    )
+    add(
+        "--precision",
+        choices=["fp32", "bf16", "fp16"],
+        default="fp32",
+        help="of all arms but stock and literal",
+    )
+    add("--compile", action="store_true", help="as the trainer's key")
+    add("--loader", metavar="DIR", help="time the loaders on this audio, in place of steps")
+    add_device(parser)
+    args = parser.parse_args(argv)
+    if args.batch_size % 4:
+        raise UserError("--batch_size must be a multiple of 4, so that sampled takes a quarter")
+    if args.output.is_dir():
+        raise UserError(f"--output {args.output} is a folder; give a file")
+    args.output.parent.mkdir(parents=True, exist_ok=True)
+
+    import torch
+
+    from harp_dac.benchmark.arms import Workload
+    from harp_dac.benchmark.loading import compare_loaders
+    from harp_dac.benchmark.steps import compare_steps
+    from harp_dac.devices import choose_device
+    from harp_dac.outputs import write_json
+
+    if args.loader:
+        torch.set_num_threads(1)  # as in a loader process
+        results = compare_loaders(args.loader, args.duration or 1.0)
+    else:
+        device = choose_device(args.device).type
+        duration = args.duration or (1.0 if device == "cuda" else 0.25)
+        steps = args.steps or (1 if (device, args.size) == ("cpu", "paper") else 5)
+        load = Workload(
+            args.size, args.batch_size, duration, args.groups, device, args.precision, args.compile
+        )
+        results = compare_steps(args.arms, load, args.rounds, steps)
+    for name, values in write_json(args.output, results).items():
+        ratios = [
+            f"{key[:-6]} {value:.2f}x" for key, value in values.items() if key.endswith("_ratio")
+        ]
+        print(f"{name:9}", *ratios, sep="  ")
+
+
+if __name__ == "__main__":
+    run_command(main)

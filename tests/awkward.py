@@ -1,0 +1,60 @@
+"""Audio files as real collections hold them."""
+
+import numpy as np
+import soundfile
+import soxr
+
+RATE = 44100
+TIME = np.arange(2 * RATE) / RATE
+SOUND = 0.3 * np.sin(2 * np.pi * (200 + 150 * TIME) * TIME) + 0.1 * np.sin(2 * np.pi * 1700 * TIME)
+
+SAME = {
+    "plain.wav": {},
+    "LOUD.WAV": {},
+    "été 夜 [1], $x.flac": {},
+    "bytes.wav": {"subtype": "PCM_U8"},
+    "big.w64": {"subtype": "DOUBLE"},
+    "mac.aif": {"format": "AIFF"},
+    "mac.caf": {},
+    "vorbis.ogg": {},
+    "opus.opus": {"format": "OGG", "subtype": "OPUS", "rate": 48000},
+    "mpeg.mp3": {},
+    "flac-inside.wav": {"format": "FLAC"},
+    "six.wav": {"channels": 6},
+    "mulaw.au": {"subtype": "ULAW", "rate": 8000},
+    "high.flac": {"rate": 96000},
+}
+BROKEN = {
+    "no-samples.wav": "no samples",
+    "nan.wav": "NaN",
+    "empty.wav": "empty",
+    "cut-header.wav": "cannot be decoded",
+    "page.mp3": "format not recognised",
+    "._plain.wav": "macOS metadata",
+}
+
+
+def write(path, samples=SOUND, rate=RATE, channels=1, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    samples = soxr.resample(samples, RATE, rate) if rate != RATE else samples
+    soundfile.write(path, np.tile(samples[:, None], channels), rate, **options)
+    return path
+
+
+def write_all(folder):
+    for name, options in SAME.items():
+        write(folder / "same" / name, **options)
+    edge, broken = folder / "edge", folder / "broken"
+    write(edge / "tiny.wav", SOUND[:200])
+    write(edge / "silence.wav", 0 * SOUND)
+    write(edge / "hot.wav", 50 * SOUND, subtype="FLOAT")
+    write(edge / "offset.wav", SOUND + 0.5)
+    whole = (folder / "same/mpeg.mp3").read_bytes()
+    (edge / "cut.mp3").write_bytes(whole[: len(whole) // 4])
+    write(broken / "no-samples.wav", SOUND[:0])
+    write(broken / "nan.wav", SOUND * np.nan, subtype="FLOAT")
+    (broken / "empty.wav").touch()
+    (broken / "cut-header.wav").write_bytes((folder / "same/plain.wav").read_bytes()[:18])
+    (broken / "page.mp3").write_text("<html>Not found</html>")
+    (broken / "._plain.wav").write_bytes(b"\x00\x05\x16\x07" + bytes(200))
+    return folder

@@ -1,0 +1,132 @@
+"""The step under accumulation, mixed precision, bad numbers and other devices."""
+
+import copy
+
+import pytest
+import torch
+from helpers import CPU, assert_same_tensors, noise, step_gradients, tiny_config, tiny_state
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from harp_dac.benchmark.meters import count_work
+from harp_dac.training.state import TrainState
+from harp_dac.training.step import train_step
+from harp_dac.training.world import World
+
+RECIPES = ["dac44k", "harp44k", "harp44k-fast", "harp44k-released", "harp44k-ordered", "bscodec44k"]
+
+
+def everything(state):
+    modules = [state.generator, state.discriminator, state.harp, state.quantizer]
+    moments = [optimizer.adamw.state_dict()["state"] for optimizer in state.optimizers().values()]
+    return copy.deepcopy(([module.state_dict() for module in modules], moments))
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_accumulation_changes_neither_gradients_nor_codebooks(recipe):
+    states = [
+        tiny_state(recipe, {"grad_accum": n, "GroupQuantizer.revive_below": 0.5}) for n in (1, 4)
+    ]
+    (logs, whole), (split_logs, split) = (step_gradients(state, noise()) for state in states)
+    assert_same_tensors(split, whole, 5e-3)
+    assert split_logs["loss"].item() == pytest.approx(logs["loss"].item(), rel=1e-5)
+    torch.testing.assert_close(
+        *(torch.stack(s.quantizer.codebooks) for s in states), atol=1e-3, rtol=0
+    )
+
+
+@pytest.mark.parametrize("keys", [{"precision": "bf16"}, {"amp": True}])
+def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys):
+    # A log-magnitude's gradient is too rough to compare between precisions: use smooth losses.
+    smooth = {"lambdas.mel/loss": 0, "lambdas.waveform/loss": 10, "DAC.codebook_size": 2}
+    state, seen = tiny_state(keys=smooth | keys), {}
+    state.loss_scale.value.clamp_(max=16)
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            if isinstance(args[0] if args else None, torch.Tensor):
+                seen.setdefault(operation.overloadpacket.__name__, set()).add(args[0].dtype)
+            return operation(*args, **kwargs or {})
+
+    with Watch():
+        logs, found = step_gradients(state, noise(), log_all=True)
+    expected_logs, expected = step_gradients(tiny_state(keys=smooth), noise(), log_all=True)
+    assert (torch.float16 if "amp" in keys else torch.bfloat16) in seen["convolution"]
+    assert seen["_fft_r2c"] == seen["mm"] == seen["max"] == seen["log"] == {torch.float32}
+    assert logs["other/skipped"] == 0
+    assert logs["loss"].item() == pytest.approx(expected_logs["loss"].item(), rel=0.02)
+    for part in ("encoder", "decoder", "d.", "bands"):
+        a, b = (
+            torch.cat([g[n].flatten() for n in g if n.startswith(part)]) for g in (found, expected)
+        )
+        assert (a - b).norm() < 0.15 * b.norm(), part
+
+
+def test_fp16_halves_its_scale_on_overflow_until_a_step_goes_through():
+    state = tiny_state(amp=True)
+    state.loss_scale.value.fill_(2.0**24)
+    overflows = 0
+    while (logs := train_step(state, CPU, noise(length=1100)))["other/skipped"]:
+        overflows += 1
+        assert logs["other/overflowed"] == 1
+    assert overflows > 0 and state.loss_scale.value == 2.0 ** (24 - overflows)
+
+
+@pytest.mark.parametrize("fault", ["audio", "generator", "discriminator"])
+def test_a_non_finite_step_changes_nothing(fault):
+    state, audio = tiny_state(), noise()
+    train_step(state, CPU, audio)
+    before = everything(state)
+    if fault == "audio":
+        audio[2, 0, 7] = torch.nan
+    else:  # in the generator's case, the discriminator has already stepped and must be undone
+        next(getattr(state, fault).parameters()).register_hook(lambda gradient: gradient / 0)
+    assert train_step(state, CPU, audio)["other/skipped"] == 1
+    torch.testing.assert_close(everything(state), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_a_step_on_the_meta_device_meets_no_cpu_tensor_and_reads_no_value(recipe, monkeypatch):
+    """Meta tensors have no values, so anything that would wait for a GPU raises."""
+    monkeypatch.setattr("torch.optim.adam._device_dtype_check_for_fused", lambda *_, **__: None)
+    meta, mixed = World(torch.device("meta")), set()
+    state = TrainState(tiny_config(recipe, {"GroupQuantizer.revive_below": 0.1}), meta.device)
+    state.loss_scale.enabled = True
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+            if len({t.device for t in tensors if t.dim()}) > 1:
+                mixed.add(str(operation))
+            return operation(*args, **kwargs or {})
+
+    with Watch():
+        logs = train_step(state, meta, noise().to(meta.device), log_all=True)
+    assert not mixed
+    assert {value.device for value in logs.values()} == {meta.device}
+
+
+def test_the_modules_are_stock_again_after_a_step():
+    state = tiny_state()
+    train_step(state, CPU, noise())
+    fresh = tiny_state().generator
+    fresh.load_state_dict(state.generator.state_dict())
+    assert torch.equal(state.generator.eval()(noise())["audio"], fresh.eval()(noise())["audio"])
+    assert not any("forward" in vars(module) for module in state.generator.modules())
+
+
+def work(batch=4, length=2048, **keys):
+    state = tiny_state(keys={"GroupQuantizer.dropout": 0} | keys)
+    return count_work(lambda: train_step(state, CPU, noise(batch, length)))
+
+
+def test_counted_work_is_linear_in_batch_and_length():
+    flops = work()[0]
+    assert work(batch=8)[0] == pytest.approx(2 * flops, rel=0.01)
+    assert work(length=4096)[0] == pytest.approx(2 * flops, rel=0.03)
+
+
+def test_saved_activations_do_not_grow_with_the_groups():
+    two, nine = (work(**{"StageGroups.n_groups": n})[1] for n in (2, 9))
+    assert nine < 1.05 * two
+    assert work(**{"StageGroups.n_groups": 9, "HarpLoss.stop_gradient": False})[1] > 2 * two
