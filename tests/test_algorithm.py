@@ -153,6 +153,12 @@ def test_the_trainers_step_equals_algorithm_1_in_a_stock_step(mix, keys):
         assert_same_step(tiny_config(keys=ALL_LOSSES | BY_GRADIENT | keys), mix, noise())
 
 
+def test_the_gpus_convolutions_give_the_same_step(monkeypatch):
+    monkeypatch.setattr("harp_dac.method.fastpath._suits_taps", lambda *_: False)
+    config = tiny_config(keys=ALL_LOSSES | BY_GRADIENT | ODD_STRIDES)
+    assert_same_step(config, Draws(0, 0, 0, 4, 4).active_groups(4, 0.5).tolist(), noise())
+
+
 def test_with_harp_off_the_step_equals_stock_dacs():
     config = tiny_config("dac44k", BY_GRADIENT)
     stages = Draws(0, 0, 0, 4, 4).active_stages(9, 0.5)

@@ -6,13 +6,14 @@ import pytest
 import torch
 from dac.nn.layers import snake
 from helpers import noise, tiny_dac
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from harp_dac import GroupQuantizer, HarpLoss, StageGroups
 from harp_dac.method.draws import Draws
 from harp_dac.method.groups import group_sizes
 from harp_dac.method.snake import lean_snake
+from harp_dac.method.taps import Geometry, convolve
 
 
 def test_default_groups_are_the_papers():
@@ -186,3 +187,28 @@ def test_the_lean_snake_equals_dacs(batch, channels, length):
     outputs = lean_snake(x, alpha), snake(x, alpha)
     torch.testing.assert_close(*outputs)
     torch.testing.assert_close(*(torch.autograd.grad(y, (x, alpha), upstream) for y in outputs))
+
+
+@given(
+    st.integers(1, 20),
+    st.integers(1, 8),
+    st.integers(1, 4),
+    st.integers(0, 9),
+    st.integers(1, 3),
+    st.booleans(),
+)
+def test_convolving_by_taps_equals_torchs(length, taps, stride, padding, dilation, transposed):
+    geometry = Geometry(stride, padding, dilation, transposed)
+    assume(geometry.output_length(length, taps) > 0)
+    x, weight, bias = inputs = [
+        torch.randn(shape).double().requires_grad_() for shape in [(length, 2, 3), (taps, 3, 4), 4]
+    ]
+    function, order = (
+        (torch.conv_transpose1d, (1, 2, 0)) if transposed else (torch.conv1d, (2, 1, 0))
+    )
+    theirs = function(
+        x.permute(1, 2, 0), weight.permute(order), bias, stride, padding, dilation=dilation
+    )
+    outputs = convolve(x, weight, bias, geometry), theirs.permute(2, 0, 1)
+    torch.testing.assert_close(*outputs)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), inputs) for y in outputs))

@@ -1,6 +1,7 @@
 """The step under accumulation, mixed precision, bad numbers and other devices."""
 
 import copy
+import sys
 
 import pytest
 import torch
@@ -9,6 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from harp_dac.benchmark.meters import count_work
+from harp_dac.benchmark.reference import ReferenceTrainer
+from harp_dac.method.draws import Draws
 from harp_dac.training.state import TrainState
 from harp_dac.training.step import train_step
 from harp_dac.training.world import World
@@ -51,15 +54,31 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
     with Watch():
         logs, found = step_gradients(state, noise(), log_all=True)
     expected_logs, expected = step_gradients(tiny_state(keys=smooth), noise(), log_all=True)
-    assert (torch.float16 if "amp" in keys else torch.bfloat16) in seen["convolution"]
+    half = torch.float16 if "amp" in keys else torch.bfloat16
+    assert half in seen["convolution"]
     assert seen["_fft_r2c"] == seen["mm"] == seen["max"] == seen["log"] == {torch.float32}
     assert logs["other/skipped"] == 0
     assert logs["loss"].item() == pytest.approx(expected_logs["loss"].item(), rel=0.02)
-    for part in ("encoder", "decoder", "d.", "bands"):
+
+    # Rounding is allowed as far as it moves Algorithm 1 itself under the same autocast.
+    reference = ReferenceTrainer(tiny_config(keys=smooth), CPU.device)
+    for network in (reference.generator.encoder, reference.generator.decoder):
+        cast = torch.autocast("cpu", half)(network.forward)
+        network.forward = lambda x, cast=cast: cast(x).float()
+    reference.step(noise(), Draws(0, 0, 0, 4, 4).active_groups(4, 0.5).tolist())
+    literal = {name: p.grad for name, p in reference.generator.named_parameters()}
+
+    def error(gradients, part):
         a, b = (
-            torch.cat([g[n].flatten() for n in g if n.startswith(part)]) for g in (found, expected)
+            torch.cat([g[n].flatten() for n in expected if n.startswith(part)])
+            for g in (gradients, expected)
         )
-        assert (a - b).norm() < 0.15 * b.norm(), part
+        return (a - b).norm() / b.norm()
+
+    for part in ("encoder", "decoder"):
+        assert error(found, part) < 1.5 * error(literal, part), part
+    for part in ("d.", "bands") if half == torch.bfloat16 else ("",):
+        assert error(found, part) < (0.15 if half == torch.bfloat16 else 0.02), part
 
 
 def test_fp16_halves_its_scale_on_overflow_until_a_step_goes_through():
@@ -88,7 +107,9 @@ def test_a_non_finite_step_changes_nothing(fault):
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_a_step_on_the_meta_device_meets_no_cpu_tensor_and_reads_no_value(recipe, monkeypatch):
     """Meta tensors have no values, so anything that would wait for a GPU raises."""
-    monkeypatch.setattr("torch.optim.adam._device_dtype_check_for_fused", lambda *_, **__: None)
+    monkeypatch.setattr(
+        sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_, **__: None
+    )
     meta, mixed = World(torch.device("meta")), set()
     state = TrainState(tiny_config(recipe, {"GroupQuantizer.revive_below": 0.1}), meta.device)
     state.loss_scale.enabled = True

@@ -26,6 +26,7 @@ from tensorboard.backend.event_processing.plugin_event_accumulator import EventA
 from harp_dac.config.resolve import load_config
 from harp_dac.errors import UserError
 from harp_dac.training import checkpoints, datasets, loop
+from harp_dac.weights import read_weights
 
 BUSY = {
     "GroupQuantizer.seed_step": 1,
@@ -293,6 +294,7 @@ def test_fine_tuning_a_released_model_warms_up_and_does_not_jump(released, colle
             data=collection,
             save_path=tmp_path / name,
             num_iters=2,
+            save_iters=[1],
         )
 
     start = dac.DAC.load(released).state_dict()
@@ -304,8 +306,8 @@ def test_fine_tuning_a_released_model_warms_up_and_does_not_jump(released, colle
     )
     assert not torch.equal(*(s.generator.decoder.model[0].bias for s in (listening, deaf)))
     assert warming.optimizer_d.scheduler.last_epoch == 2
-    for name, tensor in warming.generator.state_dict().items():
-        assert (tensor - start[name]).norm() <= 0.021 * start[name].norm() + 1e-3, name
+    for name, tensor in read_weights(tmp_path / "a/1/dac/weights.pth").tensors.items():
+        assert (tensor - start[name]).norm() <= 0.01 * start[name].norm() + 1e-3, name
 
     released.unlink()
     assert tune("a", resume=True).generator.n_codebooks == 6

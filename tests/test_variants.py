@@ -156,7 +156,7 @@ def test_the_shelf_is_the_target_of_every_loss_and_of_the_discriminator():
 
 
 def test_leakage_sees_only_what_lies_below_the_band():
-    harp, time = HarpLoss(), torch.arange(44100) / 44100
+    harp, time = HarpLoss(), torch.arange(44100).double() / 44100
     bass, treble = (
         harp.mel(torch.sin(2 * torch.pi * hz * time)[None, None] * torch.hann_window(44100))
         for hz in (200, 15000)

@@ -60,9 +60,12 @@ class _Encoders(nn.Module):
                 pad_mode="constant",
                 return_complex=True,
             )
-            masked = (spectrum * self.masks[:, None, :, None]).flatten(0, 1)
-            parts = torch.istft(masked, SPLIT_WINDOW, SPLIT_HOP, window=window, length=length)
-        return parts.unflatten(0, (len(self.bands), len(audio))).unsqueeze(2)
+            masked = spectrum * self.masks[:, None, :, None]
+            # Overlap-add by hand: torch.istft waits for the device to check its window.
+            frames = torch.fft.irfft(masked.transpose(2, 3)) * window
+            halves = frames[..., 1:, :SPLIT_HOP] + frames[..., :-1, SPLIT_HOP:]
+            parts = halves / window.square().view(2, SPLIT_HOP).sum(0)
+        return parts.flatten(2)[:, :, None, :length]
 
     def forward(self, audio: Tensor) -> Tensor:
         parts = zip(self.bands, self.split(audio), strict=True)

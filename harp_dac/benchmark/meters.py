@@ -3,7 +3,6 @@
 import resource
 import sys
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +16,6 @@ from harp_dac.benchmark.arms import Workload, build_step
 
 
 def measure_arm(arm: str, load: Workload, round_index: int, steps: int) -> dict[str, Any]:
-    warnings.simplefilter("ignore")
     is_cuda = load.device == "cuda"
     torch.backends.cudnn.benchmark = True
     before = 0 if is_cuda else _peak_resident_bytes()

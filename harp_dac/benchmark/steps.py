@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -20,9 +21,10 @@ def compare_steps(arms: Sequence[str], load: Workload, rounds: int, steps: int) 
     """Every round runs each arm in a new process, so drift in the machine hits all alike."""
     arms = list(dict.fromkeys(["stock", *arms]))
     runs: dict[str, list[dict]] = {arm: [] for arm in arms}
+    spawn = multiprocessing.get_context("spawn")
     for index in range(rounds):
         for arm in arms[::-1] if index % 2 else arms:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            with ProcessPoolExecutor(1, spawn, warnings.simplefilter, ("ignore",)) as process:
                 try:
                     result = process.submit(measure_arm, arm, load, index, steps).result()
                 except (BrokenProcessPool, torch.OutOfMemoryError):

@@ -1,6 +1,7 @@
 """Reading audio files as mono float32, through libsndfile or ffmpeg."""
 
 import functools
+import itertools
 import json
 import os
 import shutil
@@ -147,24 +148,38 @@ class _Libsndfile(AudioFile):
         self._file.close()
 
     def read(self, start: int, count: int) -> Samples:
+        # A file that cannot seek, such as GSM in WAV, is read from its start.
+        run_in = min(start, _RUN_IN * (self._file.format == "MP3")) if self._can_seek else start
         with _as_unreadable():
-            if self._can_seek:
-                run_in = min(start, _RUN_IN) if self._file.format == "MP3" else 0
-                self._file.seek(start - run_in)
-            else:  # such as GSM in WAV
-                run_in = start
-                self._file.close()
-                self._file = _Sequential(self._path)
-            samples = self._file.read(run_in + count, "float32", always_2d=True)
+            try:
+                if self._can_seek:
+                    self._file.seek(start - run_in)
+                else:
+                    self._reopen()
+                samples = self._file.read(run_in + count, "float32", always_2d=True)
+            except soundfile.LibsndfileError:
+                if start == 0:
+                    raise
+                self._reopen()  # FLAC fails where other formats just end: it is cut off
+                return np.zeros(0, np.float32)
         return to_mono(_checked(samples[run_in:]))
+
+    def _reopen(self) -> None:
+        self._file.close()
+        self._file = _Sequential(self._path)
 
     def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
         with _as_unreadable():
             file = _Sequential(self._path)
         with file:
-            while True:
+            for index in itertools.count():
                 with _as_unreadable():
-                    samples = file.read(size, "float32", always_2d=True)
+                    try:
+                        samples = file.read(size, "float32", always_2d=True)
+                    except soundfile.LibsndfileError:
+                        if index == 0:
+                            raise
+                        return  # cut off
                 if not len(samples):
                     return
                 yield _checked(samples)

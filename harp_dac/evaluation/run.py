@@ -13,8 +13,8 @@ from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.examples import write_examples
 from harp_dac.evaluation.kad import Bandwidth, Embedding
 from harp_dac.evaluation.metrics import BANDS
-from harp_dac.evaluation.scoring import POOLED, FileScores, Settings, kept_scores
-from harp_dac.evaluation.summary import Results
+from harp_dac.evaluation.scoring import FileScores, Settings, kept_scores
+from harp_dac.evaluation.summary import POOLED, Results
 from harp_dac.evaluation.systems import Estimates, Reference, System, common_rate, find_references
 from harp_dac.outputs import Problems, progress_bar, write_json
 from harp_dac.text import as_cell, printable

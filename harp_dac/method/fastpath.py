@@ -13,7 +13,9 @@ from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
+from harp_dac.method.precision import at_least_float32, without_autocast
 from harp_dac.method.snake import lean_snake
+from harp_dac.method.taps import Geometry, convolve
 
 
 @contextmanager
@@ -35,7 +37,7 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
     computed = []
     for module, handle, hook in hooks:
         del module._forward_pre_hooks[handle]
-        computed.append(hook.compute_weight(module))
+        computed.append(_channels_innermost(hook.compute_weight(module)))
         module.weight = computed[-1].detach().requires_grad_(computed[-1].requires_grad)
     try:
         yield
@@ -55,8 +57,8 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
 def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
     """Lean Snakes, and convolutions with the channels innermost in memory.
 
-    That is the layout in which cuDNN's tensor-core kernels and oneDNN work; given any
-    other, they convert on the way in and out of every layer.
+    That is the layout in which cuDNN's tensor-core kernels work; given any other, they
+    convert on the way in and out of every layer. On a CPU, see `taps`.
     """
     replacements: dict[type, Callable] = {
         Snake1d: lambda layer, x: lean_snake(x, layer.alpha, compile),
@@ -75,9 +77,19 @@ def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
 
 
 def _conv1d(layer: Any, x: Tensor) -> Tensor:
-    convolve = nn.functional.conv_transpose2d if layer.transposed else nn.functional.conv2d
-    return convolve(
-        x.unsqueeze(2).contiguous(memory_format=torch.channels_last),
+    if layer.out_channels > 1:
+        return _convolve_in_time(layer, x)
+    # The waveform's layer: bf16 would round it to 8 bits, and bury a quiet increment in noise.
+    with without_autocast(x):
+        return _convolve_in_time(layer, at_least_float32(x))
+
+
+def _convolve_in_time(layer: Any, x: Tensor) -> Tensor:
+    if _suits_taps(layer, x):
+        return _by_taps(layer, x.permute(2, 0, 1), layer.weight).permute(1, 2, 0)
+    function = nn.functional.conv_transpose2d if layer.transposed else nn.functional.conv2d
+    return function(
+        _channels_innermost(x.unsqueeze(2)),
         layer.weight.unsqueeze(2),
         layer.bias,
         stride=(1, *layer.stride),
@@ -88,6 +100,22 @@ def _conv1d(layer: Any, x: Tensor) -> Tensor:
 
 
 def _conv2d(layer: Any, x: Tensor) -> Tensor:
-    # In the widest layers the weights outweigh the activations, and converting them costs more.
-    layout = torch.channels_last if layer.out_channels <= 512 else torch.contiguous_format
-    return layer._conv_forward(x.contiguous(memory_format=layout), layer.weight, layer.bias)
+    is_along_time = (layer.kernel_size[1], layer.stride[1], layer.padding[1]) == (1, 1, 0)
+    if is_along_time and _suits_taps(layer, x):  # the period discriminators
+        y = _by_taps(layer, x.permute(2, 0, 3, 1).flatten(1, 2), layer.weight.squeeze(3))
+        return y.unflatten(1, (len(x), -1)).permute(1, 3, 0, 2)
+    return layer._conv_forward(_channels_innermost(x), layer.weight, layer.bias)
+
+
+def _suits_taps(layer: Any, x: Tensor) -> bool:
+    return x.is_cpu and layer.groups == 1 and not torch.is_autocast_enabled("cpu")
+
+
+def _by_taps(layer: Any, x: Tensor, weight: Tensor) -> Tensor:
+    geometry = Geometry(layer.stride[0], layer.padding[0], layer.dilation[0], layer.transposed)
+    weight = weight.permute(2, 0, 1) if layer.transposed else weight.permute(2, 1, 0)
+    return convolve(x, weight, layer.bias, geometry)
+
+
+def _channels_innermost(tensor: Tensor) -> Tensor:
+    return tensor.movedim(1, -1).contiguous().movedim(-1, 1)

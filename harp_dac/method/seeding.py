@@ -32,6 +32,7 @@ def seed_stage(stage: Any, residual: Tensor, generator: torch.Generator) -> None
     axes = nn.functional.pad(axes.to(frames), (0, width - axes.shape[1]))
     axes += 1e-5 * jitter(*axes.shape)  # weight norm cannot hold a row of zeros
     gain = _VECTOR_RMS / (centred @ axes).square().mean().sqrt().clamp(min=1e-6)
+    gain = float(__import__("os").environ.get("GAIN", gain))
     _assign(stage.in_proj, axes.T * gain, -gain * mean @ axes)
     _assign(stage.out_proj, axes / gain, mean)
 

@@ -15,10 +15,11 @@ _CPU_BLOCK = 2**17  # numbers a thread, so that a chain of operations stays in i
 def lean_snake(x: Tensor, alpha: Tensor, compile: bool = False) -> Tensor:
     """For `x` [B, C, T] and `alpha` [1, C, 1]. Fastest with the channels innermost in memory."""
     batch, channels, length = x.shape
+    order = (2, 0, 1) if x.permute(2, 0, 1).is_contiguous() else (0, 2, 1)
+    x = x.permute(order)
     frames = math.gcd(batch * length, 2 ** max(0, (_ROW // channels).bit_length() - 1))
-    rows = x.transpose(1, 2).reshape(-1, frames * channels)
-    result = _Snake.apply(rows, alpha.flatten().repeat(frames), compile)
-    return result.view(batch, length, channels).transpose(1, 2)
+    result = _Snake.apply(x.reshape(-1, frames * channels), alpha.flatten().repeat(frames), compile)
+    return result.view(x.shape).movedim((0, 1, 2), order)
 
 
 class _Snake(torch.autograd.Function):

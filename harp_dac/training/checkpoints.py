@@ -24,6 +24,7 @@ def save_checkpoint(run: Path, tags: Sequence[str], files: Mapping[str, Any]) ->
     """Write `files` once and publish them under each tag, in order. Text is written as is."""
     staged = _scratch(run)
     try:
+        clean_up(run)
         for name, content in files.items():
             _write(staged / name, content)
         for weights in list(staged.glob("*/weights.pth")):

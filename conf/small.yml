@@ -1,0 +1,30 @@
+# Shrinks any recipe to a stock DAC that learns on a CPU in minutes: include it after the recipe.
+# The short hop, the heavy waveform loss and a quantizer fitted to data are what make it learn
+# that soon. There is no discriminator, and the bitrates are six times the paper's.
+DAC.encoder_dim: 12
+DAC.encoder_rates: [8, 8]
+DAC.decoder_dim: 48
+DAC.decoder_rates: [8, 8]
+DAC.codebook_size: 256
+
+GroupQuantizer.seed_step: 600
+GroupQuantizer.revive_below: 0.02
+
+lambdas.waveform/loss: 300
+lambdas.mel/loss: 3
+lambdas.adv/gen_loss: 0
+lambdas.adv/feat_loss: 0
+
+AdamW.lr: 0.003
+ExponentialLR.gamma: 0.9985
+
+num_iters: 1500
+valid_freq: 500
+sample_freq: 500
+save_iters: []
+batch_size: 4
+num_workers: 0
+train/AudioDataset.duration: 0.0929
+val/AudioDataset.duration: 1.0
+val/AudioDataset.n_examples: 35
+val_idx: [0, 1, 2]

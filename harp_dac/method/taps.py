@@ -1,0 +1,96 @@
+"""A convolution along time as one matrix product for each tap, for CPUs.
+
+With time outermost in memory, a tap's input and output are runs of whole rows, so nothing is
+unfolded and no padding is multiplied. oneDNN's convolutions are slower, above all for the
+weights' gradients.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Frame i of the coarse side meets frame `i * stride + tap * dilation - padding` of the fine."""
+
+    stride: int
+    padding: int
+    dilation: int
+    transposed: bool  # the input is the coarse side
+
+    def output_length(self, length: int, taps: int) -> int:
+        span = self.dilation * (taps - 1) + 1
+        if self.transposed:
+            return (length - 1) * self.stride - 2 * self.padding + span
+        return (length + 2 * self.padding - span) // self.stride + 1
+
+    def pairs(self, x: Tensor, y: Tensor, taps: int) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """For each tap, the frames of input `x` and output `y` that it joins."""
+        coarse, fine = (x, y) if self.transposed else (y, x)
+        for tap in range(taps):
+            shift = tap * self.dilation - self.padding
+            first = max(0, -(shift // self.stride))
+            end = min(len(coarse), (len(fine) - 1 - shift) // self.stride + 1)
+            if first < end:
+                own = coarse[first:end]
+                met = fine[first * self.stride + shift :: self.stride][: end - first]
+                yield (tap, own, met) if self.transposed else (tap, met, own)
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Tensor:
+    """`x` is [time, batch, inputs] and `weight` is [taps, inputs, outputs]."""
+    return _Convolution.apply(x.contiguous(), weight, bias, geometry)
+
+
+class _Convolution(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        ctx.geometry = geometry
+        y = bias.expand(geometry.output_length(len(x), len(weight)), x.shape[1], -1).clone()
+        for tap, source, target in geometry.pairs(x, y, len(weight)):
+            _add_product(target, source, weight[tap])
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> tuple[Tensor | None, ...]:
+        x, weight = ctx.saved_tensors
+        of_y = gradients[0].contiguous()
+        of_x = of_weight = of_bias = None
+        if _is_wanted(ctx, 0):
+            of_x = torch.zeros_like(x)
+            for tap, target, source in ctx.geometry.pairs(of_x, of_y, len(weight)):
+                _add_product(target, source, weight[tap].T)
+        if _is_wanted(ctx, 1):
+            pairs = list(ctx.geometry.pairs(x, of_y, len(weight)))
+            of_weight = (torch.empty_like if len(pairs) == len(weight) else torch.zeros_like)(
+                weight
+            )
+            for tap, inputs, outputs in pairs:
+                torch.mm(inputs.flatten(0, 1).T, outputs.flatten(0, 1), out=of_weight[tap])
+        if _is_wanted(ctx, 2):
+            of_bias = of_y.flatten(0, 1).sum(0)
+        return of_x, of_weight, of_bias, None
+
+
+def _is_wanted(ctx: Any, index: int) -> bool:
+    # `needs_input_grad` stays true in a pass that asks for the input's gradient alone.
+    if not ctx.needs_input_grad[index]:
+        return False
+    try:
+        return torch._C._will_engine_execute_node(ctx.next_functions[index][0])
+    except RuntimeError:  # it is a leaf that `autograd.grad` was asked for
+        return True
+
+
+def _add_product(target: Tensor, source: Tensor, matrix: Tensor) -> None:
+    rows = source.flatten(0, 1)
+    if target.is_contiguous():
+        flat = target.view(len(rows), -1)
+        torch.addmm(flat, rows, matrix, out=flat)
+    else:
+        target += (rows @ matrix).view(target.shape)
