@@ -12,6 +12,7 @@ GroupQuantizer.revive_below: 0.02
 
 lambdas.waveform/loss: 300
 lambdas.mel/loss: 3
+lambdas.vq/commitment_loss: 30
 lambdas.adv/gen_loss: 0
 lambdas.adv/feat_loss: 0
 

@@ -5,7 +5,7 @@ from harp_dac.errors import run_command
 
 
 def main(argv: list[str]) -> None:
-    parser = Parser(prog="python -m harp_dac.analyze", description=__doc__.partition(": ")[2])
+    parser = Parser.of_command(__doc__)
     add_systems(parser, estimates=False)
     add = parser.add_argument
     add(
@@ -34,12 +34,11 @@ def main(argv: list[str]) -> None:
 
     from harp_dac.evaluation.analysis import analyze
     from harp_dac.evaluation.probe import Probe
-    from harp_dac.evaluation.systems import Checkpoint, load_systems
+    from harp_dac.evaluation.systems import load_checkpoints
     from harp_dac.report.page import write_report
     from harp_dac.report.tables import as_text, harmonics, increment_spectra
 
-    loaded = load_systems(args.weights, (), args.tiers, args.device)
-    systems = [system for system in loaded if isinstance(system, Checkpoint)]
+    systems = load_checkpoints(args.weights, args.tiers, args.device)
     probe = Probe(args.tones, args.f0[0], args.f0[1], args.overtones, args.tone_seconds)
     analysis = analyze(args.reference, systems, args.output, probe, args.examples)
     print(as_text(increment_spectra(analysis, "groups")))

@@ -13,6 +13,12 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any):
         super().__init__(allow_abbrev=False, **options)
 
+    @classmethod
+    def of_command(cls, docstring: str) -> "Parser":
+        """For a module whose docstring reads "`its command`: what it does"."""
+        command, _, description = docstring.partition(": ")
+        return cls(prog=command.strip("`"), description=description)
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         # Before argparse, which would report a misspelt flag as a missing one.
         known = self._option_string_actions

@@ -7,7 +7,7 @@ ARMS = ["stock", "literal", "dac", "exact", "sampled"]
 
 
 def main(argv: list[str]) -> None:
-    parser = Parser(prog="python -m harp_dac.bench", description=__doc__.partition(": ")[2])
+    parser = Parser.of_command(__doc__)
     add = parser.add_argument
     add("--output", required=True, type=user_path, metavar="F.json", help="file for the results")
     add("--arms", nargs="+", choices=ARMS, default=ARMS, help="stock always runs")

@@ -5,7 +5,7 @@ from harp_dac.errors import run_command
 
 
 def main(argv: list[str]) -> None:
-    parser = Parser(prog="python -m harp_dac.evaluate", description=__doc__.partition(": ")[2])
+    parser = Parser.of_command(__doc__)
     add_systems(parser)
     add = parser.add_argument
     add(

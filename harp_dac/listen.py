@@ -7,7 +7,7 @@ from harp_dac.errors import run_command
 
 
 def main(argv: list[str]) -> None:
-    parser = Parser(prog="python -m harp_dac.listen", description=__doc__.partition(": ")[2])
+    parser = Parser.of_command(__doc__)
     actions = parser.add_subparsers(required=True, metavar="{prepare,score}")
 
     prepare = actions.add_parser("prepare", help="write stimuli and a webMUSHRA config")
@@ -60,9 +60,7 @@ def _prepare(args: Namespace) -> None:
         args.seconds,
         args.seed,
     )
-    print(
-        f"Copy {config.parent} into webMUSHRA's folder, and open its page with ?config={config.name}"
-    )
+    print(f"Copy {config.parent} into webMUSHRA's folder, and open it with ?config={config.name}")
 
 
 def _score(args: Namespace) -> None:

@@ -62,6 +62,10 @@ class Problems:
         self.rows: list[dict[str, str]] = []
         write_text(path, "file,system,problem\r\n")
 
+    def add_skipped(self, skipped: Iterable[Any], system: str = "") -> None:
+        for entry in skipped:
+            self.add(entry.path, system, entry.cause)
+
     def add(self, file: str, system: str, problem: str) -> None:
         row = {"file": printable(file), "system": system, "problem": printable(problem)}
         self.rows.append(row)

@@ -2,20 +2,21 @@
 
 from pathlib import Path
 
+from harp_dac.config.flags import help_text
 from harp_dac.errors import run_command
 from harp_dac.outputs import write_text
 
 
 def main(argv: list[str]) -> int:
+    if {"-h", "--help"}.intersection(argv):
+        print(help_text())
+        return 0
+
     from harp_dac.config.checks import check_model, check_run
-    from harp_dac.config.flags import help_text
     from harp_dac.config.resolve import load_config
     from harp_dac.training import launch
     from harp_dac.training.session import train
 
-    if {"-h", "--help"}.intersection(argv):
-        print(help_text())
-        return 0
     config = load_config(argv)
     plan = launch.plan(config.run)
     check_run(config, plan.size)

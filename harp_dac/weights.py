@@ -15,6 +15,8 @@ from torch import Tensor, nn
 
 from harp_dac.baselines.bscodec import BandSplitCodec
 from harp_dac.errors import UserError, suggestion
+from harp_dac.method.groups import StageGroups
+from harp_dac.outputs import replacing
 
 RELEASED = {
     "44khz": ("44khz", "8kbps"),
@@ -44,6 +46,16 @@ class Weights:
             raise UserError(f"{self.path}: its metadata describes no DAC: {error}") from None
         self.load_into(model)
         return model.eval()
+
+    def groups(self, model: Any) -> StageGroups:
+        """As trained, or the even split for a stock file."""
+        return StageGroups.for_model(model, self.notes.get("group_sizes"))
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as file:
+            torch.save(
+                weights_content(self.tensors, self.kwargs, self.notes, self.architecture), file
+            )
 
     def load_into(self, module: nn.Module) -> None:
         if problem := mismatch(module.state_dict(), self.tensors):

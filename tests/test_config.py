@@ -79,8 +79,10 @@ def test_values_as_people_write_them(tmp_path, monkeypatch, encoding):
     monkeypatch.setenv("AUDIO", "/audio")
     monkeypatch.setenv("HOME", "/home/u")
     text = (
-        "$vars: {NAME: no}\r\nAdamW.lr: 1e-4\nnum_iters: 1e6\nsave_path: ~/$NAME/010\ntag: 010\namp: true\n"
-        "train/build_dataset.folders: {a: [$AUDIO/x], b: '${AUDIO}2'}\nVolumeNorm.db: [const, -16]\n"
+        "$vars: {NAME: no}\r\nAdamW.lr: 1e-4\nnum_iters: 1e6\nsave_path: ~/$NAME/010\n"
+        "tag: 010\namp: true\n"
+        "train/build_dataset.folders: {a: [$AUDIO/x], b: '${AUDIO}2'}\n"
+        "VolumeNorm.db: [const, -16]\n"
     )
     values = load(tmp_path, text, "--amp", "false", encoding=encoding).values
     assert (values["AdamW.lr"], values["num_iters"], values["amp"]) == (1e-4, 10**6, False)

@@ -14,7 +14,8 @@ from harp_dac.errors import UserError
 from harp_dac.listening.ratings import read_ratings
 from harp_dac.listening.results import screen_listeners
 
-HEADER = "session_test_id,age,session_uuid,trial_id,rating_stimulus,rating_score,rating_time,rating_comment\n"
+HEADER = "session_test_id,age,session_uuid,trial_id,rating_stimulus,rating_score,"
+HEADER += "rating_time,rating_comment\n"
 
 
 def ratings(listeners=8, trials=10):

@@ -167,7 +167,7 @@ def test_an_error_on_two_ranks_is_one_line(tmp_path):
 def test_the_slurm_script_saves_and_requeues(collection, tmp_path):
     stand_ins = {
         "srun": 'while [[ $1 == --* ]]; do shift; done; SLURM_PROCID=0 SLURM_LOCALID=0 exec "$@"',
-        "scontrol": f'if [[ $1 == show ]]; then echo 127.0.0.1; else echo "$@" > {tmp_path}/requeued; fi',
+        "scontrol": f'[[ $1 == show ]] && echo 127.0.0.1 || echo "$@" > {tmp_path}/requeued',
     }
     for name, body in stand_ins.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")

@@ -161,9 +161,12 @@ def test_leakage_sees_only_what_lies_below_the_band():
         harp.mel(torch.sin(2 * torch.pi * hz * time)[None, None] * torch.hann_window(44100))
         for hz in (200, 15000)
     )
-    assert harp.leakage(bass, bass, 3).item() == pytest.approx(1, abs=0.01)
-    assert harp.leakage(treble, bass, 3).item() == pytest.approx(0, abs=1e-3)
-    assert harp.leakage(bass, bass, 0).item() == pytest.approx(0, abs=1e-6)
+    bins = 81 * np.log1p(np.array([200, 10000]) / 700) / np.log1p(22050 / 700) - 1
+    assert harp.leakage(bass, 3).item() == pytest.approx(
+        (np.ceil(bins[1]) - bins[0]) / 80, abs=0.003
+    )
+    assert harp.leakage(treble, 3).item() == pytest.approx(0, abs=1e-6)
+    assert harp.leakage(bass, 0).item() == 0
 
 
 def test_bscodec_has_dacs_size_and_tiers():

@@ -81,7 +81,7 @@ class ReferenceTrainer:
         ]
         self.mu = nn.Parameter(torch.tensor([M * (k + 0.5) / K for k in range(K)], device=device))
         self.sigma = nn.Parameter(torch.full((K,), M / (3 * K), device=device))
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": list(self.generator.parameters())},
             {"params": [self.mu, self.sigma], "weight_decay": 0.0},
         ]

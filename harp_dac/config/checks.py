@@ -50,8 +50,11 @@ def check_run(config: Config, n_processes: int) -> None:
     for scope in ("train", "val"):
         recipe = config.section(sections.build_transform, scope)
         for name in recipe.preprocess + recipe.augment + recipe.postprocess:
-            hint = suggestion(name, schema.TRANSFORMS)
-            require(name in schema.TRANSFORMS, f"build_transform: unknown transform {name}.{hint}")
+            hint = suggestion(name, schema.transform_classes())
+            require(
+                name in schema.transform_classes(),
+                f"build_transform: unknown transform {name}.{hint}",
+            )
 
     mel, stft = config.arguments(MelSpectrogramLoss), config.arguments(MultiScaleSTFTLoss)
     scales = len(mel["window_lengths"])

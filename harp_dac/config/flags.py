@@ -106,10 +106,9 @@ def help_text() -> str:
                 subsequent_indent=" " * 38,
             )
         lines.append("")
-    others = [loss.__name__ for loss in schema.LOSSES] + sorted(schema.TRANSFORMS)
     lines += textwrap.wrap(
-        "The arguments of DAC's losses and audiotools' transforms are keys too, such as "
-        f"--VolumeNorm.db const -16: {', '.join(others)}.",
+        "The arguments of DAC's MelSpectrogramLoss, MultiScaleSTFTLoss and L1Loss, and of "
+        "audiotools' transforms, are keys too, such as --VolumeNorm.db const -16.",
         width=100,
     )
     return "\n".join(lines)

@@ -8,9 +8,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import dac.nn.loss
-from audiotools.data import transforms
-
 from harp_dac.config import sections
 
 OPTIMIZER_SCOPES = ("generator", "discriminator")
@@ -29,15 +26,6 @@ OWN_SECTIONS: dict[type, tuple[str, ...]] = {
     sections.AudioDataset: DATA_SCOPES,
     sections.AudioLoader: DATA_SCOPES,
     sections.build_transform: DATA_SCOPES,
-}
-LOSSES = (dac.nn.loss.MelSpectrogramLoss, dac.nn.loss.MultiScaleSTFTLoss, dac.nn.loss.L1Loss)
-TRANSFORMS: dict[str, type] = {
-    name: value
-    for name, value in vars(transforms).items()
-    if inspect.isclass(value)
-    and issubclass(value, transforms.BaseTransform)
-    and not issubclass(value, transforms.Compose)
-    and value not in (transforms.BaseTransform, transforms.SpectralTransform)
 }
 
 # Where the libraries' signatures say too little.
@@ -69,11 +57,26 @@ class Key:
 
 
 @functools.cache
+def transform_classes() -> dict[str, type]:
+    from audiotools.data import transforms  # late, here and below, so that --help is quick
+
+    return {
+        name: value
+        for name, value in vars(transforms).items()
+        if inspect.isclass(value)
+        and issubclass(value, transforms.BaseTransform)
+        and not issubclass(value, transforms.Compose)
+        and value not in (transforms.BaseTransform, transforms.SpectralTransform)
+    }
+
+
+@functools.cache
 def all_keys() -> dict[str, Key]:
     """Every key by its name, and again by each scoped name such as `val/AudioDataset.duration`."""
-    keys = [key for owner, scopes in OWN_SECTIONS.items() for key in _own_keys(owner, scopes)]
-    keys += [key for owner in LOSSES for key in _library_keys(owner, ())]
-    keys += [key for owner in TRANSFORMS.values() for key in _library_keys(owner, DATA_SCOPES)]
+    from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
+
+    owners = [*OWN_SECTIONS, MelSpectrogramLoss, MultiScaleSTFTLoss, L1Loss]
+    keys = [key for owner in [*owners, *transform_classes().values()] for key in keys_of(owner)]
     table = {key.name: key for key in keys}
     table |= {f"{scope}/{key.name}": key for key in keys for scope in key.scopes}
     for name in sections.LOSS_NAMES:
@@ -83,12 +86,11 @@ def all_keys() -> dict[str, Key]:
     return table
 
 
+@functools.cache
 def keys_of(owner: type) -> list[Key]:
-    return [
-        key
-        for name, key in all_keys().items()
-        if key.owner is owner and name == key.name and not name.startswith("lambdas.")
-    ]
+    if owner in OWN_SECTIONS:
+        return list(_own_keys(owner, OWN_SECTIONS[owner]))
+    return list(_library_keys(owner, DATA_SCOPES if owner.__name__ in transform_classes() else ()))
 
 
 def _own_keys(owner: type, scopes: tuple[str, ...]) -> Iterator[Key]:

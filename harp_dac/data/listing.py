@@ -139,7 +139,7 @@ def _hold_out(files: FileList) -> tuple[FileList, FileList]:
     held = ranks < HELD_OUT_SHARE
     # In a small collection the share may hold no readable file, or every file.
     order = np.argsort(ranks)
-    readable = next((i for i in order[:1000] if decoding.probe(files[i]) is None), order[0])
+    readable = next((i for i in order[:1000] if decoding.probe(files[int(i)]) is None), order[0])
     held[readable] = True
     if held.all():
         held[order[-1]] = False

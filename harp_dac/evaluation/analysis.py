@@ -38,8 +38,7 @@ def analyze(
     references, skipped = find_references(str(reference), without=output)
     output.mkdir(parents=True, exist_ok=True)
     problems = Problems(output / "analysis_problems.csv")
-    for entry in skipped:
-        problems.add(entry.path, "", entry.cause)
+    problems.add_skipped(skipped)
 
     entries = []
     for system in systems:
@@ -67,7 +66,7 @@ def analyze(
                 {name: describe(values[index]) for name, values in by_measure.items()}
                 for index in range(len(by_measure["centroid"]))
             ]
-        entry["learned_centres"] = _learned_centres(system)
+        entry["learned_centres"] = learned_centres(system)
         if probe.tones:
             with progress_bar(range(probe.tones), "tone", system.name) as bar:
                 entry["probe"] = probe.run(system.codec, bar.update)
@@ -100,7 +99,7 @@ def measure_increments(
     return {unit: gathered.results() for unit, gathered in spectra.items()}
 
 
-def _learned_centres(system: Checkpoint) -> list[dict[str, float]] | None:
+def learned_centres(system: Checkpoint) -> list[dict[str, float]] | None:
     groups, notes = system.codec.groups, system.notes
     if not notes.get("bands") or notes["group_sizes"] != list(groups.sizes):
         return None

@@ -39,7 +39,7 @@ class Codec(ABC):
         code_counts: NDArray[np.int64] | None = None,
         chunk_seconds: float = CHUNK_SECONDS,
     ) -> Iterator[Block]:
-        """What `code` gives for the whole at `gain`, at the input's level. Adds to `code_counts`."""
+        """What `code` gives for the whole, coded at `gain`. Adds to `code_counts`."""
         size, context = (
             math.ceil(samples / self.alignment) * self.alignment
             for samples in (chunk_seconds * self.groups.sample_rate, self.context)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import soxr
@@ -78,7 +78,9 @@ def load_clap(source: str, device: str = "auto") -> Embedding:
     try:
         import transformers
     except ImportError:
-        raise UserError("--kad needs an extra: in the checkout, pip install '.[kad]'") from None
+        raise UserError(
+            "--kad needs an extra: in the checkout, pip install '.[transformers]'"
+        ) from None
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     place = os.path.expanduser(source)
@@ -90,13 +92,14 @@ def load_clap(source: str, device: str = "auto") -> Embedding:
         )
     try:
         features = transformers.ClapFeatureExtractor.from_pretrained(place)
-        model, report = transformers.ClapModel.from_pretrained(
+        loaded: Any = transformers.ClapModel.from_pretrained(
             place, output_loading_info=True, weights_only=True
         )
     except Exception as error:  # the hub client, safetensors and json each raise their own
         raise UserError(
             f"--kad {source}: cannot load a CLAP model: {str(error).splitlines()[0]}"
         ) from None
+    model, report = loaded
     if missing := sorted(name for name in report["missing_keys"] if name.startswith("audio_")):
         raise UserError(f"--kad {source}: not a whole CLAP model: {missing[0]} is missing")
     target = choose_device(device)

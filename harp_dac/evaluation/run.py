@@ -31,10 +31,12 @@ def evaluate(
     kad_bandwidth: Bandwidth = "reference",
     sample_rate: int | None = None,
     examples: int = 3,
+    cache: Path | None = None,
 ) -> dict[str, Any]:
     """Write metrics.csv, summary.json and problems.csv to `output`, and return the summary.
 
-    `metrics` are those of `perceptual.METRICS` to add to the ones always computed.
+    `metrics` are those of `perceptual.METRICS` to add to the ones always computed. Each file's
+    result is kept in `cache`, by default within `output`, and is not computed twice.
     """
     for name in metrics:
         perceptual.check_installed(name)
@@ -47,12 +49,10 @@ def evaluate(
     problems = Problems(output / "problems.csv")
     for system in systems:
         if isinstance(system, Estimates):
-            for entry in system.skipped:
-                problems.add(entry.path, system.name, entry.cause)
+            problems.add_skipped(system.skipped, system.name)
             for file in system.unpaired(references):
                 problems.add(file.name, system.name, "missing pair: there is no reference for it")
-    for entry in skipped:
-        problems.add(entry.path, "", entry.cause)
+    problems.add_skipped(skipped)
 
     results = Results(systems, references)
     columns = ["file", "domain", "system", "tier", "n_quantizers", "kbps", "seconds", "si_sdr"]
@@ -65,7 +65,7 @@ def evaluate(
         for file in progress_bar(references, "file"):
             for system in systems:
                 try:
-                    scores = kept_scores(system, file, settings, output / "cache")
+                    scores = kept_scores(system, file, settings, cache or output / "cache")
                 except UnreadableAudio as cause:
                     problems.add(file.name, system.name, f"not scored: {cause}")
                     continue

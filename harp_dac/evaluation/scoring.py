@@ -50,7 +50,8 @@ def segment_size(rate: int) -> int:
 def score_file(system: System, reference: Reference, settings: Settings) -> FileScores:
     """Raises `UnreadableAudio` if the reference or its estimate cannot be used."""
     rate, n_tiers = settings.rate, len(system.tiers())
-    arrays, problems = {}, []
+    arrays: dict[str, NDArray] = {}
+    problems: list[str] = []
     if isinstance(system, Checkpoint):
         groups = system.codec.groups
         arrays["codes"] = np.zeros((groups.n_codebooks, groups.codebook_size), np.int64)
@@ -71,7 +72,8 @@ def score_file(system: System, reference: Reference, settings: Settings) -> File
             spectra.add(window, list(range(1, n_tiers + 1)))
         elif not problems and (lag := suspected_offset(own[0], own[1], rate)):
             problems.append(
-                f"suspected time offset: the estimate is {abs(lag)} samples ({1000 * abs(lag) / rate:.2f} ms) {'late' if lag > 0 else 'early'}"
+                f"suspected time offset: the estimate is {abs(lag)} samples "
+                f"({1000 * abs(lag) / rate:.2f} ms) {'late' if lag > 0 else 'early'}"
             )
         for name, rows in segments.items():
             rows.append([perceptual.score(name, own[0], decode, rate) for decode in own[1:]])
@@ -126,6 +128,6 @@ def kept_scores(
 
 
 def _weighted_mean(rows: NDArray, weights: list[int]) -> list[float]:
-    return (
-        np.ma.average(np.ma.masked_invalid(rows), axis=0, weights=weights).filled(np.nan).tolist()
-    )
+    """Over the rows in which each column is defined."""
+    with np.errstate(invalid="ignore"):
+        return (weights @ np.nan_to_num(rows) / (weights @ np.isfinite(rows))).tolist()

@@ -5,7 +5,7 @@ import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ from harp_dac.devices import choose_device
 from harp_dac.errors import UserError
 from harp_dac.evaluation.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
 from harp_dac.evaluation.streams import Block, cut, read_mono, resampled
-from harp_dac.method.groups import StageGroups
 from harp_dac.text import printable
 from harp_dac.weights import find_weights, read_weights
 
@@ -195,7 +194,7 @@ def load_systems(
     for name, source in named[: len(weights)]:
         found = read_weights(find_weights(source))
         model = found.build()
-        sizes = found.notes.get("group_sizes")
+        groups = found.groups(model)
         if tiers:
             if (
                 list(tiers) != sorted(set(tiers))
@@ -204,14 +203,18 @@ def load_systems(
                 raise UserError(
                     f"--tiers must rise within 1..{model.n_codebooks}, the codebooks of {source}"
                 )
-            sizes = np.diff([0, *tiers]).tolist()
-        sizes = sizes or StageGroups.for_model(model).sizes
-        groups = StageGroups(sizes, model.sample_rate, int(model.hop_length), model.codebook_size)
+            groups = replace(groups, sizes=np.diff([0, *tiers]).tolist())
         with found.path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         codec = ModelCodec(model, groups, place)
         systems.append(Checkpoint(name, source, codec, digest, found.notes, chunk_seconds))
     return systems + [Estimates(name, source) for name, source in named[len(weights) :]]
+
+
+def load_checkpoints(
+    weights: Sequence[str], tiers: Sequence[int] | None = None, device: str = "auto"
+) -> list[Checkpoint]:
+    return [s for s in load_systems(weights, (), tiers, device) if isinstance(s, Checkpoint)]
 
 
 def common_rate(systems: Sequence[System]) -> int:

@@ -64,9 +64,7 @@ def score_test(ratings: Ratings, output: Path, screen: bool = True) -> dict[str,
 def screen_listeners(ratings: Ratings) -> dict[str, str]:
     """The listeners to leave out, with the reason."""
     if not any(condition == REFERENCE for _, _, condition in ratings):
-        raise UserError(
-            "no stimulus is called 'reference', so listeners cannot be screened. Use --no_screening."
-        )
+        raise UserError("screening needs a stimulus called 'reference'. Use --no_screening.")
     anchor_is_high = defaultdict(list)
     for (_, trial, condition), score in ratings.items():
         if condition == MID_ANCHOR:

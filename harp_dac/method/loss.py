@@ -16,6 +16,8 @@ from harp_dac.method.precision import at_least_float32
 from harp_dac.method.quantizer import Quantized
 from harp_dac.method.routing import Decoder
 
+_QUIET = 1.0  # mel power of a sound near -50 dBFS, below which an increment's shape fades from view
+
 
 @dataclass
 class HarpOutput:
@@ -47,7 +49,7 @@ class HarpLoss(nn.Module):
         leakage_weight: of a loss that the paper does not have; see `leakage`.
     """
 
-    is_below: Tensor  # [groups, mels]: whether a bin lies below the group's nominal band
+    shortfall: Tensor  # [groups, mels]: how far a bin lies below the group's nominal band
 
     def __init__(
         self,
@@ -76,7 +78,8 @@ class HarpLoss(nn.Module):
 
         peaks = self.mel.bin_to_hz(np.arange(n_mels))
         edges = torch.from_numpy(np.searchsorted(peaks, self.groups.band_edges))
-        self.register_buffer("is_below", torch.arange(n_mels) < edges[:-1, None], persistent=False)
+        shortfall = (edges[:-1, None] - torch.arange(n_mels)).clamp(min=0) / n_mels
+        self.register_buffer("shortfall", shortfall, persistent=False)
         self.bands: GaussianBands
         if band_shape == "rectangular":
             self.bands = RectangularBands(edges)
@@ -91,13 +94,10 @@ class HarpLoss(nn.Module):
         error = (torch.log(power + LOG_FLOOR) - torch.log(target_power + LOG_FLOOR)).abs()
         return (self.bands()[group] * error.mean(-1)).mean(-1)
 
-    def leakage(self, power: Tensor, target_power: Tensor, group: int | Tensor) -> Tensor:
-        """The level [B] of what an increment holds below its band, relative to the input's."""
-        below = (self.is_below[group] * power.mean(-1)).sum(-1)
-        if __import__("os").environ.get("SHARE"):
-            return below / (power.mean(-1).sum(-1) + 1e-3)
-        ratio = below / (target_power.mean(-1).sum(-1) + 1.0)  # the 1 is for silent input
-        return (ratio + 1e-8).sqrt() - 1e-4
+    def leakage(self, power: Tensor, group: int | Tensor) -> Tensor:
+        """How far [B] an increment's energy lies below its band, as a share of the mel axis."""
+        energy = power.mean(-1)
+        return (self.shortfall[group] * energy).sum(-1) / (energy.sum(-1) + _QUIET)
 
     def forward(
         self,
@@ -134,8 +134,9 @@ class HarpLoss(nn.Module):
         def score(audio: Tensor, examples: Tensor, group: Tensor) -> Tensor:
             if not target_power:
                 target_power.append(self.mel(target[index, :, : audio.shape[-1]]))
-            compared = (self.mel(audio), target_power[0][examples], group)
-            terms = torch.stack([self.band_error(*compared), self.leakage(*compared)]) * share
+            power = self.mel(audio)
+            error = self.band_error(power, target_power[0][examples], group)
+            terms = torch.stack([error, self.leakage(power, group)]) * share
             logged.index_add_(1, group, terms.detach().to(logged))
             return (self.weight * terms[0] + self.leakage_weight * terms[1]).sum()
 

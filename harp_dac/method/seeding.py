@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 _KMEANS_ROUNDS = 5
-_VECTOR_RMS = 0.5
 
 
 @torch.no_grad()
@@ -31,15 +30,13 @@ def seed_stage(stage: Any, residual: Tensor, generator: torch.Generator) -> None
     axes = torch.linalg.eigh((centred.T @ centred).double()).eigenvectors.flip(1)[:, :width]
     axes = nn.functional.pad(axes.to(frames), (0, width - axes.shape[1]))
     axes += 1e-5 * jitter(*axes.shape)  # weight norm cannot hold a row of zeros
-    gain = _VECTOR_RMS / (centred @ axes).square().mean().sqrt().clamp(min=1e-6)
-    gain = float(__import__("os").environ.get("GAIN", gain))
-    _assign(stage.in_proj, axes.T * gain, -gain * mean @ axes)
-    _assign(stage.out_proj, axes / gain, mean)
+    _assign(stage.in_proj, axes.T, -mean @ axes)
+    _assign(stage.out_proj, axes, mean)
 
-    vectors = centred @ axes * gain
+    vectors = centred @ axes
     picks = torch.randperm(max(len(vectors), size), generator=generator)[:size] % len(vectors)
     # The jitter parts equal vectors, of which only the first could ever win.
-    codebook.copy_(vectors[picks.to(vectors.device)] + 1e-3 * jitter(size, width))
+    codebook.copy_(vectors[picks.to(vectors.device)] + 1e-3 * vectors.std() * jitter(size, width))
     for _ in range(_KMEANS_ROUNDS):
         codes = stage.decode_latents(vectors.T[None])[1][0]
         counts = torch.bincount(codes, minlength=size)[:, None]

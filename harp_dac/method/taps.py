@@ -15,7 +15,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Geometry:
-    """Frame i of the coarse side meets frame `i * stride + tap * dilation - padding` of the fine."""
+    """Coarse frame i meets fine frame `i * stride + tap * dilation - padding`."""
 
     stride: int
     padding: int

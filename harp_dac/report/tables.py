@@ -54,6 +54,14 @@ def as_text(table: Table) -> str:
     return "\n".join([table.title, *aligned, ""])
 
 
+def as_markdown(table: Table) -> str:
+    rule = [":--" if index < table.labels else "--:" for index in range(len(table.columns))]
+    lines = [table.columns, rule, *([cell.text for cell in row] for row in table.rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + f"\n\n{table.note}" * bool(
+        table.note
+    )
+
+
 def overview(summary: Result) -> Table:
     scores = summary["domains"]["all"]["scores"]
     names = measured(scores)
@@ -152,7 +160,7 @@ def differences(summary: Result, domain: str) -> Table:
         + [difference(name, d["metrics"][name]) for name in names]
         for d in found
     ]
-    note = "Marked where the 95% interval excludes zero. It covers the choice of files, not of training seeds."
+    note = "Marked where the 95% interval, over files and not training seeds, excludes zero."
     return Table(
         f"Paired differences: {domain}",
         ["System", "Minus", *(METRICS[n][0] for n in names)],
@@ -185,7 +193,8 @@ def increment_spectra(analysis: Result, unit: str) -> Table:
         if None not in centroids:
             order = "rise" if all(a < b for a, b in pairwise(centroids)) else "do not rise"
             verdicts.append(
-                f"{system['name']}: centroids {order} strictly; last minus first is {centroids[-1] - centroids[0]:+.2f}."
+                f"{system['name']}: centroids {order} strictly; "
+                f"last minus first is {centroids[-1] - centroids[0]:+.2f}."
             )
     columns = [
         "System",
@@ -217,7 +226,10 @@ def harmonics(analysis: Result) -> Table:
         for p in ("Aligned", "Random")
         for m in ("phase coherence ↑", "amplitude RMSE (dB) ↓")
     ]
-    note = "{tones} tones of {lowest_f0:g}-{highest_f0:g} Hz with {overtones} overtones, at full rate; mean ± standard deviation."
+    note = (
+        "{tones} tones of {lowest_f0:g}-{highest_f0:g} Hz with {overtones} overtones, "
+        "at full rate; mean ± standard deviation."
+    )
     return Table("Harmonic probe", columns, rows, note=note.format(**analysis["probe"]))
 
 

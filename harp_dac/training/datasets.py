@@ -161,13 +161,13 @@ class Excerpts(Dataset):
 
 def _build_transform(config: Config, scope: str) -> transforms.Compose:
     def build(name: str) -> Any:
-        arguments = config.arguments(schema.TRANSFORMS[name], scope)
+        arguments = config.arguments(schema.transform_classes()[name], scope)
         if "sources" not in arguments:
-            return schema.TRANSFORMS[name](**arguments)
+            return schema.transform_classes()[name](**arguments)
         if not arguments["sources"]:
             raise UserError(f"{name}.sources: give the audio that this transform mixes in")
         # audiotools 0.7.2 gives these its own loader, which can no longer read a file.
-        transform = schema.TRANSFORMS[name](**arguments | {"sources": []})
+        transform = schema.transform_classes()[name](**arguments | {"sources": []})
         lists = [_finder(config, scope).list_source(source) for source in arguments["sources"]]
         transform.loader = ExcerptLoader(lists, arguments["weights"])
         return transform

@@ -116,7 +116,8 @@ class Loop:
     @torch.no_grad()
     def _seed_codebooks(self) -> None:
         if self.world.is_main:
-            generator, latents, frames = self.state.generator, [], 0
+            generator, frames = self.state.generator, 0
+            latents: list[Tensor] = []
             while frames < _SEED_FRAMES_AN_ENTRY * generator.codebook_size:
                 clip = self.data["train"].batch([self.progress.examples + len(latents)]).audio
                 latents.append(

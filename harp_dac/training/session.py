@@ -75,9 +75,8 @@ def train(config: Config, world: World) -> TrainState:
     if not finished:
         say(f"Stopped by a signal at step {progress.step}. Continue with --resume.")
         return state
-    say(
-        f"Finished at step {progress.step}. The model is {folder / 'latest' / run.architecture / 'weights.pth'}"
-    )
+    weights = folder / "latest" / run.architecture / "weights.pth"
+    say(f"Finished at step {progress.step}. The model is {weights}")
     if run.roundtrip and world.is_main:
         stock_roundtrip(folder, data["val"].batch([0]).audio, state.groups, say)
     return state
@@ -109,7 +108,8 @@ def _summary(state: TrainState, listing: Listing, world: World) -> str:
     size = sum(parameter.numel() for parameter in state.generator.parameters())
     rates = ", ".join(f"{bits / 1000:.1f}" for bits in groups.bitrates)
     return (
-        f"{'HARP' if state.harp.weight else run.architecture.upper()}, {size / 1e6:.2f}M parameters, "
+        f"{'HARP' if run.supervises_groups else run.architecture.upper()}, "
+        f"{size / 1e6:.2f}M parameters, "
         f"{'with' if state.discriminator else 'no'} discriminator. "
         f"Tiers of {', '.join(map(str, groups.tiers))} codebooks: {rates} kbps. "
         f"{listing.count('train')} training and {listing.count('val')} validation files. "

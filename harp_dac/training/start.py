@@ -52,7 +52,8 @@ class FineTune(Start):
         found["Discriminator.sample_rate"] = None
         if self.generator.architecture != config.run.architecture:
             raise UserError(
-                f"architecture is {config.run.architecture}, but {path} is a {self.generator.architecture}"
+                f"architecture is {config.run.architecture}, but {path} is a "
+                f"{self.generator.architecture}"
             )
         # Stock DAC records its discriminator's default arguments, not those it was built with.
         if self.discriminator and self.discriminator.notes:

@@ -105,8 +105,8 @@ class TrainState:
                 self._discriminator_kwargs(),
                 {"version": __version__},
             )
-        for folder, optimizer in self.optimizers().items():
-            files |= {f"{folder}/{name}": part for name, part in optimizer.state_dicts().items()}
+        for owner, optimizer in self.optimizers().items():
+            files |= {f"{owner}/{name}": part for name, part in optimizer.state_dicts().items()}
         return files
 
     def restore_extras(self, saved: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from dac.nn.loss import GANLoss
@@ -197,7 +198,7 @@ class _Step:
         waveform = batch.fake.detach().requires_grad_()
         real = self._signal(batch.real)
         for name, loss in self.state.reconstruction_losses.items():
-            self._backward_to_waveform([name], lambda f=loss: [f(self._signal(waveform), real)])
+            self._backward_to_waveform([name], partial(loss, self._signal(waveform), real))
         if self.state.discriminator:
             with weights_computed_once(self.state.discriminator, trainable=False):
                 for judge in self._judges():
@@ -211,11 +212,12 @@ class _Step:
             total.backward()
         return batch.statistics
 
-    def _backward_to_waveform(self, names: list[str], compute: Callable[[], list[Tensor]]) -> None:
+    def _backward_to_waveform(self, names: list[str], compute: Callable[[], Any]) -> None:
         is_used = any(self.weights[name] for name in names)
         if is_used or self.log_all:
             with torch.set_grad_enabled(is_used):
-                total = self._weighted(dict(zip(names, compute(), strict=True)))
+                losses = compute() if len(names) > 1 else [compute()]
+                total = self._weighted(dict(zip(names, losses, strict=True)))
             if is_used:
                 (total * self.scale).backward()
 

@@ -1,0 +1,36 @@
+"""`harp-dac COMMAND`: the same as `python -m harp_dac.COMMAND`."""
+
+from importlib import import_module
+
+from harp_dac import __version__
+from harp_dac.errors import UserError, run_command, suggestion
+
+COMMANDS = {
+    "train": "train or fine-tune a DAC, with or without HARP",
+    "evaluate": "score checkpoints at every tier, or audio decoded elsewhere",
+    "analyze": "measure the groups' frequency order, and run the harmonic probe",
+    "listen": "prepare and score a MUSHRA listening test",
+    "convert": "import and export models, and cut .dac files to a lower tier",
+    "bench": "measure a step's time and memory against stock DAC",
+}
+
+
+def main(argv: list[str]) -> int | None:
+    if not argv or argv[0] in ("-h", "--help"):
+        print("usage: harp-dac COMMAND [--help]\n")
+        print(*(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()), sep="\n")
+    elif argv[0] == "--version":
+        print(__version__)
+    elif argv[0] in COMMANDS:
+        return import_module(f"harp_dac.{argv[0]}").main(argv[1:])
+    else:
+        raise UserError(f"unknown command {argv[0]}.{suggestion(argv[0], COMMANDS)}")
+    return 0
+
+
+def run() -> None:
+    run_command(main)
+
+
+if __name__ == "__main__":
+    run()

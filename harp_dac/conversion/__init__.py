@@ -1,0 +1,1 @@
+"""Moving models and codes between formats."""

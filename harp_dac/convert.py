@@ -1,0 +1,94 @@
+"""`python -m harp_dac.convert`: import and export models, and cut .dac files to a lower tier."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from harp_dac.arguments import Parser, at_least, user_path
+from harp_dac.errors import UserError, run_command
+
+
+def main(argv: list[str]) -> None:
+    parser = Parser.of_command(__doc__)
+    actions = parser.add_subparsers(required=True, metavar="{import,export,cut}")
+
+    add = actions.add_parser(
+        "import", help="the HARP authors' Lightning checkpoint to a stock weights.pth"
+    )
+    add.set_defaults(action=_import)
+    add.add_argument("source", type=user_path, metavar="CKPT")
+    add.add_argument("--output", required=True, type=user_path, metavar="weights.pth")
+
+    add = actions.add_parser("export", help="a run's generator alone, with a model card")
+    add.set_defaults(action=_export)
+    add.add_argument("source", metavar="RUN", help="a run or checkpoint folder, or a weights.pth")
+    add.add_argument("--output", required=True, type=user_path, metavar="DIR")
+    add.add_argument(
+        "--transformers", action="store_true", help="as a transformers.DacModel folder"
+    )
+
+    add = actions.add_parser("cut", help="drop the later codebooks of .dac files")
+    add.set_defaults(action=_cut)
+    add.add_argument(
+        "source", type=user_path, metavar="PATH", help="a .dac file, or a folder of them"
+    )
+    add.add_argument(
+        "--n_quantizers", required=True, type=at_least(1), metavar="N", help="codebooks to keep"
+    )
+    add.add_argument(
+        "--output", required=True, type=user_path, metavar="PATH", help="a .dac file, or a folder"
+    )
+
+    args = parser.parse_args(argv)
+    args.action(args)
+    print(f"Wrote {args.output}")
+
+
+def _import(args: Namespace) -> None:
+    _refuse_to_replace(args.output)
+    from harp_dac.conversion.lightning import read_lightning
+
+    read_lightning(args.source).save(args.output)
+
+
+def _export(args: Namespace) -> None:
+    _refuse_to_replace(
+        *(args.output / name for name in ("README.md", "weights.pth", "config.json"))
+    )
+    from harp_dac.conversion.card import model_card
+    from harp_dac.conversion.huggingface import write_transformers
+    from harp_dac.outputs import write_text
+    from harp_dac.weights import find_weights, read_weights
+
+    weights = read_weights(find_weights(args.source))
+    card = model_card(weights, args.transformers)
+    if args.transformers:
+        write_transformers(weights, args.output)
+    else:
+        weights.save(args.output / "weights.pth")
+    write_text(args.output / "README.md", card)
+
+
+def _cut(args: Namespace) -> None:
+    from harp_dac.conversion.dacfile import cut_dac
+
+    if args.source.is_dir():
+        found = sorted(path for path in args.source.rglob("*") if path.suffix.lower() == ".dac")
+        targets = {path: args.output / path.relative_to(args.source) for path in found}
+        if not targets:
+            raise UserError(f"{args.source}: no .dac files found")
+    else:
+        is_file = args.output.suffix.lower() == ".dac"
+        targets = {args.source: args.output if is_file else args.output / args.source.name}
+    _refuse_to_replace(*targets.values())
+    for source, target in targets.items():
+        cut_dac(source, target, args.n_quantizers)
+
+
+def _refuse_to_replace(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise UserError(f"{path} exists. Choose another --output.")
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,82 @@
+"""A study's runs, gathered over seeds."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from statistics import mean, stdev
+from typing import Any
+
+from harp_dac.report.tables import EMPTY, Cell, Table, as_markdown
+
+Run = dict[str, Any]  # arm, seed, one list by tier for each metric, learned_centres and probe
+BASELINE = "dac"
+
+
+def study_markdown(runs: Sequence[Run]) -> str:
+    arms: dict[str, list[Run]] = defaultdict(list)
+    for run in runs:
+        arms[run["arm"]].append(run)
+    tiers = range(len(runs[0]["si_sdr"]))
+    baselines = {run["seed"]: run["si_sdr"][-1] for run in arms.get(BASELINE, [])}
+
+    def table(title: str, columns: dict[str, Callable[[list[Run]], Cell]]) -> str:
+        rows = [[Cell(arm), *(cell(own) for cell in columns.values())] for arm, own in arms.items()]
+        return f"### {title}\n\n{as_markdown(Table(title, ['Recipe', *columns], rows))}\n"
+
+    def by_tier(metric: str, label: str, first: int, decimals: int) -> dict[str, Callable]:
+        return {
+            f"{label} {t + first}": _over_seeds(lambda run, t=t: run[metric][t], decimals)
+            for t in tiers
+        }
+
+    def gain(run: Run) -> float | None:
+        is_paired = run["seed"] in baselines and run["arm"] != BASELINE
+        return run["si_sdr"][-1] - baselines[run["seed"]] if is_paired else None
+
+    def rising(own: list[Run]) -> Cell:
+        ordered = [
+            None not in r["centroid"] and all(a < b for a, b in pairwise(r["centroid"]))
+            for r in own
+        ]
+        return Cell(f"{sum(ordered)} of {len(own)}")
+
+    def span(run: Run) -> float | None:
+        return None if None in run["centroid"] else run["centroid"][-1] - run["centroid"][0]
+
+    def centres(own: list[Run]) -> Cell:
+        learned = [run["learned_centres"] for run in own if run["learned_centres"]]
+        return Cell(" ".join(f"{mean(group):.2f}" for group in zip(*learned, strict=True)) or EMPTY)
+
+    probe = {
+        f"{phases.title()}: {title}": _over_seeds(
+            lambda run, p=phases, n=name: run["probe"][p][n]["mean"], decimals
+        )
+        for phases in ("aligned", "random")
+        for name, title, decimals in [
+            ("phase_coherence", "phase coherence", 3),
+            ("amplitude_rmse_db", "amplitude RMSE (dB)", 2),
+        ]
+    }
+    quality = {"Seeds": lambda own: Cell(str(len(own)))} | by_tier("si_sdr", "Tier", 1, 2)
+    order = {"Last minus first": _over_seeds(span, 2), "Rising": rising, "Learned centres": centres}
+    return "\n".join(
+        [
+            table("SI-SDR (dB)", quality | {"Full rate minus DAC": _over_seeds(gain, 2, "+")}),
+            table("Mel distance", by_tier("mel_distance", "Tier", 1, 2)),
+            table("Measured centroids", by_tier("centroid", "Group", 0, 2) | order),
+            table("Harmonic probe", probe),
+        ]
+    )
+
+
+def _over_seeds(
+    value: Callable[..., float | None], decimals: int, sign: str = ""
+) -> Callable[[list[Run]], Cell]:
+    """The mean, and the standard deviation if there are several seeds."""
+
+    def cell(runs: list[Run]) -> Cell:
+        values = [v for run in runs if (v := value(run)) is not None]
+        spread = f" ± {stdev(values):.{decimals}f}" if len(values) > 1 else ""
+        return Cell(f"{mean(values):{sign}.{decimals}f}{spread}" if values else EMPTY)
+
+    return cell

@@ -1,0 +1,159 @@
+"""`python recipes/paper.py`: the paper's experiment, from local copies of its public data.
+
+It makes manifests, trains HARP, DAC and BSCodec, and evaluates them. Flags that it does not
+know go to the trainer. Run it again to continue. The paper also trains on a private
+collection of music, which this cannot.
+"""
+
+import argparse
+import csv
+import io
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from harp_dac.arguments import Parser, user_path
+from harp_dac.config.resolve import load_config
+from harp_dac.data.listing import Finder
+from harp_dac.errors import UserError, run_command
+from harp_dac.outputs import write_text
+from harp_dac.weights import find_weights, read_weights
+
+RECIPES = {"dac": "conf/dac44k.yml", "harp": "conf/harp44k.yml", "bscodec": "conf/bscodec44k.yml"}
+SETS = {
+    "musdb": "MUSDB18-HQ: train/ and test/, a folder with mixture.wav for each track",
+    "jamendo": "MTG-Jamendo: folders 00 to 99",
+    "libritts": "LibriTTS: train-clean-360/ and test-clean/",
+    "audioset": "AudioSet clips; folders with 'eval' in their name are left out",
+    "fsd50k": "FSD50K: FSD50K.eval_audio/",
+}
+
+
+def main(argv: list[str]) -> None:
+    parser = Parser.of_command(__doc__)
+    for name, layout in SETS.items():
+        parser.add_argument(f"--{name}", required=True, type=user_path, metavar="DIR", help=layout)
+    parser.add_argument("--output", required=True, type=user_path, metavar="OUT")
+    parser.add_argument("--manifests_only", action="store_true", help="stop before training")
+    parser.add_argument("--tones", default="500", help="of the harmonic probe (default: 500)")
+    parser.add_argument("--kad", metavar="CLAP", help="as for evaluate")
+    parser.add_argument(
+        "--metrics",
+        nargs="*",
+        default=["stoi"],
+        help="as for evaluate; the paper has stoi and pesq",
+    )
+    args, trainer_flags = argparse.ArgumentParser.parse_known_args(parser, argv)
+    load_config(trainer_flags)  # a misspelt flag fails now, not after the listing
+    output = args.output.absolute()
+
+    folders = _write_manifests(args, output / "manifests")
+    _link_test_sets(args, output / "test")
+    if args.manifests_only:
+        return
+    for name, recipe in RECIPES.items():
+        flags = ["--args.load", recipe, *folders, "--save_path", str(output / name), *trainer_flags]
+        _run("train", *flags, "--resume_if_present")
+        if (
+            read_weights(find_weights(str(output / name))).notes["step"]
+            < load_config(flags).run.num_iters
+        ):
+            raise UserError(f"{name} was stopped. Run the same command to continue.")
+    common = [
+        "--weights",
+        *(f"{name}={output / name}" for name in RECIPES),
+        "--output",
+        str(output / "evaluation"),
+    ]
+    _run(
+        "evaluate",
+        *common,
+        "--reference",
+        str(output / "test"),
+        "--metrics",
+        *args.metrics,
+        *(["--kad", args.kad] if args.kad else []),
+    )
+    _run("analyze", *common, "--reference", str(output / "test/music"), "--tones", args.tones)
+
+
+def _write_manifests(args: argparse.Namespace, folder: Path) -> list[str]:
+    """Return the trainer's flags for them. Music, speech and general audio take turns."""
+
+    def jamendo(numbers: range) -> list[str]:
+        present = [
+            args.jamendo / f"{n:02d}" for n in numbers if (args.jamendo / f"{n:02d}").is_dir()
+        ]
+        if not present:
+            raise UserError(
+                f"{args.jamendo}: none of the folders {numbers[0]:02d} to {numbers[-1]}"
+            )
+        if len(present) < len(numbers):
+            print(
+                f"warning: only {len(present)} of MTG-Jamendo's folders "
+                f"{numbers[0]:02d} to {numbers[-1]} are there",
+                file=sys.stderr,
+            )
+        return [path for part in present for path in _audio(part)]
+
+    manifests = {
+        "train": {
+            "music": _audio(args.musdb / "train", _is_mixture) + jamendo(range(90)),
+            "speech": _audio(args.libritts / "train-clean-360"),
+            "general": _audio(args.audioset, lambda name: "eval" not in str(name.parent).lower()),
+        },
+        "val": {"music": jamendo(range(90, 100))},
+    }
+    flags = []
+    for split, domains in manifests.items():
+        flags.append(f"--{split}/build_dataset.folders")
+        for domain, paths in domains.items():
+            table, path = io.StringIO(), folder / f"{split}-{domain}.csv"
+            csv.writer(table).writerows([["path"], *([p] for p in paths)])
+            write_text(path, table.getvalue())
+            print(f"{path}: {len(paths)} files")
+            flags.append(f"{domain}={path}")
+    return flags
+
+
+def _link_test_sets(args: argparse.Namespace, folder: Path) -> None:
+    """One sub-folder a domain, as evaluate expects."""
+    sources = {"speech": args.libritts / "test-clean", "general": args.fsd50k / "FSD50K.eval_audio"}
+    for source in sources.values():
+        _audio(source)
+    mixtures = map(Path, _audio(args.musdb / "test", _is_mixture))
+    sources |= {f"music/{path.parent.name}{path.suffix}": path for path in mixtures}
+    for name, source in sources.items():
+        link = folder / name
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(source.absolute())
+
+
+def _is_mixture(name: Path) -> bool:
+    return name.stem == "mixture"
+
+
+def _audio(folder: Path, wanted: Callable[[Path], bool] = lambda name: True) -> list[str]:
+    finder, root = Finder(), os.path.abspath(folder)
+    paths = [path for path in finder.list_source(root) if wanted(Path(path).relative_to(root))]
+    if finder.skipped:
+        first = finder.skipped[0]
+        print(
+            f"warning: {len(finder.skipped)} left out, such as {first.path}: {first.cause}",
+            file=sys.stderr,
+        )
+    if not paths:
+        raise UserError(f"{folder}: it holds audio, but none of the files that the paper uses")
+    return paths
+
+
+def _run(command: str, *arguments: str) -> None:
+    if subprocess.run([sys.executable, "-m", f"harp_dac.{command}", *arguments]).returncode:
+        raise UserError(f"{command} failed")
+
+
+if __name__ == "__main__":
+    run_command(main)

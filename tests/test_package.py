@@ -1,0 +1,79 @@
+"""The package as a whole: its command, its imports and its documented example."""
+
+import ast
+import configparser
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import ROOT, noise, tiny_dac
+
+from harp_dac.__main__ import COMMANDS, main
+from harp_dac.errors import UserError
+
+# A part may import those on earlier lines.
+LAYERS = [
+    "errors method",
+    "text devices arguments compat baselines plots",
+    "outputs data",
+    "weights config report",
+    "training evaluation",
+    "benchmark conversion listening",
+    " ".join([*COMMANDS, "__main__", "__init__"]),
+]
+
+
+@pytest.mark.parametrize("words", [[], *([name] for name in COMMANDS)], ids=str)
+def test_help_answers_without_importing_torch(words):
+    command = [sys.executable, "-X", "importtime", "-m", "harp_dac", *words, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "usage: " in done.stdout and "torch" not in done.stderr
+
+
+def test_an_unknown_command_gets_a_suggestion():
+    with pytest.raises(UserError, match="Did you mean analyze"):
+        main(["analyse"])
+
+
+def test_imports_point_one_way():
+    level = {part: index for index, line in enumerate(LAYERS) for part in line.split()}
+    for path in (ROOT / "harp_dac").rglob("*.py"):
+        part = path.relative_to(ROOT / "harp_dac").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("harp_dac."):
+                used = node.module.split(".")[1]
+                assert used == part or level[used] < level[part], (path, used)
+
+
+def test_every_package_is_shipped():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    found = {
+        ".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("harp_dac/**/__init__.py")
+    }
+    assert set(setup["options"]["packages"].split()) == found | {"harp_dac.conf"}
+
+
+def test_the_documented_loop_trains_a_stock_dac():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    model, start = tiny_dac(), tiny_dac().state_dict()
+    scope = {"model": model, "batches": [noise(seed=seed) for seed in range(3)]}
+    scope["my_losses"] = torch.nn.functional.l1_loss
+    exec(example, scope)
+    assert len([line for line in example.splitlines() if line]) <= 10
+    assert model.state_dict().keys() == start.keys()
+    for name in (
+        "encoder.block.0.bias",
+        "quantizer.quantizers.0.codebook.weight",
+        "decoder.model.0.bias",
+    ):
+        assert not torch.equal(model.state_dict()[name], start[name])
+    assert scope["harp"].bands.centres.tolist() != [10, 30, 50, 70]
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)

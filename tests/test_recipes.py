@@ -1,0 +1,122 @@
+"""The scripts in recipes/, on miniature data."""
+
+import csv
+import json
+import os
+import runpy
+import subprocess
+import sys
+
+import awkward
+import pytest
+import yaml
+from helpers import ROOT, TINY, flags, tiny_dac
+
+from harp_dac.__main__ import main as harp_dac
+from harp_dac.errors import UserError
+
+
+@pytest.fixture
+def commands(monkeypatch):
+    """Run `python -m harp_dac.X` in this process, to save the imports; list the calls."""
+    calls, real = [], subprocess.run
+
+    def run(words, **options):
+        if words[0] != sys.executable:
+            return real(words, **options)
+        calls.append(words)
+        return subprocess.CompletedProcess(
+            words, harp_dac([words[2].removeprefix("harp_dac."), *words[3:]])
+        )
+
+    monkeypatch.setattr(subprocess, "run", run)
+    return calls
+
+
+def recipe(name, *words):
+    runpy.run_path(ROOT / f"recipes/{name}.py")["main"]([str(word) for word in words])
+
+
+def test_the_paper_recipe_on_the_real_layouts(tmp_path, commands):
+    tree = {
+        "musdb/train/A - B/mixture.wav": "train-music",
+        "musdb/train/A - B/drums.wav": None,
+        "musdb/test/C, D - E/mixture.wav": "music",
+        "musdb/test/C, D - E/vocals.wav": None,
+        "jamendo/00/100.mp3": "train-music",
+        "jamendo/89/189.mp3": "train-music",
+        "jamendo/90/190.mp3": "val-music",
+        "libritts/train-clean-360/14/208/14_208_000001_000000.wav": "train-speech",
+        "libritts/train-other-500/20/205/20_205_000001_000000.wav": None,
+        "libritts/test-clean/61/70970/61_70970_000007_000001.wav": "speech",
+        "audioset/unbalanced_train_segments/--a.flac": "train-general",
+        "audioset/eval_segments/b.flac": None,
+        "fsd50k/FSD50K.dev_audio/10.wav": None,
+        "fsd50k/FSD50K.eval_audio/99.wav": "general",
+    }
+    for name in tree:
+        awkward.write(tmp_path / name, awkward.SOUND[:9000])
+    sets = [
+        word for name in {n.split("/")[0] for n in tree} for word in (f"--{name}", tmp_path / name)
+    ]
+    recipe("paper", *sets, "--output", tmp_path / "out", "--tones", 1, *flags(num_iters=1)[2:])
+
+    def rows(path):
+        with path.open() as file:
+            return list(csv.DictReader(file))
+
+    used = {
+        row["path"]: path.stem
+        for path in tmp_path.glob("out/manifests/*.csv")
+        for row in rows(path)
+    }
+    scores = rows(tmp_path / "out/evaluation/metrics.csv")
+    used |= {os.path.realpath(tmp_path / "out/test" / row["file"]): row["domain"] for row in scores}
+    assert used == {str(tmp_path / name): role for name, role in tree.items() if role}
+    assert {row["system"] for row in scores} == {"dac", "harp", "bscodec"}
+    assert "Harmonic probe" in (tmp_path / "out/evaluation/report.html").read_text()
+
+
+def test_the_study_trains_arms_by_seeds_and_continues(tmp_path, collection):
+    (tmp_path / "size.yml").write_text(yaml.safe_dump(TINY))
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/train").symlink_to(collection / "train")
+    awkward.write(tmp_path / "data/val/a.wav", awkward.SOUND[:20000])
+    words = [
+        "--data",
+        tmp_path / "data",
+        "--output",
+        tmp_path / "out",
+        "--size",
+        tmp_path / "size.yml",
+    ]
+    words += ["--arms", "dac", "--warm_steps", 1, "--tones", 1]
+    recipe("study", *words, "--steps", 1, "--seeds", 1)
+    first = (tmp_path / "out/runs/dac-seed0/log.txt").read_text()
+    recipe("study", *words, "--steps", 1, "--seeds", 2)
+    assert "Fine-tuning" in first and (tmp_path / "out/runs/dac-seed0/log.txt").read_text() == first
+
+    a, b = (
+        json.loads(path.read_text())["si_sdr"][0] for path in tmp_path.glob("out/results/*.json")
+    )
+    assert (
+        f"| dac | 2 | {(a + b) / 2:.2f} ± {abs(a - b) / 2**0.5:.2f} |"
+        in (tmp_path / "out/results.md").read_text()
+    )
+    with pytest.raises(UserError, match="another --steps"):
+        recipe("study", *words, "--steps", 2)
+
+
+def test_the_fine_tune_recipe_compares_before_and_after(tmp_path, collection):
+    tiny_dac(sample_rate=16000).save(tmp_path / "w.pth", package=False)
+    shrink = flags(num_iters=1, keys={"AudioDataset.duration": 0.1})[2:]
+    words = [
+        ROOT / "recipes/finetune.sh",
+        tmp_path / "w.pth",
+        collection,
+        tmp_path / "my run",
+        *shrink,
+    ]
+    subprocess.run(words, check=True, env=os.environ | {"PYTHON": sys.executable})
+    summary = json.loads((tmp_path / "my run/evaluation/summary.json").read_text())
+    assert [system["name"] for system in summary["systems"]] == ["before", "after"]
