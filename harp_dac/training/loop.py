@@ -125,7 +125,7 @@ class Loop:
                 )
                 frames += latents[-1].shape[-1]
             self.state.quantizer.seed_codebooks(torch.cat(latents), self.settings.seed)
-        self.world.copy_from_main(self.state.quantizer.codebooks)
+        self.world.copy_from_main(list(self.state.generator.quantizer.parameters()))
         self.progress.needs_seeding = False
         self.progress.best_mel = math.inf  # scores without quantization don't compare
 
