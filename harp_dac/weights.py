@@ -151,3 +151,8 @@ def weights_content(
 
 def _as_lists(value: Any) -> Any:
     return [_as_lists(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def trained_steps(run: Path) -> int:
+    """The step of a run folder's latest checkpoint, or 0 if it has none."""
+    return read_weights(find_weights(str(run))).notes["step"] if (run / "latest").exists() else 0

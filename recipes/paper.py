@@ -15,11 +15,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from harp_dac.arguments import Parser, user_path
-from harp_dac.config.resolve import load_config
 from harp_dac.data.listing import Finder
 from harp_dac.errors import UserError, run_command
 from harp_dac.outputs import write_text
-from harp_dac.weights import find_weights, read_weights
 
 RECIPES = {"dac": "conf/dac44k.yml", "harp": "conf/harp44k.yml", "bscodec": "conf/bscodec44k.yml"}
 SETS = {
@@ -46,6 +44,10 @@ def main(argv: list[str]) -> None:
         help="as for evaluate; the paper has stoi and pesq",
     )
     args, trainer_flags = argparse.ArgumentParser.parse_known_args(parser, argv)
+
+    from harp_dac.config.resolve import load_config
+    from harp_dac.weights import trained_steps
+
     load_config(trainer_flags)  # a misspelt flag fails now, not after the listing
     output = args.output.absolute()
 
@@ -56,10 +58,7 @@ def main(argv: list[str]) -> None:
     for name, recipe in RECIPES.items():
         flags = ["--args.load", recipe, *folders, "--save_path", str(output / name), *trainer_flags]
         _run("train", *flags, "--resume_if_present")
-        if (
-            read_weights(find_weights(str(output / name))).notes["step"]
-            < load_config(flags).run.num_iters
-        ):
+        if trained_steps(output / name) < load_config(flags).run.num_iters:
             raise UserError(f"{name} was stopped. Run the same command to continue.")
     common = [
         "--weights",

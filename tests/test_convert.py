@@ -88,9 +88,12 @@ def test_transformers_gives_the_same_codes_and_audio(tmp_path, rate, strides):
     theirs = transformers.AutoModel.from_pretrained(tmp_path / "hf")
     features = transformers.AutoFeatureExtractor.from_pretrained(tmp_path / "hf")
     audio = noise(1, 9000)
-    inputs = features(audio.flatten().numpy(), sampling_rate=rate, return_tensors="pt").input_values
+    inputs = features(audio.flatten().numpy(), sampling_rate=rate, return_tensors="pt")
     for n in (3, 9):
-        expected, codes = model(audio, n_quantizers=n), theirs.encode(inputs, n).audio_codes
+        expected, codes = (
+            model(audio, n_quantizers=n),
+            theirs.encode(inputs["input_values"], n).audio_codes,
+        )
         assert torch.equal(codes, expected["codes"])
         decoded = theirs.decode(audio_codes=codes).audio_values[:, :9000]
         torch.testing.assert_close(decoded, expected["audio"][0], atol=1e-4, rtol=0)

@@ -20,7 +20,7 @@ LAYERS = [
     "outputs data",
     "weights config report",
     "training evaluation",
-    "benchmark conversion listening",
+    "benchmark conversion listening study",
     " ".join([*COMMANDS, "__main__", "__init__"]),
 ]
 
