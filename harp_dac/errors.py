@@ -1,10 +1,12 @@
 """Errors that the user can mend, and how commands report them."""
 
 import difflib
+import io
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
 
@@ -21,12 +23,25 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {by_lower_case[close[0]]}?" if close else ""
 
 
+@contextmanager
+def writing_to(place: object) -> Iterator[None]:
+    """Name `place` in a system error that names nothing, such as a full disk."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno:
+            error.filename = str(place)
+        raise
+
+
 def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
     """Run `main` on the command line's arguments; a user's error gets one line, no traceback."""
     # DAC and audiotools use deprecated parts of torch, which the user can do nothing about.
     warnings.filterwarnings("ignore", category=FutureWarning)
     warnings.filterwarnings("ignore", module=r"audiotools|librosa|pkg_resources")
     threading.excepthook = _thread_failed
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not end a job in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(main(sys.argv[1:]))
     except UserError as error:

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 from tqdm import tqdm
 
-from harp_dac.errors import UserError
+from harp_dac.errors import UserError, writing_to
 from harp_dac.text import as_cell, printable
 
 _PROBLEMS_SHOWN = 20
@@ -24,7 +24,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        with writing_to(path), partial.open("wb") as file:
             yield file
         partial.replace(path)
     finally:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from harp_dac.config.flags import help_text
-from harp_dac.errors import run_command
+from harp_dac.errors import run_command, writing_to
 from harp_dac.outputs import write_text
 
 
@@ -26,7 +26,7 @@ def main(argv: list[str]) -> int:
         write_text(Path(config.save_to), config.to_yaml())
     if plan.must_launch:
         return launch.run_processes(plan.size, argv)
-    with launch.joined(plan) as world:
+    with writing_to(config.run.save_path), launch.joined(plan) as world:
         train(config, world)
     return 0
 

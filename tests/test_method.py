@@ -178,6 +178,14 @@ def test_seeding_makes_every_tier_closer_and_uses_the_codebooks():
     assert min(len(stage.unique()) for stage in out.codes.transpose(0, 1)) == 16
 
 
+def test_a_seeded_stage_tells_quiet_frames_from_loud_ones():
+    model, direction = tiny_dac(), latents(frames=1)[:1]
+    z = direction * torch.tensor([1.0, -1.0, 0.1, -0.1]).repeat(100)
+    GroupQuantizer(model.quantizer).seed_codebooks(z)
+    first_stage = model.quantizer.quantizers[0](z)[0]
+    assert (first_stage - z).abs().max() < 0.01 * z.abs().max()
+
+
 @given(st.integers(1, 3), st.integers(1, 9), st.integers(1, 70))
 def test_the_lean_snake_equals_dacs(batch, channels, length):
     torch.manual_seed(length)

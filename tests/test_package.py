@@ -37,6 +37,20 @@ def test_an_unknown_command_gets_a_suggestion():
         main(["analyse"])
 
 
+def test_an_ascii_terminal_and_a_full_disk_give_one_clear_line():
+    program = (
+        "from harp_dac.errors import run_command, writing_to\n"
+        "def main(argv):\n"
+        "    print('caf\\xe9')\n"
+        "    with writing_to('out'), open('/dev/full', 'w') as file: file.write('x')\n"
+        "run_command(main)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, env={"PYTHONIOENCODING": "ascii"}
+    )
+    assert (done.stdout, done.stderr) == (b"caf\\xe9\n", b"error: out: No space left on device\n")
+
+
 def test_imports_point_one_way():
     level = {part: index for index, line in enumerate(LAYERS) for part in line.split()}
     for path in (ROOT / "harp_dac").rglob("*.py"):

@@ -8,7 +8,7 @@ from typing import Any
 
 from harp_dac import __version__
 from harp_dac.data.decoding import UnreadableAudio
-from harp_dac.errors import UserError
+from harp_dac.errors import UserError, writing_to
 from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.examples import write_examples
 from harp_dac.evaluation.kad import Bandwidth, Embedding
@@ -59,7 +59,8 @@ def evaluate(
     columns += ["mel_distance", "stft_distance", *(f"snr_{band}" for band in BANDS)]
     columns += [*settings.perceptual, "centroid", *POOLED]
     (output / "summary.json").unlink(missing_ok=True)  # it would not match the new rows
-    with (output / "metrics.csv").open("w", newline="", encoding="utf-8") as table:
+    path = output / "metrics.csv"
+    with writing_to(path), path.open("w", newline="", encoding="utf-8") as table:
         writer = csv.DictWriter(table, columns)
         writer.writeheader()
         for file in progress_bar(references, "file"):
