@@ -162,11 +162,16 @@ def test_leakage_sees_only_what_lies_below_the_band():
         for hz in (200, 15000)
     )
     bins = 81 * np.log1p(np.array([200, 10000]) / 700) / np.log1p(22050 / 700) - 1
-    assert harp.leakage(bass, 3).item() == pytest.approx(
+    assert harp.leakage(bass, bass, 3).item() == pytest.approx(
         (np.ceil(bins[1]) - bins[0]) / 80, abs=0.003
     )
-    assert harp.leakage(treble, 3).item() == pytest.approx(0, abs=1e-6)
-    assert harp.leakage(bass, 0).item() == 0
+    assert harp.leakage(treble, treble, 3).item() == pytest.approx(0, abs=1e-6)
+    assert harp.leakage(bass, bass, 0).item() == 0
+
+    alone, both = harp.leakage(bass, bass, 3).item(), bass + treble
+    assert harp.leakage(both, both, 3).item() == pytest.approx(alone / 2, rel=0.01)
+    # Treble that the input does not have hides nothing.
+    assert harp.leakage(both, bass, 3).item() == pytest.approx(alone, rel=1e-3)
 
 
 def test_bscodec_has_dacs_size_and_tiers():

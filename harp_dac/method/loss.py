@@ -94,10 +94,15 @@ class HarpLoss(nn.Module):
         error = (torch.log(power + LOG_FLOOR) - torch.log(target_power + LOG_FLOOR)).abs()
         return (self.bands()[group] * error.mean(-1)).mean(-1)
 
-    def leakage(self, power: Tensor, group: int | Tensor) -> Tensor:
-        """How far [B] an increment's energy lies below its band, as a share of the mel axis."""
+    def leakage(self, power: Tensor, target_power: Tensor, group: int | Tensor) -> Tensor:
+        """How far [B] an increment's energy lies below its band, as a share of the mel axis.
+
+        Energy beyond the input's own earns nothing. Otherwise one group would add loud treble
+        noise, and the next would take it away again.
+        """
         energy = power.mean(-1)
-        return (self.shortfall[group] * energy).sum(-1) / (energy.sum(-1) + _QUIET)
+        wanted = torch.minimum(energy, target_power.mean(-1))
+        return (self.shortfall[group] * energy).sum(-1) / (wanted.sum(-1) + _QUIET)
 
     def forward(
         self,
@@ -134,9 +139,10 @@ class HarpLoss(nn.Module):
         def score(audio: Tensor, examples: Tensor, group: Tensor) -> Tensor:
             if not target_power:
                 target_power.append(self.mel(target[index, :, : audio.shape[-1]]))
-            power = self.mel(audio)
-            error = self.band_error(power, target_power[0][examples], group)
-            terms = torch.stack([error, self.leakage(power, group)]) * share
+            powers = self.mel(audio), target_power[0][examples]
+            terms = share * torch.stack(
+                [f(*powers, group) for f in (self.band_error, self.leakage)]
+            )
             logged.index_add_(1, group, terms.detach().to(logged))
             return (self.weight * terms[0] + self.leakage_weight * terms[1]).sum()
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from harp_dac.text import decode_unicode
+
 _EVERY_SEED = {
     "dac": "dac44k",
     "dropout-only": "ablations/dropout-only",
@@ -40,7 +42,7 @@ class Design:
         """What may not change while a study goes on. Arms and seeds may be added."""
         return {
             "data": str(self.data.absolute()),
-            "size": self.size.read_text() if self.size else None,
+            "size": decode_unicode(self.size.read_bytes(), self.size) if self.size else None,
             "warm_steps": self.warm_steps,
             "steps": self.steps,
             "tones": self.tones,

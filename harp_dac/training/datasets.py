@@ -1,7 +1,7 @@
 """From the config to audiotools datasets, and from those to batches."""
 
 import hashlib
-import multiprocessing
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -197,7 +197,8 @@ def batches(
     data: Excerpts, indices: Iterable[range], num_workers: int, world: World
 ) -> Iterator[Iterator[Batch]]:
     """Load ahead in `num_workers` processes, which end with the context."""
-    workers = min(num_workers, 2 * multiprocessing.cpu_count())
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else num_workers
+    workers = min(num_workers, cores)
     pinned = world.device.type == "cuda"
     loader = DataLoader(
         data, None, sampler=indices, num_workers=workers, pin_memory=pinned, collate_fn=_same
