@@ -63,9 +63,8 @@ def joined(plan: Plan) -> Iterator[World]:
     if plan.size == 1:
         yield World(plan.device)
         return
-    dist.init_process_group(
-        "nccl" if is_cuda else "gloo", device_id=plan.device if is_cuda else None
-    )
+    # Without `device_id`, which would bind the gloo group below to the GPU as well.
+    dist.init_process_group("nccl" if is_cuda else "gloo")
     world = World(plan.device, plan.rank, plan.size, dist.new_group(None, _HOST_TIMEOUT, "gloo"))
     yield world
     # Not after an error: tearing a group down waits for processes that may be gone.
