@@ -147,6 +147,8 @@ def _hold_out(files: FileList) -> tuple[FileList, FileList]:
         raise UserError(f"{files.source}: one file cannot serve both training and validation")
 
     def part(mask: np.ndarray) -> FileList:
-        return FileList(files.source, ((files[i], files.loudness[i]) for i in np.flatnonzero(mask)))
+        return FileList(
+            files.source, ((files[i], files.loudness[i]) for i in np.flatnonzero(mask).tolist())
+        )
 
     return part(~held), part(held)

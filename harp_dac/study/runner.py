@@ -60,9 +60,9 @@ class Study:
         start = self._warm_start("bscodec" if arm == "bscodec" else "dac")
         folder = self._train(name, ARMS[arm], keys, start)
         with self._measuring:
-            result = {"arm": arm, "seed": seed} | self._measure(folder)
-        print(f"{name}: SI-SDR by tier", *(f"{db:.2f}" for db in result["si_sdr"]), flush=True)
-        return write_json(path, result)
+            measured = self._measure(folder)
+        print(f"{name}: SI-SDR by tier", *(f"{db:.2f}" for db in measured["si_sdr"]), flush=True)
+        return write_json(path, {"arm": arm, "seed": seed} | measured)
 
     def _measure(self, folder: Path) -> dict[str, Any]:
         (system,) = load_checkpoints([str(folder)])
