@@ -163,7 +163,7 @@ def test_leakage_sees_only_what_lies_below_the_band():
     )
     bins = 81 * np.log1p(np.array([200, 10000]) / 700) / np.log1p(22050 / 700) - 1
     assert harp.leakage(bass, bass, 3).item() == pytest.approx(
-        (np.ceil(bins[1]) - bins[0]) / 80, abs=0.003
+        ((np.ceil(bins[1]) - bins[0]) / 80) ** 2, abs=0.004
     )
     assert harp.leakage(treble, treble, 3).item() == pytest.approx(0, abs=1e-6)
     assert harp.leakage(bass, bass, 0).item() == 0
@@ -172,6 +172,25 @@ def test_leakage_sees_only_what_lies_below_the_band():
     assert harp.leakage(both, both, 3).item() == pytest.approx(alone / 2, rel=0.01)
     # Treble that the input does not have hides nothing.
     assert harp.leakage(both, bass, 3).item() == pytest.approx(alone, rel=1e-3)
+
+
+def test_the_ordered_recipe_adds_the_gradient_of_its_leakage_and_stops_none():
+    state, x = tiny_state("harp44k-ordered"), noise(2).double()
+    model, harp = state.generator.double(), state.harp.double()
+    quantized = state.quantizer.eval()(model.encoder(x))
+    z = quantized.latents
+    tiers = [0, *(model.decoder(z[: k + 1].sum(0)) for k in range(4))]
+    by_hand = state.config.run.lambdas["band/leakage"] * sum(
+        harp.leakage(harp.mel(tiers[k + 1] - tiers[k]), harp.mel(x), k).mean() for k in range(4)
+    )
+    (found,) = torch.autograd.grad(harp(model.decoder, quantized, x).loss, z)
+    torch.testing.assert_close(found, torch.autograd.grad(by_hand, z)[0], atol=0, rtol=1e-6)
+    assert found[0].any()  # group 0 has nothing below it: this comes from the groups above
+
+    name = "decoder.model.0.bias"
+    assert not torch.equal(
+        *(gradients(r)[name] for r in ("harp44k-ordered", "ablations/shelf-only"))
+    )
 
 
 def test_bscodec_has_dacs_size_and_tiers():

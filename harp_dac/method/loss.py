@@ -49,7 +49,7 @@ class HarpLoss(nn.Module):
         leakage_weight: of a loss that the paper does not have; see `leakage`.
     """
 
-    shortfall: Tensor  # [groups, mels]: how far a bin lies below the group's nominal band
+    shortfall: Tensor  # [groups, mels]: a bin's squared distance below the group's nominal band
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class HarpLoss(nn.Module):
         peaks = self.mel.bin_to_hz(np.arange(n_mels))
         edges = torch.from_numpy(np.searchsorted(peaks, self.groups.band_edges))
         shortfall = (edges[:-1, None] - torch.arange(n_mels)).clamp(min=0) / n_mels
-        self.register_buffer("shortfall", shortfall, persistent=False)
+        self.register_buffer("shortfall", shortfall.square(), persistent=False)
         self.bands: GaussianBands
         if band_shape == "rectangular":
             self.bands = RectangularBands(edges)
@@ -95,7 +95,8 @@ class HarpLoss(nn.Module):
         return (self.bands()[group] * error.mean(-1)).mean(-1)
 
     def leakage(self, power: Tensor, target_power: Tensor, group: int | Tensor) -> Tensor:
-        """How far [B] an increment's energy lies below its band, as a share of the mel axis.
+        """The mean squared distance [B] by which an increment's energy lies below its band,
+        on a mel axis of length 1.
 
         Energy beyond the input's own earns nothing. Otherwise one group would add loud treble
         noise, and the next would take it away again.
