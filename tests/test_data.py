@@ -59,6 +59,22 @@ def test_m4a_and_mp4_load_through_ffmpeg(files, tmp_path, name):
     assert_is_the_sound(tmp_path / name)
 
 
+@pytest.mark.skipif(not decoding.has_ffmpeg(), reason="needs ffmpeg")
+def test_an_opus_file_that_libsndfile_gives_up_on_is_read_whole(tmp_path):
+    sound, path = np.tile(awkward.SOUND, 3), tmp_path / "a.opus"
+    soundfile.write(tmp_path / "a.wav", sound, 48000)
+    uneven = ["-af", "asetpts='PTS-600*gte(T,2.5)'", "-b:a", "128k"]
+    subprocess.run(["ffmpeg", "-v", "error", "-i", tmp_path / "a.wav", *uneven, path], check=True)
+    with pytest.raises(soundfile.LibsndfileError), soundfile.SoundFile(path) as file:
+        while len(file.read(4096)):
+            pass
+
+    with decoding.open_audio(str(path)) as file:
+        whole = np.concatenate(list(file.blocks(10000)))[:, 0]
+        assert len(file.read(100000, 100000)) == pytest.approx(100000, abs=600)
+    assert np.abs(whole[:250000] - sound[:250000]).mean() < 0.01
+
+
 def test_without_ffmpeg_its_files_are_named(tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "has_ffmpeg", lambda: False)
     (tmp_path / "a.m4a").write_text("x")

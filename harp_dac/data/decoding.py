@@ -158,15 +158,26 @@ class _Libsndfile(AudioFile):
                     self._reopen()
                 samples = self._file.read(run_in + count, "float32", always_2d=True)
             except soundfile.LibsndfileError:
+                self._reopen()
+                if other := self._second_reader():
+                    return other.read(start, count)
                 if start == 0:
                     raise
-                self._reopen()  # FLAC fails where other formats just end: it is cut off
-                return np.zeros(0, np.float32)
+                return np.zeros(0, np.float32)  # FLAC fails where others just end: it is cut off
         return to_mono(_checked(samples[run_in:]))
 
     def _reopen(self) -> None:
         self._file.close()
         self._file = _Sequential(self._path)
+
+    def _second_reader(self) -> "_Ffmpeg | None":
+        """libsndfile gives up on Opus pages whose positions are a little off, as ffmpeg's own
+        encoder can write them."""
+        if self._file.subtype != "OPUS" or not has_ffmpeg():
+            return None
+        other = _Ffmpeg(os.fsdecode(self._path))
+        other.rate = self.rate
+        return other
 
     def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
         with _as_unreadable():
@@ -177,12 +188,15 @@ class _Libsndfile(AudioFile):
                     try:
                         samples = file.read(size, "float32", always_2d=True)
                     except soundfile.LibsndfileError:
-                        if index == 0:
+                        other = self._second_reader()
+                        if index == 0 and not other:
                             raise
-                        return  # cut off
+                        break
                 if not len(samples):
                     return
                 yield _checked(samples)
+        if other:  # else the file is cut off
+            yield from itertools.islice(other.blocks(size), index, None)
 
 
 class _Ffmpeg(AudioFile):
