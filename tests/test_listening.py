@@ -49,9 +49,9 @@ def test_prepare_writes_matched_blind_stimuli_and_a_config(collection, tmp_path)
         str(word) for word in [*arguments, "--output", tmp_path, "--items", 3, "--seconds", 1]
     ]
     listen.main(arguments)
-    _, (order, *trials), finish = yaml.safe_load((tmp_path / "configs/harp-dac.yaml").read_text())[
-        "pages"
-    ]
+    config = (tmp_path / "configs/harp-dac.yaml").read_text()
+    assert "\n-\n  - random\n" in config  # webMUSHRA cannot read "- - random"
+    _, (order, *trials), finish = yaml.safe_load(config)["pages"]
     assert order == "random" and len(trials) == 6 and finish["writeResults"]
     assert list(trials[0]["stimuli"]) == ["a-b_5.0kbps", "val_given"]
     for trial in trials:

@@ -109,8 +109,13 @@ def prepare_test(
     table = io.StringIO()
     csv.writer(table).writerows(key)
     write_text(output / f"{name}-key.csv", table.getvalue())
-    write_text(config, yaml.safe_dump(_config(name, pages), sort_keys=False, width=10**6))
+    write_text(config, _webmushra_yaml(_config(name, pages)))
     return config
+
+
+def _webmushra_yaml(config: dict[str, Any]) -> str:
+    """Its parser reads only part of YAML: a list within a list must start on a new line."""
+    return yaml.safe_dump(config, sort_keys=False, width=10**6).replace("\n- - ", "\n-\n  - ")
 
 
 def _conditions(systems: Sequence[System], tier: int) -> list[str]:
