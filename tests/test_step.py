@@ -119,6 +119,8 @@ def test_a_step_on_the_meta_device_meets_no_cpu_tensor_and_reads_no_value(recipe
             tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
             if len({t.device for t in tensors if t.dim()}) > 1:
                 mixed.add(str(operation))
+            if operation.overloadpacket.__name__ == "_weight_norm_interface_backward":
+                return torch.empty_like(args[1]), torch.empty_like(args[2])  # torch 2.9 lacks it
             return operation(*args, **kwargs or {})
 
     with Watch():

@@ -42,7 +42,7 @@ class _Encoders(nn.Module):
         super().__init__()
         self.bands = nn.ModuleList(encoders)
         hz = torch.linspace(0, edges[-1], SPLIT_WINDOW // 2 + 1)
-        band = torch.bucketize(hz, torch.tensor(edges[1:-1]), right=True)
+        band = (hz >= torch.tensor(edges[1:-1])[:, None]).sum(0)
         self.register_buffer("masks", band == torch.arange(len(encoders))[:, None], False)
 
     def split(self, audio: Tensor) -> Tensor:
