@@ -42,6 +42,8 @@ def test_accumulation_changes_neither_gradients_nor_codebooks(recipe):
 def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys):
     # A log-magnitude's gradient is too rough to compare between precisions: use smooth losses.
     smooth = {"lambdas.mel/loss": 0, "lambdas.waveform/loss": 10, "DAC.codebook_size": 2}
+    # On some CPUs, oneDNN's bf16 weight gradient is wrong for an input one bin wide.
+    smooth["Discriminator.bands"] = [[0, 0.3]]
     state, seen = tiny_state(keys=smooth | keys), {}
     state.loss_scale.value.clamp_(max=16)
 
