@@ -72,7 +72,9 @@ def _score(args: Namespace) -> None:
     results = score_test(read_ratings(args.ratings), args.output, screen=not args.no_screening)
     for listener in results["excluded"]:
         print(f"Excluded {listener['listener']}: {listener['reason']}")
-    print(as_text(listening(results)), as_text(listening_pairs(results)), sep="\n")
+    print(as_text(listening(results)))
+    if results["pairs"]:
+        print(as_text(listening_pairs(results)))
     print(f"Report: {write_report(args.output)}")
 
 
