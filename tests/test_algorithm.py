@@ -92,10 +92,11 @@ def test_each_active_group_is_decoded_once_and_no_inactive_one():
     assert sum(decoded) == 2 + 4 + 1 + 3
 
 
-@pytest.mark.parametrize("mix", [[2, 4, 1, 3], [4, 3], [4, 2, 3, 4, 1, 4]])
-def test_sampled_gradients_average_to_the_exact_ones(mix):
+@pytest.mark.parametrize("sample_groups", [False, True])
+@pytest.mark.parametrize("mix", [[2, 4, 1, 3], [4, 3], [2, 1, 3, 1, 1, 2]])
+def test_sampled_gradients_average_to_the_exact_ones(mix, sample_groups):
     model, quantizer, exact = parts(weight=400)
-    sampled = HarpLoss(exact.groups, weight=400, subsample=4).double()
+    sampled = HarpLoss(exact.groups, weight=400, subsample=4, sample_groups=sample_groups).double()
     x = noise(len(mix), 640).double()
 
     def backward(harp, scale):
@@ -108,9 +109,24 @@ def test_sampled_gradients_average_to_the_exact_ones(mix):
     outcomes = list(itertools.product(range(4), repeat=-(-len(mix) // 4)))
     for places in outcomes:
         chosen = np.array([places[i // 4] == i % 4 for i in range(len(mix))])
-        with mock.patch.object(Draws, "one_in", return_value=chosen):
-            backward(sampled, 1 / len(outcomes))
+        # And within it, any active group of each chosen example.
+        choices = list(itertools.product(*map(range, np.where(chosen & sample_groups, mix, 1))))
+        for groups in choices:
+            with (
+                mock.patch.object(Draws, "one_in", return_value=chosen),
+                mock.patch.object(Draws, "one_group", return_value=np.array(groups)),
+            ):
+                backward(sampled, 1 / len(outcomes) / len(choices))
     assert_same_tensors(gradients(model, sampled), expected, 1e-7)
+
+
+def test_sampled_examples_and_groups_are_drawn_evenly_and_independently():
+    draws = Draws(0, 0, 0, 160_000, 160_000)
+    active = draws.active_groups(4, 0.5)
+    chosen, groups = draws.one_in(4), draws.one_group(active)
+    for n in range(1, 5):
+        shares = np.bincount(groups[chosen & (active == n)]) / (active == n).sum()
+        assert shares == pytest.approx([1 / 4 / n] * n, rel=0.1)
 
 
 def reference_step(config, audio, mix):

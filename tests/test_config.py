@@ -156,6 +156,7 @@ def test_a_bad_file_is_refused(tmp_path, text, message):
         ("--MelSpectrogramLoss.n_mels 5", "1 values for 2 window_lengths"),
         ("--build_transform.augment VolumeNrom", "Did you mean VolumeNorm"),
         ("--lambdas mel/loss=0", "every loss has weight 0"),
+        ("--HarpLoss.sample_groups true --HarpLoss.compare alone", "sample_groups needs"),
         ("--architecture bscodec", "takes no band loss"),
         ("", "--data FOLDER"),
         ("--data nowhere", "nowhere: no such folder"),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
+import numpy as np
 import torch
 
 from harp_dac.benchmark.reference import ReferenceTrainer
@@ -63,22 +64,16 @@ def build_step(arm: str, load: Workload, round_index: int) -> Callable[[], objec
 def typical_draws(batch_size: int, n_groups: int, round_index: int) -> Draws:
     """The draws of the first real step that has the average amount of work.
 
-    Its batch has the expected number of active groups, 3.5 an example for four groups. So
-    have the examples that `sampled` picks, over successive rounds.
+    Its batch has the expected number of active groups, 3.5 an example for four groups. At
+    most a quarter of the examples that `sampled` picks draw the first group, which saves a pass.
     """
     mean = (1 - _DROPOUT) * n_groups + _DROPOUT * (2 * n_groups + 1) / 3
-
-    def due(examples: int) -> int:
-        return round(mean * examples * (round_index + 1)) - round(mean * examples * round_index)
-
+    due = round(mean * batch_size * (round_index + 1)) - round(mean * batch_size * round_index)
     for step in count():
         draws = Draws(0, step, 0, batch_size, batch_size)
-        active, picked = draws.active_groups(n_groups, _DROPOUT), draws.one_in(4)
-        n_picked = batch_size // 4
-        if (active.sum(), picked.sum(), active[picked].sum()) == (
-            due(batch_size),
-            n_picked,
-            due(n_picked),
-        ):
+        active = draws.active_groups(n_groups, _DROPOUT)
+        drawn = draws.one_group(active)[draws.one_in(4)]
+        is_dear = n_groups == 1 or np.count_nonzero(drawn) >= 0.75 * len(drawn)
+        if active.sum() == due and is_dear:
             return draws
     raise AssertionError

@@ -174,6 +174,7 @@ class HarpLoss:
     n_fft: int = key(1024, "Its STFT window.", min=16)
     hop_length: int = key(256, "Its STFT hop.", min=1)
     subsample: int = key(1, "Estimate the band loss from one example in this many.", min=1)
+    sample_groups: bool = key(False, "Estimate an example's band loss from one of its groups.")
     compare: Literal["increment", "cumulative", "alone"] = key(
         "increment", "What a group is judged on; cumulative and alone are ablations."
     )

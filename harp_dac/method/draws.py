@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-_DROPOUT, _SUBSAMPLE, _REVIVAL = range(3)
+_DROPOUT, _SUBSAMPLE, _REVIVAL, _GROUP = range(4)
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,10 @@ class Draws:
         """Choose one of every `n` consecutive examples, each with probability exactly 1/n."""
         block, place = np.divmod(self._indices, n)
         return (self._uniform(_SUBSAMPLE, self.total)[block] * n).astype(int) == place
+
+    def one_group(self, active_groups: NDArray[np.int64]) -> NDArray[np.int64]:
+        """For each example, one of its active groups, all equally likely."""
+        return (self._uniform(_GROUP, self.total)[self._indices] * active_groups).astype(int)
 
     def frames(self, count: int, n_frames: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """`count` (example, frame) pairs of the global batch; examples count from `start`."""

@@ -47,6 +47,8 @@ class HarpLoss(nn.Module):
         stop_gradient: off, a group's loss reaches earlier groups too.
         band_shape: "rectangular" at the groups' nominal bands, or the authors' "released".
         leakage_weight: of a loss that the paper does not have; see `leakage`.
+        sample_groups: score one of an example's n active groups, times n. Again the expected
+            loss and gradients stay the same.
     """
 
     shortfall: Tensor  # [groups, mels]: a bin's squared distance below the group's nominal band
@@ -65,13 +67,16 @@ class HarpLoss(nn.Module):
         stop_gradient: bool = True,
         band_shape: Literal["gaussian", "rectangular", "released"] = "gaussian",
         leakage_weight: float = 0.0,
+        sample_groups: bool = False,
     ):
         super().__init__()
         if subsample < 1:
             raise ValueError(f"subsample must be at least 1, got {subsample}")
         if compare not in ("increment", "cumulative", "alone"):
             raise ValueError(f"compare must be increment, cumulative or alone, got {compare!r}")
-        self.groups = groups or StageGroups()
+        if sample_groups and not (compare == "increment" and stop_gradient):
+            raise ValueError("sample_groups needs compare: increment and stop_gradient: true")
+        self.groups, self.sample_groups = groups or StageGroups(), sample_groups
         self.weight, self.leakage_weight = weight, leakage_weight
         self.subsample, self.compare, self.stop_gradient = subsample, compare, stop_gradient
         self.mel = MelPower(self.groups.sample_rate, n_mels, n_fft, hop_length)
@@ -130,7 +135,9 @@ class HarpLoss(nn.Module):
         subsample = self.subsample if self.training else 1
         chosen = quantized.draws.one_in(subsample)
         rows, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-        index, share = on_device(rows, target), subsample / len(target)
+        sample_groups, n_groups = self.sample_groups and self.training, quantized.n_groups
+        stands_for = subsample * (n_groups[rows] if sample_groups else np.ones_like(rows))
+        index, shares = on_device(rows, target), on_device(stands_for, target).to(target.dtype)
         logged = target.new_zeros(2, len(self.groups))
         target_power: list[Tensor] = []  # computed once, when the decode's length is known
 
@@ -141,15 +148,18 @@ class HarpLoss(nn.Module):
             if not target_power:
                 target_power.append(self.mel(target[index, :, : audio.shape[-1]]))
             powers = self.mel(audio), target_power[0][examples]
-            terms = share * torch.stack(
-                [f(*powers, group) for f in (self.band_error, self.leakage)]
-            )
+            terms = torch.stack([f(*powers, group) for f in (self.band_error, self.leakage)])
+            terms = terms * (shares[examples] / len(target))
             logged.index_add_(1, group, terms.detach().to(logged))
             return (self.weight * terms[0] + self.leakage_weight * terms[1]).sum()
 
         audio, loss = [], target.new_zeros(())
+        passes = Passes(decode, score, quantized.latents[:, index], n_groups[rows])
+        if sample_groups:
+            if len(rows):
+                loss = passes.one_group(quantized.draws.one_group(n_groups)[rows], backward_scale)
+            return HarpOutput(decode(quantized.z), loss, logged[0], logged[1])
         if len(rows):
-            passes = Passes(decode, score, quantized.latents[:, index], quantized.n_groups[rows])
             if self.compare == "increment" and self.stop_gradient:
                 supervised, loss = passes.as_in_the_paper(backward_scale)
             else:

@@ -18,30 +18,24 @@ Scale = float | Tensor
 
 @dataclass
 class Passes:
-    """Both methods return the decode of the active groups, and the sum of all scores."""
-
     decode: Decoder
     score: Callable[[Tensor, Tensor, Tensor], Tensor]  # (audio, its examples, their groups)
     latents: Tensor  # [groups, B, D, T]
     n_groups: NDArray[np.int64]
 
     def as_in_the_paper(self, backward_scale: Scale | None) -> tuple[Tensor, Tensor]:
-        """Algorithm 1's gradients, from one pass for each active group."""
+        """The active groups' decode and summed scores, with Algorithm 1's gradients, from one
+        pass for each group."""
         loss, latest = self.latents.new_zeros(()), None
         for group in range(self.n_groups.max() - 1):
             rows = self._rows(self.n_groups > group + 1)
-            context, own = self.latents[:group, rows].detach().sum(0), self.latents[group, rows]
-            at_once = backward_scale is not None and torch.is_grad_enabled()
-            source = own.detach().requires_grad_() if at_once else own
-            audio = self.decode(context + source)
+            context = self.latents[:group, rows].detach().sum(0)
+            below = 0.0 if latest is None else latest[rows]
+            audio, term = self._band_pass(
+                context, below, rows, torch.full_like(rows, group), backward_scale
+            )
             latest = self._silence(audio) if latest is None else latest
-            term = self.score(audio - latest[rows], rows, torch.full_like(rows, group))
-            if backward_scale is not None and at_once:
-                (term * backward_scale).backward()
-                assert source.grad is not None
-                term = _with_gradient(term, own, source.grad / backward_scale)
-            loss = loss + term
-            latest[rows] = audio.detach()
+            loss, latest[rows] = loss + term, audio
 
         # Each example's last active group shares its pass with the main losses.
         is_last = np.arange(len(self.latents))[:, None] == self.n_groups - 1
@@ -52,8 +46,21 @@ class Passes:
         last_groups = on_device(self.n_groups - 1, self.latents)
         return audio, loss + self.score(increment, self._rows(self.n_groups > 0), last_groups)
 
+    def one_group(self, groups: NDArray[np.int64], backward_scale: Scale | None) -> Tensor:
+        """The score of one given group of each example, with Algorithm 1's gradients."""
+        is_earlier = on_device(np.arange(len(self.latents))[:, None] < groups, self.latents)
+        context = (self.latents.detach() * is_earlier[..., None, None]).sum(0)
+        below: Tensor | float = 0.0
+        if groups.any():
+            with torch.no_grad():
+                later = self._rows(groups > 0)
+                audio = self.decode(context[later])
+            below = self._silence(audio).index_copy_(0, later, audio)
+        rows, chosen = self._rows(self.n_groups > 0), on_device(groups, self.latents)
+        return self._band_pass(context, below, rows, chosen, backward_scale)[1]
+
     def ablated(self, compare: Compared, stop_gradient: bool) -> tuple[Tensor, Tensor]:
-        """The other objectives. Every pass's graph lives until the backward pass."""
+        """The decode and scores of the other objectives. Every pass keeps its graph."""
         loss, latest = self.latents.new_zeros(()), None
         for group in range(self.n_groups.max()):
             rows = self._rows(self.n_groups > group)
@@ -69,6 +76,27 @@ class Passes:
         if latest is None or compare == "alone" or stop_gradient:
             latest = self.decode(self.latents.sum(0))
         return latest, loss
+
+    def _band_pass(
+        self,
+        context: Tensor,
+        below: Tensor | float,
+        rows: Tensor,
+        groups: Tensor,
+        backward_scale: Scale | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The detached decode of `context` plus each row's group, and the score of what that
+        adds to `below`."""
+        own = self.latents[groups, rows]
+        at_once = backward_scale is not None and torch.is_grad_enabled()
+        source = own.detach().requires_grad_() if at_once else own
+        audio = self.decode(context + source)
+        term = self.score(audio - below, rows, groups)
+        if backward_scale is not None and at_once:
+            (term * backward_scale).backward()
+            assert source.grad is not None
+            term = _with_gradient(term, own, source.grad / backward_scale)
+        return audio.detach(), term
 
     def _rows(self, chosen: NDArray[np.bool_]) -> Tensor:
         return on_device(np.flatnonzero(chosen), self.latents)
