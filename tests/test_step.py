@@ -1,6 +1,7 @@
 """The step under accumulation, mixed precision, bad numbers and other devices."""
 
 import copy
+import shutil
 import sys
 
 import pytest
@@ -81,6 +82,12 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
         assert error(found, part) < 1.5 * error(literal, part), part
     for part in ("d.", "bands") if half == torch.bfloat16 else ("",):
         assert error(found, part) < (0.15 if half == torch.bfloat16 else 0.02), part
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+def test_compiling_changes_no_gradient():
+    compiled, plain = (step_gradients(tiny_state(compile=on), noise())[1] for on in (True, False))
+    assert_same_tensors(compiled, plain, 5e-3)
 
 
 def test_fp16_halves_its_scale_on_overflow_until_a_step_goes_through():
