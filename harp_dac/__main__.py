@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from harp_dac import __version__
-from harp_dac.errors import UserError, run_command, suggestion
+from harp_dac.support.errors import UserError, run_command, suggestion
 
 COMMANDS = {
     "train": "train or fine-tune a DAC, with or without HARP",

@@ -1,7 +1,7 @@
 """`python -m harp_dac.analyze`: measure where each stage's increment lies, and probe harmonics."""
 
-from harp_dac.arguments import Parser, add_systems, at_least
-from harp_dac.errors import run_command
+from harp_dac.support.arguments import Parser, add_systems, at_least
+from harp_dac.support.errors import run_command
 
 
 def main(argv: list[str]) -> None:

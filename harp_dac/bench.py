@@ -1,7 +1,7 @@
 """`python -m harp_dac.bench`: time whole GAN steps against a step of unmodified dac modules."""
 
-from harp_dac.arguments import Parser, add_device, at_least, user_path
-from harp_dac.errors import UserError, run_command
+from harp_dac.support.arguments import Parser, add_device, at_least, user_path
+from harp_dac.support.errors import UserError, run_command
 
 ARMS = ["stock", "literal", "dac", "exact", "sampled"]
 
@@ -51,8 +51,8 @@ def main(argv: list[str]) -> None:
     from harp_dac.benchmark.arms import Workload
     from harp_dac.benchmark.loading import compare_loaders
     from harp_dac.benchmark.steps import compare_steps
-    from harp_dac.devices import choose_device
-    from harp_dac.outputs import write_json
+    from harp_dac.support.devices import choose_device
+    from harp_dac.support.outputs import write_json
 
     if args.loader:
         torch.set_num_threads(1)  # as in a loader process

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from harp_dac.arguments import Parser, at_least, user_path
-from harp_dac.errors import UserError, run_command
+from harp_dac.support.arguments import Parser, at_least, user_path
+from harp_dac.support.errors import UserError, run_command
 
 
 def main(argv: list[str]) -> None:
@@ -54,10 +54,10 @@ def _export(args: Namespace) -> None:
     _refuse_to_replace(
         *(args.output / name for name in ("README.md", "weights.pth", "config.json"))
     )
+    from harp_dac.coding.weights import find_weights, read_weights
     from harp_dac.conversion.card import model_card
     from harp_dac.conversion.huggingface import write_transformers
-    from harp_dac.outputs import write_text
-    from harp_dac.weights import find_weights, read_weights
+    from harp_dac.support.outputs import write_text
 
     weights = read_weights(find_weights(args.source))
     card = model_card(weights, args.transformers)

@@ -1,7 +1,7 @@
 """`python -m harp_dac.evaluate`: score checkpoints at every tier, or audio decoded elsewhere."""
 
-from harp_dac.arguments import Parser, add_systems, at_least
-from harp_dac.errors import run_command
+from harp_dac.support.arguments import Parser, add_systems, at_least
+from harp_dac.support.errors import run_command
 
 
 def main(argv: list[str]) -> None:

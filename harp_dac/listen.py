@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from harp_dac.arguments import Parser, add_systems, at_least, user_path
-from harp_dac.errors import run_command
+from harp_dac.support.arguments import Parser, add_systems, at_least, user_path
+from harp_dac.support.errors import run_command
 
 
 def main(argv: list[str]) -> None:

@@ -1,19 +1,23 @@
 """`python -m harp_dac.train`: train a DAC, with or without HARP."""
 
+import sys
 from pathlib import Path
 
 from harp_dac.config.flags import help_text
-from harp_dac.errors import run_command, writing_to
-from harp_dac.outputs import write_text
+from harp_dac.config.resolve import Request, load_config
+from harp_dac.plugins.wrapper import restore_wrapper
+from harp_dac.support.errors import run_command, writing_to
+from harp_dac.support.outputs import write_text
 
 
 def main(argv: list[str]) -> int:
+    restore_wrapper()
     if {"-h", "--help"}.intersection(argv):
-        print(help_text())
+        request = Request([word for word in argv if word not in ("-h", "--help")])
+        print(help_text(with_users_keys=bool(request.imports) or "torch" in sys.modules))
         return 0
 
     from harp_dac.config.checks import check_model, check_run
-    from harp_dac.config.resolve import load_config
     from harp_dac.training import launch
     from harp_dac.training.session import train
 

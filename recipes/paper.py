@@ -14,10 +14,10 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from harp_dac.arguments import Parser, user_path
 from harp_dac.data.listing import Finder
-from harp_dac.errors import UserError, run_command
-from harp_dac.outputs import write_text
+from harp_dac.support.arguments import Parser, user_path
+from harp_dac.support.errors import UserError, run_command
+from harp_dac.support.outputs import write_text
 
 RECIPES = {"dac": "conf/dac44k.yml", "harp": "conf/harp44k.yml", "bscodec": "conf/bscodec44k.yml"}
 SETS = {
@@ -45,8 +45,8 @@ def main(argv: list[str]) -> None:
     )
     args, trainer_flags = argparse.ArgumentParser.parse_known_args(parser, argv)
 
+    from harp_dac.coding.weights import trained_steps
     from harp_dac.config.resolve import load_config
-    from harp_dac.weights import trained_steps
 
     load_config(trainer_flags)  # a misspelt flag fails now, not after the listing
     output = args.output.absolute()

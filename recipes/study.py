@@ -3,10 +3,10 @@
 Run it again to continue: whatever is finished is kept.
 """
 
-from harp_dac.arguments import Parser, at_least, user_path
 from harp_dac.config.files import find_config
-from harp_dac.errors import UserError, run_command
 from harp_dac.study.design import ARMS, Design
+from harp_dac.support.arguments import Parser, at_least, user_path
+from harp_dac.support.errors import UserError, run_command
 
 
 def main(argv: list[str]) -> None:

@@ -11,7 +11,7 @@ from audiotools.data.datasets import AudioLoader
 
 from harp_dac.data.listing import Finder
 from harp_dac.data.loader import ExcerptLoader
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 _ROUNDS, _CLIPS_A_ROUND = 5, 100
 

@@ -14,7 +14,7 @@ import torch
 
 from harp_dac.benchmark.arms import Workload
 from harp_dac.benchmark.meters import measure_arm
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 
 def compare_steps(arms: Sequence[str], load: Workload, rounds: int, steps: int) -> dict[str, Any]:

@@ -7,9 +7,10 @@ from scipy.signal import get_window
 
 from harp_dac.config import schema, sections
 from harp_dac.config.resolve import Config
-from harp_dac.errors import UserError, suggestion
 from harp_dac.method.groups import StageGroups, group_sizes
-from harp_dac.method.loss import HarpLoss
+from harp_dac.plugins import registry
+from harp_dac.support.errors import UserError
+from harp_dac.variants.harp import HarpLoss
 
 
 def require(condition: object, message: str) -> None:
@@ -26,12 +27,22 @@ def check_run(config: Config, n_processes: int) -> None:
         f"process(es) x grad_accum {run.grad_accum}",
     )
     require(any(run.lambdas.values()), "lambdas: every loss has weight 0")
+    _check_names(config)
+    require(
+        run.init_from
+        or "quantizer" not in run.freeze
+        or config.values["GroupQuantizer.seed_step"] is None,
+        "freeze: a frozen quantizer cannot be seeded. Set GroupQuantizer.seed_step to null.",
+    )
+    require(
+        not run.roundtrip or run.architecture == "dac",
+        f"roundtrip: stock dac cannot load architecture {run.architecture}",
+    )
     if run.architecture == "bscodec":
         require(
             not (run.supervises_groups or run.shelf_db),
             "architecture bscodec takes no band loss and no shelf_db",
         )
-        require(not run.roundtrip, "roundtrip: stock dac cannot load architecture bscodec")
         require(
             not config.values["GroupQuantizer.dropout"]
             and not config.values["DAC.quantizer_dropout"],
@@ -47,14 +58,6 @@ def check_run(config: Config, n_processes: int) -> None:
     require(run.init_from != "", "init_from is empty")
     for scope in schema.OPTIMIZER_SCOPES:
         require(len(config.section(sections.AdamW, scope).betas) == 2, "AdamW.betas: give two")
-    for scope in ("train", "val"):
-        recipe = config.section(sections.build_transform, scope)
-        for name in recipe.preprocess + recipe.augment + recipe.postprocess:
-            hint = suggestion(name, schema.transform_classes())
-            require(
-                name in schema.transform_classes(),
-                f"build_transform: unknown transform {name}.{hint}",
-            )
 
     mel, stft = config.arguments(MelSpectrogramLoss), config.arguments(MultiScaleSTFTLoss)
     scales = len(mel["window_lengths"])
@@ -74,6 +77,30 @@ def check_run(config: Config, n_processes: int) -> None:
     require(attribute in ("audio_data", "magnitude"), "L1Loss.attribute: audio_data or magnitude")
 
 
+def _check_names(config: Config) -> None:
+    run = config.run
+    registry.ARCHITECTURES.find(run.architecture, "architecture")
+    for key, kind in [
+        ("targets", registry.TARGETS),
+        ("discriminators", registry.DISCRIMINATORS),
+        ("callbacks", registry.CALLBACKS),
+    ]:
+        for name in getattr(run, key):
+            kind.find(name, key)
+    require(
+        run.discriminators or not run.is_adversarial,
+        "discriminators is empty, but lambdas has adversarial weights",
+    )
+    require(
+        run.is_adversarial or set(run.discriminators) <= {"dac"},
+        "discriminators: they need a weight for adv/gen_loss or adv/feat_loss in lambdas",
+    )
+    for scope in ("train", "val"):
+        recipe = config.section(sections.build_transform, scope)
+        for name in recipe.preprocess + recipe.augment + recipe.postprocess:
+            registry.TRANSFORMS.find(name, "build_transform")
+
+
 def check_model(config: Config) -> None:
     model = config.section(sections.DAC)
     hop = math.prod(model.encoder_rates)
@@ -91,7 +118,7 @@ def check_model(config: Config) -> None:
         f"DAC.codebook_dim: give one value, or one for each of {model.n_codebooks} codebooks",
     )
     require(
-        isinstance(model.codebook_dim, int) or config.run.architecture == "dac",
+        isinstance(model.codebook_dim, int) or config.run.architecture != "bscodec",
         "DAC.codebook_dim: architecture bscodec takes one value",
     )
     try:
@@ -106,7 +133,7 @@ def check_model(config: Config) -> None:
     windows = [config.section(sections.HarpLoss).n_fft]
     for loss in (MelSpectrogramLoss, MultiScaleSTFTLoss):
         windows += config.arguments(loss)["window_lengths"]
-    if config.run.is_adversarial:
+    if config.run.is_adversarial and "dac" in config.run.discriminators:
         windows += _check_discriminator(config.section(sections.Discriminator))
     for scope in ("train", "val"):
         duration = config.section(sections.AudioDataset, scope).duration

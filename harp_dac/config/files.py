@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 
 from harp_dac.config.values import expand
-from harp_dac.errors import UserError, suggestion
-from harp_dac.text import decode_unicode
+from harp_dac.support.errors import UserError, suggestion
+from harp_dac.support.text import decode_unicode
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package; a checkout holds it beside the package.

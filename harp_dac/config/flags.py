@@ -3,7 +3,6 @@
 import re
 import shlex
 import textwrap
-import types
 import typing
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +11,14 @@ import yaml
 
 from harp_dac.config import schema, sections
 from harp_dac.config.files import Setting, parse_yaml
-from harp_dac.errors import UserError
+from harp_dac.config.signatures import choices_of
+from harp_dac.config.values import allowed
+from harp_dac.plugins.registry import users_parts
+from harp_dac.support.errors import UserError
 
 COMMAND_LINE = "the command line"
 SWITCHES = ("args.load", "args.save", "args.debug")
+IMPORTS = schema.keys_of(sections.Run)[0]
 
 _USAGE = f"""\
 Train a Descript Audio Codec, with or without HARP.
@@ -32,6 +35,7 @@ Scopes:    --val/AudioDataset.duration 5   --discriminator/AdamW.lr 5e-5
 One loss:  --lambdas.band/loss 5
 Losses:    {", ".join(sections.LOSS_NAMES[:4])},
            {", ".join(sections.LOSS_NAMES[4:])}
+Your keys: --imports mine.py --help   or   --args.load mine.yml --help
 """
 
 
@@ -50,21 +54,23 @@ def split_flags(argv: Sequence[str]) -> list[tuple[str, list[str]]]:
 
 
 def flag_setting(name: str, words: list[str]) -> Setting:
-    key = schema.all_keys().get(name)
+    # The imports come first, since they decide which other keys there are.
+    key = IMPORTS if name == IMPORTS.argument else schema.all_keys().get(name)
     return Setting(name, key and _raw_value(name, words, key.type), COMMAND_LINE)
 
 
 def _raw_value(name: str, words: list[str], kind: Any) -> Any:
-    is_union = typing.get_origin(kind) in (types.UnionType, typing.Union)
-    kinds = typing.get_args(kind) if is_union else (kind,)
-    shapes = [typing.get_origin(choice) for choice in kinds]
+    kinds = choices_of(kind)
+    shapes = [list if (shape := typing.get_origin(k)) is tuple else shape for k in kinds]
     text = " ".join(words)
     if not words:
-        if kind is bool:
+        if bool in kinds:
             return "true"
         raise UserError(f"--{name} needs a value")
     if type(None) in kinds and text in ("null", "None"):
         return None
+    if kind is Any:
+        return parse_yaml(text, f"--{name}") if len(words) == 1 else words
     if list not in shapes and dict not in shapes:
         if len(words) > 1:
             raise UserError(f"--{name} takes one value, got {len(words)}: {text}")
@@ -93,19 +99,28 @@ def shown_default(key: schema.Key) -> str:
     return yaml.safe_dump([key.default], default_flow_style=True, width=1000).strip()[1:-1]
 
 
-def help_text() -> str:
+def _key_help(key: schema.Key) -> list[str]:
+    default = "" if key.default is None else f" [{shown_default(key)}]"
+    return textwrap.wrap(
+        f"{key.help} <{allowed(key.type, key.limits)}>{default}".strip(),
+        width=100,
+        initial_indent=f"  --{key.name} ".ljust(38),
+        subsequent_indent=" " * 38,
+        break_on_hyphens=False,
+    )
+
+
+def help_text(with_users_keys: bool = False) -> str:
     lines = [_USAGE]
-    for owner, scopes in schema.OWN_SECTIONS.items():
-        lines.append(owner.__name__ + (f" (scopes: {', '.join(scopes)})" if scopes else ""))
-        for key in schema.keys_of(owner):
-            default = "" if key.default is None else f" [{shown_default(key)}]"
-            lines += textwrap.wrap(
-                key.help + default,
-                width=100,
-                initial_indent=f"  --{key.name} ".ljust(38),
-                subsequent_indent=" " * 38,
-            )
-        lines.append("")
+    owners: list[Any] = [*schema.OWN_SECTIONS, *(schema.users_owners() if with_users_keys else [])]
+    for owner in owners:
+        keys = schema.keys_of(owner)
+        if keys:
+            scopes = f" (scopes: {', '.join(keys[0].scopes)})" if keys[0].scopes else ""
+            lines.append((schema.prefix_of(owner) or owner.__name__) + scopes)
+            lines += [*(line for key in keys for line in _key_help(key)), ""]
+    if with_users_keys:
+        lines += [f"Your {kind.kind}: {name}" for kind, name, _ in users_parts()] + [""]
     lines += textwrap.wrap(
         "The arguments of DAC's MelSpectrogramLoss, MultiScaleSTFTLoss and L1Loss, and of "
         "audiotools' transforms, are keys too, such as --VolumeNorm.db const -16.",

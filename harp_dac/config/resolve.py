@@ -2,19 +2,23 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 
-from harp_dac.compat import scoped_arguments
 from harp_dac.config import schema, sections
 from harp_dac.config.files import Setting, find_config, read_settings
-from harp_dac.config.flags import COMMAND_LINE, SWITCHES, flag_setting, split_flags
+from harp_dac.config.flags import COMMAND_LINE, IMPORTS, SWITCHES, flag_setting, split_flags
+from harp_dac.config.signatures import as_declared
 from harp_dac.config.values import convert, escape
-from harp_dac.errors import UserError, suggestion
+from harp_dac.plugins.imports import import_code, located
+from harp_dac.plugins.registry import LOSSES, Part
+from harp_dac.support.errors import UserError, suggestion
 
 Section = TypeVar("Section")
 
@@ -32,12 +36,30 @@ class Config:
     def run(self) -> sections.Run:
         return self.section(sections.Run)
 
-    def arguments(self, owner: type, scope: str = "") -> dict[str, Any]:
-        """The keyword arguments that `owner` gets within `scope`."""
-        defaults = {key.argument: key.default for key in schema.keys_of(owner)}
-        prefix = None if owner is sections.Run else owner.__name__
-        values = self.values | {"args.debug": self.debug}
-        return copy.deepcopy(scoped_arguments(values, prefix, defaults, scope))
+    def arguments(self, owner: Callable | str, scope: str = "") -> dict[str, Any]:
+        """The keyword arguments that `owner`, or our section of that name, gets within `scope`."""
+        from harp_dac.support.compat import scoped_arguments  # late, so that --help is quick
+
+        owner = getattr(sections, owner) if isinstance(owner, str) else owner
+        assert not isinstance(owner, str)
+        keys = schema.keys_of(owner)
+        defaults = {key.argument: key.default for key in keys}
+        values = self.values | {"args.debug": self.debug and bool(keys)}
+        found = copy.deepcopy(scoped_arguments(values, schema.prefix_of(owner), defaults, scope))
+        return {key.argument: as_declared(found[key.argument], key.type) for key in keys}
+
+    def build(self, part: Part, scope: str = "", **context: Any) -> Any:
+        return part.build(self.arguments(part.builder, scope), context | {"config": self})
+
+    @contextmanager
+    def bound(self, scope: str = "") -> Iterator[None]:
+        """Within, a function bound with `argbind.bind` gets its keys."""
+        from harp_dac.support.compat import argbind_scope
+
+        keys = schema.all_keys()
+        values = {n: as_declared(v, keys[n].type) for n, v in self.values.items() if n in keys}
+        with argbind_scope(values, scope):
+            yield
 
     def section(self, owner: type[Section], scope: str = "") -> Section:
         return owner(**self.arguments(owner, scope))
@@ -50,23 +72,50 @@ class Config:
         return yaml.safe_dump(escape(self.values), default_flow_style=None, allow_unicode=True)
 
 
+def default_values() -> dict[str, Any]:
+    return {
+        key.name: copy.deepcopy(key.default)
+        for owner in schema.OWN_SECTIONS
+        for key in schema.keys_of(owner)
+    }
+
+
+class Request:
+    """A command line and its files, read as far as the user's code, which is imported."""
+
+    def __init__(self, argv: Sequence[str]):
+        flags = split_flags(argv)
+        self.flags = [(name, words) for name, words in flags if name not in SWITCHES]
+        self.switches: dict[str, str] = {}
+        for name, words in flags:
+            if name in SWITCHES:
+                if len(words) != 1 or name in self.switches:
+                    raise UserError(f"--{name} takes one value, once")
+                self.switches[name] = os.path.expanduser(words[0])
+        self.variables = dict(os.environ)
+        self.loaded: list[Setting] = []
+        if "args.load" in self.switches:
+            path = find_config(self.switches["args.load"])
+            self.loaded = list(read_settings(path, self.variables))
+
+        # Unlike other keys, the imports of all files and flags add up.
+        self.imports: list[str] = []
+        asked = [flag_setting(*flag) for flag in self.flags if flag[0] == IMPORTS.argument]
+        for setting in [s for s in self.loaded if s.name == IMPORTS.argument] + asked:
+            folder = Path() if setting.origin == COMMAND_LINE else Path(setting.origin).parent
+            entries = [located(e, folder) for e in _converted(setting, IMPORTS, self.variables)]
+            import_code(entries, f"{setting.origin}: imports")
+            self.imports = list(dict.fromkeys(self.imports + entries))
+
+
 def load_config(argv: Sequence[str]) -> Config:
     """Resolve `argv` as argbind would, but refuse whatever it would pass over."""
-    flags = split_flags(argv)
-    switches = {}
-    for name, words in flags:
-        if name in SWITCHES:
-            if len(words) != 1 or name in switches:
-                raise UserError(f"--{name} takes one value, once")
-            switches[name] = os.path.expanduser(words[0])
-    given = [flag_setting(name, words) for name, words in flags if name not in SWITCHES]
+    request = Request(argv)
+    switches, loaded, variables = request.switches, request.loaded, request.variables
+    given = [flag_setting(*flag) for flag in request.flags]
     given.sort(key=lambda setting: setting.name != "lambdas")
     flagged = {setting.name for setting in given}
 
-    variables = dict(os.environ)
-    loaded: list[Setting] = []
-    if "args.load" in switches:
-        loaded = list(read_settings(find_config(switches["args.load"]), variables))
     keys = schema.all_keys()
     winners: dict[str, Setting] = {}
     for setting in loaded + given:
@@ -85,35 +134,26 @@ def load_config(argv: Sequence[str]) -> Config:
         else:  # folders that go unused may name variables that are not set here
             winners = {n: s for n, s in winners.items() if not n.endswith("build_dataset.folders")}
 
-    values = {
-        key.name: copy.deepcopy(key.default)
-        for owner in schema.OWN_SECTIONS
-        for key in schema.keys_of(owner)
-    }
+    values = default_values()
     for name in sorted(winners, key=lambda name: name != "lambdas"):
-        value = _converted(winners[name], variables)
+        value = _converted(winners[name], keys[name], variables)
         if name.startswith("lambdas."):
             values["lambdas"][name.removeprefix("lambdas.")] = value
         else:
             values[name] = value
+    values["imports"] = request.imports
     return Config(
         values, flagged, switches.get("args.save"), switches.get("args.debug", "0") != "0"
     )
 
 
-def _converted(setting: Setting, variables: Mapping[str, str]) -> Any:
-    key = schema.all_keys()[setting.name]
+def _converted(setting: Setting, key: schema.Key, variables: Mapping[str, str]) -> Any:
     try:
         value = convert(setting.raw, key.type, key.limits, variables)
     except ValueError as cause:
         raise UserError(f"{setting.origin}: {setting.name}: {cause}") from None
     for name in value if setting.name == "lambdas" else ():
-        if name not in sections.LOSS_NAMES:
-            hint = (
-                suggestion(name, sections.LOSS_NAMES)
-                or f" Known: {', '.join(sections.LOSS_NAMES)}."
-            )
-            raise UserError(f"{setting.origin}: lambdas: unknown loss {name}.{hint}")
+        LOSSES.find(name, f"{setting.origin}: lambdas")
     return value
 
 

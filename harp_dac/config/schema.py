@@ -1,14 +1,15 @@
-"""The table of all keys: ours, and the arguments of DAC's losses and audiotools' transforms."""
+"""The table of all keys: ours, those of registered parts, and those of argbind's functions."""
 
 import dataclasses
 import functools
-import inspect
-import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from harp_dac.config import sections
+from harp_dac.config.signatures import arguments_of
+from harp_dac.plugins import registry
+from harp_dac.support.errors import UserError
 
 OPTIMIZER_SCOPES = ("generator", "discriminator")
 DATA_SCOPES = ("train", "val", "test")
@@ -28,8 +29,13 @@ OWN_SECTIONS: dict[type, tuple[str, ...]] = {
     sections.build_transform: DATA_SCOPES,
 }
 
-# Where the libraries' signatures say too little.
-_TYPES = {"mel_fmax": list[float | None], "sources": list[str], "weights": list[float]}
+# Where the signatures of DAC and audiotools say too little.
+_TYPES = {
+    "mel_fmax": list[float | None],
+    "sources": list[str] | None,
+    "weights": list[float] | None,
+    "loudness_cutoff": float | None,
+}
 _LIMITS: dict[str, dict[str, float]] = {
     "prob": {"min": 0, "max": 1},
     "window_lengths": {"min": 4},
@@ -42,7 +48,7 @@ _LIMITS: dict[str, dict[str, float]] = {
 
 @dataclass(frozen=True)
 class Key:
-    owner: type
+    owner: Callable
     argument: str
     type: Any
     default: Any
@@ -52,34 +58,47 @@ class Key:
 
     @property
     def name(self) -> str:
-        is_bare = self.owner is sections.Run
-        return self.argument if is_bare else f"{self.owner.__name__}.{self.argument}"
+        prefix = prefix_of(self.owner)
+        return f"{prefix}.{self.argument}" if prefix else self.argument
 
 
-@functools.cache
-def transform_classes() -> dict[str, type]:
-    from audiotools.data import transforms  # late, here and below, so that --help is quick
-
-    return {
-        name: value
-        for name, value in vars(transforms).items()
-        if inspect.isclass(value)
-        and issubclass(value, transforms.BaseTransform)
-        and not issubclass(value, transforms.Compose)
-        and value not in (transforms.BaseTransform, transforms.SpectralTransform)
-    }
+def transform_classes() -> dict[str, Any]:
+    return {name: part.builder for name, part in registry.TRANSFORMS.items()}
 
 
-@functools.cache
+def prefix_of(owner: Callable) -> str | None:
+    if owner is sections.Run:
+        return None
+    return _bound().get(owner, (owner.__name__,))[0] if _is_users(owner) else owner.__name__
+
+
+def users_owners() -> list[Callable]:
+    """Their registered parts, and the functions that they have bound with argbind."""
+    parts = [part.builder for _, _, part in registry.users_parts()]
+    prefixes = {part.__name__ for part in parts}
+    bound = [function for function, (prefix, _) in _bound().items() if prefix not in prefixes]
+    return [*dict.fromkeys(parts), *bound]
+
+
 def all_keys() -> dict[str, Key]:
     """Every key by its name, and again by each scoped name such as `val/AudioDataset.duration`."""
-    from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
+    from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss  # late, for --help
 
-    owners = [*OWN_SECTIONS, MelSpectrogramLoss, MultiScaleSTFTLoss, L1Loss]
-    keys = [key for owner in [*owners, *transform_classes().values()] for key in keys_of(owner)]
-    table = {key.name: key for key in keys}
-    table |= {f"{scope}/{key.name}": key for key in keys for scope in key.scopes}
-    for name in sections.LOSS_NAMES:
+    parts = [part.builder for kind in registry.REGISTRIES for part in kind.values()]
+    owners = [*OWN_SECTIONS, MelSpectrogramLoss, MultiScaleSTFTLoss, L1Loss, *parts]
+    return _table((*owners, *users_owners()), tuple(registry.LOSSES))
+
+
+@functools.lru_cache(1)
+def _table(owners: tuple[Callable, ...], losses: tuple[str, ...]) -> dict[str, Key]:
+    table: dict[str, Key] = {}
+    for key in (key for owner in owners for key in keys_of(owner)):
+        held = table.setdefault(key.name, key)
+        # A function may be bound to a key that exists, as scripts written for DAC do.
+        if held.owner is not key.owner and key.owner not in _bound():
+            raise UserError(f"two parts have the key {key.name}: rename {key.owner.__name__}")
+    table |= {f"{scope}/{name}": key for name, key in table.items() for scope in key.scopes}
+    for name in losses:
         table[f"lambdas.{name}"] = Key(
             sections.Run, f"lambdas.{name}", float, 0.0, limits={"min": 0}
         )
@@ -87,14 +106,12 @@ def all_keys() -> dict[str, Key]:
 
 
 @functools.cache
-def keys_of(owner: type) -> list[Key]:
-    if owner in OWN_SECTIONS:
-        return list(_own_keys(owner, OWN_SECTIONS[owner]))
-    return list(_library_keys(owner, DATA_SCOPES if owner.__name__ in transform_classes() else ()))
+def keys_of(owner: Callable) -> list[Key]:
+    return list(_own_keys(owner) if owner in OWN_SECTIONS else _signature_keys(owner))
 
 
-def _own_keys(owner: type, scopes: tuple[str, ...]) -> Iterator[Key]:
-    defaults = owner()
+def _own_keys(owner: Any) -> Iterator[Key]:
+    defaults, scopes = owner(), OWN_SECTIONS[owner]
     for entry in dataclasses.fields(owner):
         limits = dict(entry.metadata)
         help = limits.pop("help")
@@ -103,16 +120,31 @@ def _own_keys(owner: type, scopes: tuple[str, ...]) -> Iterator[Key]:
         )
 
 
-def _library_keys(owner: type, scopes: tuple[str, ...]) -> Iterator[Key]:
-    for name, parameter in inspect.signature(owner).parameters.items():
-        default = parameter.default
-        if default is parameter.empty or callable(default):
-            continue
-        kind: Any = _TYPES.get(name, parameter.annotation)
-        if kind is tuple:  # a distribution, such as [uniform, -12, 0]
-            kind, default = list[Any], list(default)
-        elif typing.get_origin(kind) is list:
-            kind = list[typing.get_args(kind)[0]]  # type: ignore[misc]
-        if default is None or name == "loudness_cutoff":
-            kind = kind | None
-        yield Key(owner, name, kind, default, scopes, limits=_LIMITS.get(name, {}))
+def _signature_keys(owner: Callable) -> Iterator[Key]:
+    def is_among(*kinds: registry.Registry) -> bool:
+        return any(part.builder is owner for kind in kinds for part in kind.values())
+
+    scopes = _bound().get(owner, (None, ()))[1]
+    if is_among(registry.TRANSFORMS, registry.SOURCES):
+        scopes = DATA_SCOPES
+    given = vars(sections.DAC()) if is_among(registry.ARCHITECTURES) else {}
+    for name, kind, default, help, limits in arguments_of(owner):
+        if not _is_users(owner) or name == "prob":
+            kind, limits = _TYPES.get(name, kind), _LIMITS.get(name, limits)
+        if name not in given:
+            yield Key(owner, name, kind, default, scopes, help, limits)
+
+
+def _is_users(owner: Callable) -> bool:
+    return not registry.Part((), owner).is_built_in
+
+
+def _bound() -> dict[Callable, tuple[str | None, tuple[str, ...]]]:
+    """The prefix and scopes of each function that `argbind.parse_args` would give flags."""
+    from argbind.argbind import PARSE_FUNCS
+
+    return {
+        function: (None if is_bare else prefix, tuple(scopes))
+        for prefix, (function, scopes, is_bare, _, groups) in PARSE_FUNCS.items()
+        if "default" in groups and _is_users(function)
+    }

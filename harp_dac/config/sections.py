@@ -28,17 +28,27 @@ def key(default: Any, help: str, **limits: float) -> Any:
     return field(default_factory=lambda: copy.deepcopy(default), metadata={"help": help, **limits})
 
 
+def keyword(default: Any, help: str, **limits: float) -> Any:
+    """A key that takes no place among the class's positional arguments, which are released."""
+    entry = key(default, help, **limits)
+    entry.kw_only = True
+    return entry
+
+
 @dataclass
 class Run:
+    imports: list[str] = keyword(
+        [], "Your own modules or .py files, loaded first. A path starts at the YAML that names it."
+    )
     data: str | None = key(
         None,
-        "Folder or CSV manifest of audio. Uses train/ and val/ if they exist, else holds out "
-        "5% of the files. Overrides build_dataset.folders.",
+        "Folder, CSV manifest or SOURCE:LOCATION. Uses train/ and val/ if they exist, else "
+        "holds out 5% of the files. Overrides build_dataset.folders.",
     )
     synthetic_clips: int = key(0, "Without data, train on this many synthesised clips.", min=0)
     max_skipped: float = key(0.35, "Stop when more than this share of reads fail.", min=0, max=1)
-    architecture: Literal["dac", "bscodec"] = key(
-        "dac", "bscodec is one DAC a group behind a band split; stock dac cannot load it."
+    architecture: str = key(
+        "dac", "dac, bscodec (one DAC a band) or a registered one. Stock dac loads only the first."
     )
     save_path: str = key("ckpt", "The run's folder.")
     resume: bool = key(False, "Continue the run in save_path.")
@@ -47,6 +57,23 @@ class Run:
     load_weights: bool = key(False, "Accepted for DAC's sake: a resume always reads weights.pth.")
     init_from: str | None = key(
         None, "Fine-tune a weights.pth, a run folder, or 44khz, 24khz, 16khz or 44khz-16kbps."
+    )
+    freeze: list[Literal["encoder", "quantizer", "decoder"]] = keyword(
+        [], "Parts that do not train."
+    )
+    lr_warmup: int = keyword(0, "Steps over which the learning rates rise linearly.", min=0)
+    lr_factors: dict[str, float] = keyword(
+        {},
+        "Factors on the generator's learning rate: for encoder, quantizer, decoder, bands, a "
+        "loss, or a pattern such as *.bias. All that match a parameter are multiplied.",
+        min=0,
+    )
+    weight_average: float = keyword(
+        0.0,
+        "Decay of a moving average of the weights, validated and saved as average/weights.pth. "
+        "0 keeps none.",
+        min=0,
+        below=1,
     )
     disc_warmup: int | None = key(
         None,
@@ -79,11 +106,15 @@ class Run:
     shelf_db: float = key(
         0.0, "Train lower tiers against input lowered by this much above their bands.", min=0
     )
+    targets: list[str] = keyword([], "Registered changes to what the decode is held to, in order.")
+    discriminators: list[str] = keyword(["dac"], "DAC's, registered ones, or both.")
+    callbacks: list[str] = keyword([], "Registered callbacks, told of logs, validations and saves.")
     disc_every: int = key(1, "Update the discriminator on every nth step.", min=1)
     grad_clip: float = key(1000.0, "Largest gradient norm of the generator.", above=0)
     grad_clip_d: float = key(10.0, "Largest gradient norm of the discriminator.", above=0)
     max_bad_steps: int = key(10, "Stop after this many non-finite steps in a row.", min=1)
     log_freq: int = key(50, "Steps between writes to the logs.", min=1)
+    log_grad_norms: bool = keyword(False, "Log each loss's gradient norm at the waveform.")
     valid_freq: int = key(1000, "Steps between validations, each with a checkpoint.", min=1)
     sample_freq: int = key(10000, "Steps between audio and pictures in TensorBoard.", min=1)
     save_iters: list[int] = key(
@@ -99,6 +130,10 @@ class Run:
     @property
     def supervises_groups(self) -> bool:
         return any(self.lambdas.get(name) for name in (BAND_LOSS, LEAKAGE_LOSS))
+
+    @property
+    def target_names(self) -> list[str]:
+        return list(dict.fromkeys([*self.targets, *(["shelf"] if self.shelf_db else [])]))
 
     @property
     def is_adversarial(self) -> bool:
@@ -227,7 +262,9 @@ class AudioLoader:
 
 @dataclass
 class build_transform:
-    preprocess: list[str] = key(["Identity"], "audiotools transforms, applied first.")
+    preprocess: list[str] = key(
+        ["Identity"], "audiotools' or registered transforms, applied first."
+    )
     augment: list[str] = key(["Identity"], "Applied next, with probability augment_prob.")
     augment_prob: float = key(1.0, "See augment.", min=0, max=1)
     postprocess: list[str] = key(["Identity"], "Applied last.")

@@ -4,12 +4,13 @@ import math
 import operator
 import os
 import re
-import types
 import typing
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Literal
 
-from harp_dac.errors import suggestion
+from harp_dac.config.signatures import choices_of
+from harp_dac.support.errors import suggestion
 
 _BOOLEANS = dict.fromkeys(["true", "yes", "on", "1"], True) | dict.fromkeys(
     ["false", "no", "off", "0"], False
@@ -26,47 +27,93 @@ _VARIABLE = re.compile(r"\$(?:\$|([A-Za-z_]\w*)|\{([A-Za-z_]\w*)\})")
 def convert(raw: Any, kind: Any, limits: Mapping[str, float], variables: Mapping[str, str]) -> Any:
     """`raw` is text, None, or lists and dicts of them. Raises ValueError with the cause."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):
-        if raw is None and type(None) in arguments:
-            return None
-        choices = [choice for choice in arguments if choice is not type(None)]
-        lists = [choice for choice in choices if typing.get_origin(choice) is list]
-        return convert(
-            raw, (lists if lists and isinstance(raw, list) else choices)[0], limits, variables
-        )
-    if origin is list:
+    if len(choices_of(kind)) > 1:
+        return _convert_to_one_of(raw, arguments, limits, variables)
+    if origin in (list, tuple):
         if raw is None or isinstance(raw, dict):
             raise ValueError(f"expected a list, got {_shown(raw)}")
         items = raw if isinstance(raw, list) else [raw]
-        return [convert(item, arguments[0], limits, variables) for item in items]
+        kinds = arguments if _is_fixed(kind) else arguments[:1] * len(items)
+        if len(kinds) != len(items):
+            raise ValueError(f"expected {len(kinds)} values, got {len(items)}")
+        return [convert(*pair, limits, variables) for pair in zip(items, kinds, strict=True)]
     if origin is dict:
         if not isinstance(raw, dict):
             raise ValueError(f"expected names with values, got {_shown(raw)}")
         return {name: convert(item, arguments[1], limits, variables) for name, item in raw.items()}
     if kind is Any and not isinstance(raw, str):
-        return None if raw is None else convert(raw, list[Any], limits, variables)
+        shape = dict[str, Any] if isinstance(raw, dict) else list[Any]
+        return None if raw is None else convert(raw, shape, limits, variables)
     if not isinstance(raw, str):
         raise ValueError(f"expected a single value, got {_shown(raw)}")
 
     text = expand(raw, variables)
-    if kind is str:
+    if kind in (str, Path):
         return text
     text = text.strip()
     if origin is Literal:
-        if text.lower() not in arguments:
-            choices_text = ", ".join(arguments)
-            raise ValueError(f"{text!r} is not one of {choices_text}.{suggestion(text, arguments)}")
-        return text.lower()
+        named = {str(choice).lower(): choice for choice in arguments}
+        if text.lower() not in named:
+            raise ValueError(f"{text!r} is not one of {', '.join(named)}.{suggestion(text, named)}")
+        return named[text.lower()]
     if kind is bool:
         if text.lower() not in _BOOLEANS:
             raise ValueError(f"expected true or false, got {text!r}")
         return _BOOLEANS[text.lower()]
     if kind is Any:
+        if text.lower() in ("true", "false"):
+            return _BOOLEANS[text.lower()]
         try:
             return _number(text, int if re.fullmatch(r"[+-]?\d+", text) else float, limits)
         except ValueError:
             return text
     return _number(text, kind, limits)
+
+
+def allowed(kind: Any, limits: Mapping[str, float]) -> str:
+    """What `convert` takes, in words."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if len(choices_of(kind)) > 1:
+        return ", or ".join(allowed(choice, limits) for choice in arguments)
+    if origin is Literal:
+        return ", ".join(map(str, arguments))
+    if _is_fixed(kind):
+        return f"[{', '.join(allowed(item, limits) for item in arguments)}]"
+    if origin in (list, tuple):
+        return f"list of {allowed(arguments[0], limits)}"
+    if origin is dict:
+        return f"NAME: {allowed(arguments[1], limits)}"
+    if kind in (int, float):
+        bounds = " and ".join(f"{_LIMITS[name][1]} {bound}" for name, bound in limits.items())
+        return f"{'integer' if kind is int else 'number'} {bounds}".strip()
+    names = {bool: "true, false", str: "text", Path: "path", type(None): "null"}
+    return names.get(kind, "anything")
+
+
+def _is_fixed(kind: Any) -> bool:
+    return typing.get_origin(kind) is tuple and ... not in typing.get_args(kind)
+
+
+def _convert_to_one_of(
+    raw: Any, kinds: tuple, limits: Mapping[str, float], variables: Mapping[str, str]
+) -> Any:
+    if raw is None and type(None) in kinds:
+        return None
+    # Those of the value's own shape first, and text last, since anything passes as text.
+    choices = sorted(
+        (kind for kind in kinds if kind is not type(None)),
+        key=lambda kind: (
+            (typing.get_origin(kind) in (list, tuple)) != isinstance(raw, list),
+            kind is str,
+        ),
+    )
+    causes = []
+    for kind in choices:
+        try:
+            return convert(raw, kind, limits, variables)
+        except ValueError as cause:
+            causes.append(cause)
+    raise causes[0]
 
 
 def expand(text: str, variables: Mapping[str, str]) -> str:

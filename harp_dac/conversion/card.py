@@ -5,13 +5,13 @@ from typing import Any
 
 import yaml
 
+from harp_dac.coding.weights import Weights, read_tensors
 from harp_dac.config.resolve import Config
 from harp_dac.report.tables import Cell, Table, as_markdown
 from harp_dac.training.state import STATE_FILE
-from harp_dac.weights import Weights, read_tensors
 
 # Paths on the trainer's machine, which a published card should not give away.
-_PRIVATE = ("data", "save_path", "init_from", "folders", "sources", "relative_path")
+_PRIVATE = ("imports", "data", "save_path", "init_from", "folders", "sources", "relative_path")
 
 
 def model_card(weights: Weights, is_transformers: bool) -> str:
@@ -51,7 +51,10 @@ def model_card(weights: Weights, is_transformers: bool) -> str:
     elif weights.architecture == "dac":
         library, usage = "descript-audio-codec", 'model = dac.DAC.load("weights.pth")'
     else:
-        library, usage = "harp-dac", 'model = harp_dac.weights.read_weights("weights.pth").build()'
+        library, usage = (
+            "harp-dac",
+            'model = harp_dac.coding.weights.read_weights("weights.pth").build()',
+        )
     size = sum(parameter.numel() for parameter in model.parameters()) / 1e6
     kind = "Descript Audio Codec" if weights.architecture == "dac" else "Band-split codec"
     parts = [

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from harp_dac.errors import UserError
-from harp_dac.outputs import replacing
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import replacing
 
 _METADATA = {
     "input_db",

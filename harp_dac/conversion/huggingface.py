@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from harp_dac.errors import UserError
-from harp_dac.method.fastpath import weights_computed_once
-from harp_dac.weights import Weights, mismatch
+from harp_dac.coding.weights import Weights, mismatch
+from harp_dac.kernels.fastpath import weights_computed_once
+from harp_dac.support.errors import UserError
 
 
 def write_transformers(weights: Weights, output: Path) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import dac
 import torch
 
-from harp_dac.errors import UserError
+from harp_dac.coding.weights import Weights, read_tensors
 from harp_dac.method.groups import group_sizes
-from harp_dac.weights import Weights, read_tensors
+from harp_dac.support.errors import UserError
 
 _RENAMED = {
     "parametrizations.weight.original0": "weight_g",

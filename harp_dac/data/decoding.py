@@ -8,12 +8,12 @@ import shutil
 import stat
 import subprocess
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 import soundfile
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Samples = NDArray[np.float32]
 
@@ -49,6 +49,28 @@ class AudioFile(ABC):
     @abstractmethod
     def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
         """The whole file in order, as [samples, channels]."""
+
+
+Opener = Callable[[str], AbstractContextManager[AudioFile]]
+
+
+class HeldAudio(AudioFile):
+    """Samples in memory: [samples], or [channels, samples] as torch holds audio."""
+
+    def __init__(self, samples: ArrayLike, rate: int):
+        array = np.atleast_2d(samples)
+        full_scale = -np.iinfo(array.dtype).min if array.dtype.kind == "i" else 1
+        self._samples, self._gain = array.T, np.float32(1 / full_scale)
+        self.rate, self.frames = int(rate), len(self._samples)
+
+    def read(self, start: int, count: int) -> Samples:
+        return to_mono(self._slice(start, count))
+
+    def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
+        return (self._slice(start, size) for start in range(0, self.frames, size))
+
+    def _slice(self, start: int, count: int) -> NDArray[np.float32]:
+        return _checked(self._samples[start : start + count].astype(np.float32) * self._gain)
 
 
 @functools.cache
@@ -89,10 +111,10 @@ def open_audio(path: str) -> Iterator[AudioFile]:
             file.close()
 
 
-def probe(path: str) -> str | None:
+def probe(path: str, opener: Opener = open_audio) -> str | None:
     """Why the start of `path` cannot be read, or None."""
     try:
-        with open_audio(path) as file:
+        with opener(path) as file:
             return None if len(file.read(0, 8192)) else "the file holds no samples"
     except UnreadableAudio as cause:
         return str(cause)

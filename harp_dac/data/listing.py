@@ -4,14 +4,18 @@ import glob
 import hashlib
 import math
 import os
-from collections.abc import Collection, Iterable, Iterator
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from harp_dac.data import decoding
 from harp_dac.data.manifest import read_manifest
-from harp_dac.errors import UserError
+from harp_dac.data.sources import Source
+from harp_dac.plugins.registry import SOURCES
+from harp_dac.support.errors import UserError, suggestion
 
 HELD_OUT_SHARE = 0.05
 
@@ -29,10 +33,15 @@ class FileList:
     counts references to them.
     """
 
-    def __init__(self, source: str, rows: Iterable[tuple[str, float]]):
+    def __init__(
+        self,
+        source: str,
+        rows: Iterable[tuple[str, float]],
+        opener: decoding.Opener = decoding.open_audio,
+    ):
         rows = sorted(rows, key=lambda row: row[0])
         names = [os.fsencode(path) for path, _ in rows]
-        self.source = source
+        self.source, self.open = source, opener
         self.loudness = np.array([loudness for _, loudness in rows], np.float32)
         self._offsets = np.cumsum([0, *map(len, names)])
         self._names = b"".join(names)
@@ -57,10 +66,14 @@ class Finder:
     extensions: Collection[str] = decoding.AUDIO_EXTENSIONS
     relative_path: str = ""
     skipped: list[Skipped] = field(default_factory=list)
+    source_arguments: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by its name
 
     def list_source(self, source: str) -> FileList:
-        """The audio of a folder, a CSV manifest, one file or a glob pattern."""
-        if os.path.isdir(source):
+        """The audio of a folder, a CSV manifest, one file, a glob pattern or a data source."""
+        registered = Source.named_by(source, self.source_arguments)
+        if registered:
+            rows = list(registered.rows())
+        elif os.path.isdir(source):
             rows = [(path, math.nan) for path in self._walk(source)]
         elif os.path.isfile(source):
             is_manifest = decoding.extension(source) in (".csv", ".tsv", ".txt")
@@ -69,6 +82,9 @@ class Finder:
             )
         elif glob.has_magic(source):
             rows = [(p, math.nan) for p in glob.glob(source, recursive=True) if self._is_audio(p)]
+        elif match := re.match(r"([\w./-]{2,}):", source):
+            hint = suggestion(match[1], SOURCES)
+            raise UserError(f"{source}: no such folder, file or registered data source.{hint}")
         else:
             raise UserError(f"{source}: no such folder or file")
 
@@ -80,7 +96,7 @@ class Finder:
         if not rows:
             cause = f"its audio {decoding.NEEDS_FFMPEG}" if found else "no audio files found"
             raise UserError(f"{source}: {cause}")
-        return FileList(source, rows)
+        return FileList(source, rows, registered.open if registered else decoding.open_audio)
 
     def split(self, source: str) -> tuple[FileList, FileList]:
         """Training and validation files: `train/` and `val/`, or a held-out share."""
@@ -139,7 +155,9 @@ def _hold_out(files: FileList) -> tuple[FileList, FileList]:
     held = ranks < HELD_OUT_SHARE
     # In a small collection the share may hold no readable file, or every file.
     order = np.argsort(ranks)
-    readable = next((i for i in order[:1000] if decoding.probe(files[int(i)]) is None), order[0])
+    readable = next(
+        (i for i in order[:1000] if not decoding.probe(files[int(i)], files.open)), order[0]
+    )
     held[readable] = True
     if held.all():
         held[order[-1]] = False
@@ -147,8 +165,7 @@ def _hold_out(files: FileList) -> tuple[FileList, FileList]:
         raise UserError(f"{files.source}: one file cannot serve both training and validation")
 
     def part(mask: np.ndarray) -> FileList:
-        return FileList(
-            files.source, ((files[i], files.loudness[i]) for i in np.flatnonzero(mask).tolist())
-        )
+        rows = ((files[i], files.loudness[i]) for i in np.flatnonzero(mask).tolist())
+        return FileList(files.source, rows, files.open)
 
     return part(~held), part(held)

@@ -9,10 +9,10 @@ import soxr
 import torch
 from audiotools import AudioSignal
 
-from harp_dac.data.decoding import AudioFile, Samples, UnreadableAudio, open_audio
+from harp_dac.data.decoding import AudioFile, Samples, UnreadableAudio
 from harp_dac.data.listing import FileList, Skipped
 from harp_dac.data.loudness import loudness
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 _LOUDNESS_TRIES = 8  # as in audiotools
 _FILE_TRIES = 64
@@ -54,7 +54,7 @@ class ExcerptLoader:
             source, item = self._choose(state, global_idx, replacing=attempt > 0)
             files = self.lists[source]
             try:
-                with open_audio(files[item]) as file:
+                with files.open(files[item]) as file:
                     samples = _excerpt(file, state, duration, loudness_cutoff, offset)
             except UnreadableAudio as cause:
                 skipped.append(Skipped(files[item], str(cause)))

@@ -11,8 +11,8 @@ from itertools import islice
 from pathlib import Path
 
 from harp_dac.data.decoding import AUDIO_EXTENSIONS, extension
-from harp_dac.errors import UserError
-from harp_dac.text import LEGACY_ENCODINGS, decode_unicode, find_header
+from harp_dac.support.errors import UserError
+from harp_dac.support.text import LEGACY_ENCODINGS, decode_unicode, find_header
 
 _SAMPLE_ROWS = 200
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from harp_dac.data.decoding import UnreadableAudio
-from harp_dac.errors import UserError
 from harp_dac.evaluation.examples import write_examples
 from harp_dac.evaluation.metrics import CONTEXT
 from harp_dac.evaluation.order import IncrementSpectra
@@ -18,8 +17,9 @@ from harp_dac.evaluation.statistics import describe
 from harp_dac.evaluation.streams import Stacked, read_mono, windows
 from harp_dac.evaluation.systems import Checkpoint, Reference, find_references
 from harp_dac.method.mel import MelPower
-from harp_dac.outputs import Problems, progress_bar, write_json
-from harp_dac.text import printable
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Problems, progress_bar, write_json
+from harp_dac.support.text import printable
 
 FORMAT_VERSION = 1
 

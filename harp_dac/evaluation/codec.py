@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from harp_dac.baselines.bscodec import SPLIT_HOP, SPLIT_WINDOW, BandSplitCodec
 from harp_dac.data.loudness import stream_loudness
 from harp_dac.evaluation.streams import Block, windows
-from harp_dac.method.fastpath import faster_layers, weights_computed_once
+from harp_dac.kernels.fastpath import faster_codec, weights_computed_once
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import count_codes
 
@@ -68,15 +67,14 @@ def input_gain(blocks: Iterable[Block], rate: int) -> float:
 class ModelCodec(Codec):
     def __init__(self, model: Any, groups: StageGroups, device: torch.device):
         self.model, self.groups, self.device = model.to(device).eval(), groups, device
-        is_split = isinstance(model, BandSplitCodec)
-        self.alignment = math.lcm(groups.hop_length, SPLIT_HOP if is_split else 1)
-        self.context = int(model.delay) + 2 * groups.hop_length + is_split * SPLIT_WINDOW
+        self.alignment = int(getattr(model, "alignment", groups.hop_length))
+        self.context = int(model.delay) + 2 * groups.hop_length
 
     @torch.no_grad()
     def code(self, audio: Block, tiers: Sequence[int]) -> tuple[Block, NDArray[np.int64]]:
         model, length = self.model, audio.shape[1]
         decoded, codes = np.zeros((len(tiers), length), np.float32), []
-        with weights_computed_once(model), faster_layers(model):
+        with weights_computed_once(model), faster_codec(model):
             residual = model.encoder(
                 model.preprocess(torch.from_numpy(audio)[None].to(self.device), None)
             )

@@ -20,8 +20,8 @@ from harp_dac.evaluation.systems import (
 )
 from harp_dac.method.measures import increments
 from harp_dac.method.mel import MelPower
-from harp_dac.outputs import replacing
-from harp_dac.plots import increments_figure
+from harp_dac.support.outputs import replacing
+from harp_dac.support.plots import increments_figure
 
 _SECONDS = 5.0
 _LATEST_START = 60.0  # an excerpt is reached by decoding up to it

@@ -12,10 +12,10 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from harp_dac.devices import choose_device
-from harp_dac.errors import UserError
 from harp_dac.evaluation.streams import Block
 from harp_dac.evaluation.systems import file_stamp
+from harp_dac.support.devices import choose_device
+from harp_dac.support.errors import UserError
 
 Bandwidth = Literal["reference", "evaluated"]
 

@@ -10,10 +10,10 @@ from dac.nn.loss import MelSpectrogramLoss, MultiScaleSTFTLoss
 from scipy.signal import correlate
 from torch import Tensor
 
-from harp_dac.compat import LossSignal
 from harp_dac.evaluation.streams import Block, Window
 from harp_dac.method import measures
 from harp_dac.method.groups import PAPER_BAND_EDGES
+from harp_dac.support.compat import LossSignal
 
 BANDS = ("bass", "low_mid", "high_mid", "treble")
 CONTEXT = 2048  # covers the longest STFT window

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import soxr
 
-from harp_dac.errors import UserError
 from harp_dac.evaluation.streams import Block
 from harp_dac.method.measures import SILENCE
+from harp_dac.support.errors import UserError
 
 
 def stoi(reference: Block, estimate: Block, rate: int) -> float:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.errors import UserError
 from harp_dac.evaluation.codec import Codec, input_gain
+from harp_dac.support.errors import UserError
 
 CONDITIONS = ("aligned", "random")
 _WORST_DB = -60.0  # a partial that is gone counts as this far down

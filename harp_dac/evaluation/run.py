@@ -8,7 +8,6 @@ from typing import Any
 
 from harp_dac import __version__
 from harp_dac.data.decoding import UnreadableAudio
-from harp_dac.errors import UserError, writing_to
 from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.examples import write_examples
 from harp_dac.evaluation.kad import Bandwidth, Embedding
@@ -16,8 +15,9 @@ from harp_dac.evaluation.metrics import BANDS
 from harp_dac.evaluation.scoring import FileScores, Settings, kept_scores
 from harp_dac.evaluation.summary import POOLED, Results
 from harp_dac.evaluation.systems import Estimates, Reference, System, common_rate, find_references
-from harp_dac.outputs import Problems, progress_bar, write_json
-from harp_dac.text import as_cell, printable
+from harp_dac.support.errors import UserError, writing_to
+from harp_dac.support.outputs import Problems, progress_bar, write_json
+from harp_dac.support.text import as_cell, printable
 
 FORMAT_VERSION = 1
 

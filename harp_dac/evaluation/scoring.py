@@ -21,7 +21,7 @@ from harp_dac.evaluation.streams import Stacked, read_mono, windows
 from harp_dac.evaluation.systems import Checkpoint, Reference, System, file_stamp
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import usage_and_entropy
-from harp_dac.outputs import replacing
+from harp_dac.support.outputs import replacing
 
 # STOI, PESQ and ViSQOL need a whole signal, so a longer file is scored in such segments.
 SEGMENT_SECONDS = 30

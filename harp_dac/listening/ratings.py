@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from harp_dac.errors import UserError
-from harp_dac.text import decode_unicode, find_header
+from harp_dac.support.errors import UserError
+from harp_dac.support.text import decode_unicode, find_header
 
 Ratings = dict[tuple[str, str, str], float]  # by listener, trial and condition
 

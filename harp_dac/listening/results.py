@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import wilcoxon
 
-from harp_dac.errors import UserError
 from harp_dac.listening.ratings import Ratings
-from harp_dac.outputs import replacing, write_json
-from harp_dac.plots import ratings_figure
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import replacing, write_json
+from harp_dac.support.plots import ratings_figure
 
 FORMAT_VERSION = 1
 REFERENCE, LOW_ANCHOR, MID_ANCHOR = "reference", "anchor35", "anchor70"

@@ -16,7 +16,6 @@ import yaml
 
 from harp_dac.data.decoding import UnreadableAudio, open_audio
 from harp_dac.data.loudness import loudness
-from harp_dac.errors import UserError
 from harp_dac.evaluation.examples import excerpts, write_audio
 from harp_dac.evaluation.systems import (
     Checkpoint,
@@ -25,8 +24,9 @@ from harp_dac.evaluation.systems import (
     find_references,
     spread_over_domains,
 )
-from harp_dac.outputs import write_text
-from harp_dac.text import as_cell
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import write_text
+from harp_dac.support.text import as_cell
 
 RATE = 48000  # webMUSHRA has anchor filters for it, and most sound cards run at it
 _LOUDNESS = -23.0  # LUFS

@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from harp_dac._moved import moved_names
+
 MIN_WIDTH = 0.1  # mel bins
+__getattr__ = moved_names(__name__)
 
 
 class GaussianBands(nn.Module):
@@ -36,19 +39,7 @@ class GaussianBands(nn.Module):
         self.widths.data.clamp_(min=MIN_WIDTH)
 
     def _unnormalised(self, bins: Tensor) -> Tensor:
-        return _bell(bins, self.centres, self.widths, self.floor)
-
-
-class ReleasedBands(GaussianBands):
-    """The authors' code: widths pass through softplus + 1, and the floor, learned, a sigmoid."""
-
-    def __init__(self, n_groups: int, n_mels: int, floor: float = 0.3, learn: bool = True):
-        super().__init__(n_groups, n_mels, floor, learn)
-        self.floor_logit = nn.Parameter(torch.tensor(floor), learn)
-
-    def _unnormalised(self, bins: Tensor) -> Tensor:
-        widths = nn.functional.softplus(self.widths) + 1
-        return _bell(bins, self.centres, widths, self.floor_logit.sigmoid())
+        return bell(bins, self.centres, self.widths, self.floor)
 
 
 class RectangularBands(GaussianBands):
@@ -65,6 +56,6 @@ class RectangularBands(GaussianBands):
         return ((bins - self.centres[:, None]).abs() < self.widths[:, None] / 2).to(self.widths)
 
 
-def _bell(bins: Tensor, centres: Tensor, widths: Tensor, floor: float | Tensor) -> Tensor:
+def bell(bins: Tensor, centres: Tensor, widths: Tensor, floor: float | Tensor) -> Tensor:
     distance = (bins - centres[:, None]) / widths[:, None]
     return floor + (1 - floor) * torch.exp(-0.5 * distance.square())

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 from torchaudio.functional import melscale_fbanks
 
-from harp_dac.method.precision import at_least_float32, without_autocast
+from harp_dac.kernels.precision import at_least_float32, without_autocast
 
 LOG_FLOOR = 1e-5
 
@@ -41,3 +41,8 @@ class MelPower(nn.Module):
         """The peak frequency of a mel bin, which may be fractional."""
         top = np.log1p(self.sample_rate / 2 / 700)
         return 700 * np.expm1((np.asarray(bins) + 1) * top / (self.n_mels + 1))
+
+    def first_bins_from(self, hz: ArrayLike) -> Tensor:
+        """For each frequency, the first bin that peaks at or above it."""
+        peaks = self.bin_to_hz(np.arange(self.n_mels))
+        return torch.from_numpy(np.searchsorted(peaks, np.asarray(hz)))

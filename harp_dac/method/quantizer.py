@@ -9,10 +9,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from harp_dac.kernels.precision import at_least_float32, without_autocast
 from harp_dac.method.codebooks import CodebookAverages
 from harp_dac.method.draws import Draws, on_device
 from harp_dac.method.groups import StageGroups, group_sizes
-from harp_dac.method.precision import at_least_float32, without_autocast
 from harp_dac.method.seeding import seed_stage
 
 
@@ -52,6 +52,7 @@ class GroupQuantizer(nn.Module):
         all_reduce: sums a tensor over processes in place, such as `dist.all_reduce`.
         detach_residual: keep each stage's gradient from earlier ones, as the authors' code does.
         average_losses: over the active stages, as the authors' code does, in place of a sum.
+        frozen: neither average nor revive the codebooks. Dropout goes on.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class GroupQuantizer(nn.Module):
         all_reduce: Callable[[Tensor], object] | None = None,
         detach_residual: bool = False,
         average_losses: bool = False,
+        frozen: bool = False,
     ):
         super().__init__()
         if not 0 <= dropout <= 1:
@@ -82,7 +84,7 @@ class GroupQuantizer(nn.Module):
         self.dropout = dropout
         self.dropout_unit = dropout_unit
         self.uses_ema = codebook_update == "ema"
-        self.all_reduce = all_reduce
+        self.all_reduce, self.frozen = all_reduce, frozen
         self.detach_residual, self.average_losses = detach_residual, average_losses
         self.averages = CodebookAverages(
             len(self.stages), quantizer.codebook_size, ema_decay, self.uses_ema, revive_below
@@ -139,7 +141,7 @@ class GroupQuantizer(nn.Module):
             statistics=None,
             draws=draws,
         )
-        if self.training and (self.uses_ema or self.averages.revive_below):
+        if self.training and not self.frozen and (self.uses_ema or self.averages.revive_below):
             result.statistics = self.averages.measure(projected, result.codes, active, draws)
             if update:
                 if self.all_reduce:

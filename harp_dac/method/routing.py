@@ -1,4 +1,4 @@
-"""One decoder pass that serves two losses with different reach."""
+"""Getting Algorithm 1's gradients from fewer decoder passes, and in less memory."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,30 @@ import torch
 from torch import Tensor
 
 Decoder = Callable[[Tensor], Tensor]
+Scale = float | Tensor
+
+
+class EarlyBackward:
+    """Takes a loss of `latent` back through the decoder at once, which frees that pass's graph.
+
+    `scale` is the factor that the final backward pass will have. Without one, nothing is done.
+    """
+
+    def __init__(self, source: Tensor, scale: Scale | None):
+        self._source, self._scale = source, scale
+        self.latent = source
+        if scale is not None:
+            self.latent = source.detach().requires_grad_(source.requires_grad)
+
+    def finish(self, loss: Tensor) -> Tensor:
+        """The same loss, now attached to the source alone, by the gradient that was found."""
+        if self._scale is None or not loss.requires_grad:
+            return loss
+        (loss * self._scale).backward()
+        if self.latent.grad is None:  # the encoder and quantizer are frozen
+            return loss.detach()
+        linear = (self._source * (self.latent.grad / self._scale)).sum()
+        return loss.detach() + (linear - linear.detach())
 
 
 def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:

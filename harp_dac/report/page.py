@@ -7,10 +7,10 @@ from typing import Any
 
 import jinja2
 
-from harp_dac.errors import UserError
-from harp_dac.outputs import read_json, write_text
-from harp_dac.plots import rate_quality_figure
 from harp_dac.report import tables
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import read_json, write_text
+from harp_dac.support.plots import rate_quality_figure
 
 _READS_FORMAT = 1
 _TYPES = {".png": "image/png", ".flac": "audio/flac"}

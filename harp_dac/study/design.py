@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from harp_dac.text import decode_unicode
+from harp_dac.support.text import decode_unicode
 
 _EVERY_SEED = {
     "dac": "dac44k",

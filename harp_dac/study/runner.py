@@ -9,18 +9,18 @@ from typing import Any
 
 import yaml
 
+from harp_dac.coding.weights import trained_steps
 from harp_dac.config.files import find_config
 from harp_dac.config.resolve import load_config
-from harp_dac.errors import UserError
 from harp_dac.evaluation.analysis import learned_centres
 from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems import load_checkpoints
-from harp_dac.outputs import read_json, write_json, write_text
 from harp_dac.report.page import write_report
 from harp_dac.study.design import ARMS, Design
 from harp_dac.study.tables import study_markdown
-from harp_dac.weights import trained_steps
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import read_json, write_json, write_text
 
 _WARM_RECIPES = {"dac": "base", "bscodec": "bscodec44k"}  # no dropout or band loss: no arm's own
 _ANNEALED_TO = 0.1  # of the learning rate, so that the last batches matter little

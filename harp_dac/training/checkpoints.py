@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 _WORK = ".checkpoints"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2

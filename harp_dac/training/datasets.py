@@ -17,17 +17,20 @@ from audiotools.data.datasets import AudioDataset, ConcatDataset
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from harp_dac.config import schema, sections
+from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.data.decoding import AUDIO_EXTENSIONS, probe
 from harp_dac.data.listing import FileList, Finder, Skipped
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.data.synthetic import write_collection
-from harp_dac.errors import UserError
+from harp_dac.plugins.imports import import_code
+from harp_dac.plugins.registry import SOURCES, TRANSFORMS
+from harp_dac.support.errors import UserError, came_from_users_code
 from harp_dac.training.signals import stop_signals_blocked
 from harp_dac.training.world import World
 
 _PROBED_FILES = 200
+_MIXERS = (transforms.BackgroundNoise, transforms.CrossTalk, transforms.RoomImpulseResponse)
 _HOW_TO_GIVE_DATA = (
     "Give audio with --data FOLDER, or set train/build_dataset.folders and "
     "val/build_dataset.folders in the config."
@@ -74,18 +77,19 @@ def list_data(config: Config) -> Listing:
 def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
     """How many files were tried, spread evenly over a domain, and those that failed."""
     total = sum(map(len, files))
-    paths = [
-        part[int(index)]
+    tried = [
+        Skipped(part[index], probe(part[index], part.open) or "")
         for part in files
-        for index in np.arange(0, len(part), max(1, total / _PROBED_FILES))
+        for index in np.arange(0, len(part), max(1, total / _PROBED_FILES)).astype(int)
     ]
-    return len(paths), [Skipped(path, cause) for path in paths if (cause := probe(path))]
+    return len(tried), [entry for entry in tried if entry.cause]
 
 
 def _finder(config: Config, scope: str) -> Finder:
     settings = config.section(sections.AudioLoader, scope)
     endings = {"." + ending.lower().lstrip(".") for ending in settings.ext or AUDIO_EXTENSIONS}
-    return Finder(endings, settings.relative_path)
+    arguments = {name: config.arguments(part.builder, scope) for name, part in SOURCES.items()}
+    return Finder(endings, settings.relative_path, source_arguments=arguments)
 
 
 @dataclass
@@ -107,8 +111,10 @@ class Excerpts(Dataset):
     """
 
     def __init__(self, config: Config, scope: str, domains: list[list[FileList]]):
-        self.scope = scope
-        self.transform = _build_transform(config, scope)
+        import_code(config.run.imports)  # in a loader process that was spawned, not forked
+        self.config, self.scope, self.domains = config, scope, domains
+        with config.bound(scope):
+            self.transform = _build_transform(config, scope)
         settings = config.section(sections.AudioLoader, scope)
         for sources in domains:
             if settings.weights and (
@@ -131,6 +137,10 @@ class Excerpts(Dataset):
             ]
         )
 
+    def __reduce__(self) -> tuple:
+        # Built anew, since a user's classes cannot be unpickled before their code is imported.
+        return Excerpts, (self.config, self.scope, self.domains)
+
     def __len__(self) -> int:
         return len(self.items)
 
@@ -142,6 +152,10 @@ class Excerpts(Dataset):
             return error
 
     def batch(self, indices: Iterable[int]) -> Batch:
+        with self.config.bound(self.scope):
+            return self._read(indices)
+
+    def _read(self, indices: Iterable[int]) -> Batch:
         clips, paths, skipped = [], [], []
         for index in indices:
             try:
@@ -151,6 +165,8 @@ class Excerpts(Dataset):
                     arguments = util.collate([item["transform_args"]])
                     clips.append(self.transform(item["signal"], **arguments).audio_data)
             except (AttributeError, IndexError, TypeError, ValueError) as error:
+                if came_from_users_code(error):
+                    raise
                 raise UserError(
                     f"{self.scope}/build_transform: a transform failed: {error}"
                 ) from error
@@ -161,15 +177,20 @@ class Excerpts(Dataset):
 
 def _build_transform(config: Config, scope: str) -> transforms.Compose:
     def build(name: str) -> Any:
-        arguments = config.arguments(schema.transform_classes()[name], scope)
-        if "sources" not in arguments:
-            return schema.transform_classes()[name](**arguments)
-        if not arguments["sources"]:
+        part = TRANSFORMS[name]
+        arguments = config.arguments(part.builder, scope)
+        context = {"config": config, "sample_rate": config.values["DAC.sample_rate"]}
+        if not (isinstance(part.builder, type) and issubclass(part.builder, _MIXERS)):
+            transform = part.build(arguments, context)
+            if not isinstance(transform, transforms.BaseTransform):
+                raise UserError(f"build_transform: {name} is not an audiotools BaseTransform")
+            return transform
+        if not arguments.get("sources"):
             raise UserError(f"{name}.sources: give the audio that this transform mixes in")
         # audiotools 0.7.2 gives these its own loader, which can no longer read a file.
-        transform = schema.transform_classes()[name](**arguments | {"sources": []})
+        transform = part.build(arguments | {"sources": []}, context)
         lists = [_finder(config, scope).list_source(source) for source in arguments["sources"]]
-        transform.loader = ExcerptLoader(lists, arguments["weights"])
+        transform.loader = ExcerptLoader(lists, arguments.get("weights"))
         return transform
 
     recipe = config.section(sections.build_transform, scope)

@@ -13,7 +13,8 @@ from pathlib import Path
 from harp_dac import __version__
 from harp_dac.config.resolve import Config
 from harp_dac.config.sections import Run
-from harp_dac.errors import UserError
+from harp_dac.plugins.registry import ARCHITECTURES
+from harp_dac.support.errors import UserError
 from harp_dac.training.checkpoints import clean_up
 
 _LIBRARIES = (
@@ -43,7 +44,11 @@ def claimed(run: Run) -> Iterator[Path | None]:
 def _checkpoint_to_resume(run: Run, folder: Path) -> Path | None:
     wanted = folder / run.tag
     existing = sorted(
-        {p.parents[1].name for name in ("dac", "bscodec") for p in folder.glob(f"*/{name}/*.pth")}
+        {
+            p.parents[1].name
+            for name in ("harp", *ARCHITECTURES)
+            for p in folder.glob(f"*/{name}/*.pth")
+        }
     )
     if not (run.resume or run.resume_if_present):
         if existing:

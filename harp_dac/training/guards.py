@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from harp_dac.data.listing import Skipped
-from harp_dac.errors import UserError
-from harp_dac.text import as_cell, printable
+from harp_dac.support.errors import UserError
+from harp_dac.support.text import as_cell, printable
 
 SKIPPED_FILES = "skipped_files.csv"
 _RECENT_READS, _FEWEST_READS = 2000, 200

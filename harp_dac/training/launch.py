@@ -16,8 +16,9 @@ import torch.distributed as dist
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, start_processes
 
 from harp_dac.config.sections import Run
-from harp_dac.devices import choose_device
-from harp_dac.errors import UserError
+from harp_dac.plugins.wrapper import describe_wrapper
+from harp_dac.support.devices import choose_device
+from harp_dac.support.errors import UserError
 from harp_dac.training.signals import handling_stop_signals
 from harp_dac.training.world import World
 
@@ -89,6 +90,7 @@ def run_processes(count: int, argv: list[str]) -> int:
             "OMP_NUM_THREADS", str(max(1, torch.get_num_threads() // count))
         ),
         _LAUNCHED: str(os.getpid()),
+        **describe_wrapper(),
     }
     logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True
     workers = start_processes(

@@ -2,13 +2,15 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from harp_dac.data.listing import Skipped
+from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.training.checkpoints import milestone_tag, save_checkpoint
 from harp_dac.training.datasets import Batch, Excerpts, batches, training_indices
 from harp_dac.training.folder import provenance
@@ -17,6 +19,7 @@ from harp_dac.training.reporting import Reporter
 from harp_dac.training.signals import StopRequest
 from harp_dac.training.state import TrainState
 from harp_dac.training.step import OVERFLOWED, SKIPPED, train_step
+from harp_dac.training.tally import GRAD_NORM
 from harp_dac.training.validation import Totals
 from harp_dac.training.world import World
 
@@ -31,6 +34,7 @@ class Watch:
     reporter: Reporter
     skipped_files: SkippedFiles
     bad_steps: BadSteps
+    callbacks: Callbacks = field(default_factory=lambda: Callbacks({}))
 
 
 @dataclass
@@ -88,6 +92,9 @@ class Loop:
         seed_step = self.state.config.values["GroupQuantizer.seed_step"] or 0
         if self.progress.needs_seeding and self.progress.step >= seed_step:
             self._seed_codebooks()
+        # For a user's part that draws from torch's generator: a resumed run draws the same.
+        place = np.random.SeedSequence([self.settings.seed, self.progress.step, self.world.rank])
+        torch.manual_seed(int(place.generate_state(1)[0]))
         audio = batch.audio.to(self.world.device, non_blocking=True)
         logs = train_step(self.state, self.world, audio, self._is_due(self.settings.log_freq, 1))
         values, rate = torch.stack(list(logs.values())), self.state.optimizer_g.learning_rate
@@ -126,6 +133,7 @@ class Loop:
                 frames += latents[-1].shape[-1]
             self.state.quantizer.seed_codebooks(torch.cat(latents), self.settings.seed)
         self.world.copy_from_main(list(self.state.generator.quantizer.parameters()))
+        self.state.average.restart()
         self.progress.needs_seeding = False
         self.progress.best_mel = math.inf  # scores without quantization don't compare
 
@@ -145,6 +153,9 @@ class Loop:
                 paths = [path for rank in files for path in rank[index][0]]
                 skipped = [entry for rank in files for entry in rank[index][1]]
                 self.watch.skipped_files.record_reads(len(paths), skipped)
+                # A loss that does not reach the waveform has no norm there.
+                for name in [n for n in row if n.startswith(GRAD_NORM) and not row[n]]:
+                    del row[name]
                 row |= {
                     "other/learning_rate": step.learning_rate,
                     "other/batch_size": batch_size,
@@ -161,6 +172,7 @@ class Loop:
                 if not row.get(OVERFLOWED):
                     self.watch.bad_steps.record(step.step, bool(row[SKIPPED]), paths)
             self.watch.reporter.progress(steps[-1].step, rows[-1], seconds)
+            self.watch.callbacks.tell("on_log", steps[-1].step, rows[-1])
 
         self.world.from_main(write)
 
@@ -184,9 +196,23 @@ class Loop:
             if self.watch:
                 self.watch.reporter.validation(progress.step, values)
         self._save(tags)
+        if values is not None and self.watch:  # after the save, which a failing one must not cost
+            self.watch.callbacks.tell("on_validation", progress.step, values)
         return values is not None
 
     def _validate(self) -> dict[str, float] | None:
+        values = self._measure()
+        if values is None or not self.state.average:
+            return values
+        with self.state.average.in_place():
+            averaged = self._measure()
+        return averaged and values | {
+            f"average/{name}": value
+            for name, value in averaged.items()
+            if name.startswith(("mel/", "stft/", "waveform/", "si_sdr/", "centroid/"))
+        }
+
+    def _measure(self) -> dict[str, float] | None:
         data, world, started = self.data["val"], self.world, time.perf_counter()
         size = math.ceil(self.settings.val_batch_size / world.size)
         size = min(size, _CPU_VAL_BATCH) if world.device.type == "cpu" else size
@@ -223,5 +249,8 @@ class Loop:
             files = self.state.checkpoint_files() | provenance(self.state.config)
             save_checkpoint(Path(self.settings.save_path), tags, files)
             self.watch.reporter.log.say(f"Saved step {step} as {', '.join(tags)}.")
+            self.watch.callbacks.tell(
+                "on_save", step, [Path(self.settings.save_path, t) for t in tags]
+            )
 
         self.world.from_main(write)

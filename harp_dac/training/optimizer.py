@@ -1,17 +1,23 @@
 """AdamW steps that can be declined or undone on the device, without waiting for it."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from harp_dac.config import sections
+from harp_dac.support.errors import UserError, suggestion
 
 
 class Optimizer:
-    """Fused AdamW with DAC's exponential decay and gradient clipping."""
+    """Fused AdamW with DAC's exponential decay and gradient clipping.
+
+    The learning rate rises over `warmup` steps, and a parameter's is times its `factors`.
+    """
 
     def __init__(
         self,
@@ -20,7 +26,10 @@ class Optimizer:
         adamw: sections.AdamW,
         schedule: sections.ExponentialLR,
         max_norm: float,
+        warmup: int = 0,
+        factors: Mapping[Tensor, float] | None = None,
     ):
+        self.warmup, self.factors = warmup, factors or {}
         self.settings, self.gamma, self.max_norm = adamw, schedule.gamma, max_norm
         groups = [{"params": list(decayed)}, {"params": list(undecayed)}]
         self.adamw = torch.optim.AdamW(groups, adamw.lr, amsgrad=adamw.amsgrad, fused=True)
@@ -33,7 +42,9 @@ class Optimizer:
 
     @property
     def learning_rate(self) -> float:
-        return self.adamw.param_groups[0]["lr"]
+        """Of the next step, before `factors`."""
+        warmed = min(1.0, (self.scheduler.last_epoch + 1) / max(self.warmup, 1))
+        return self.adamw.param_groups[0]["lr"] * warmed
 
     def gradients(self) -> list[Tensor]:
         """Zeros stand in for missing gradients, so that every process holds the same list."""
@@ -45,6 +56,8 @@ class Optimizer:
     def unscale_and_clip(self, scale: Tensor) -> Tensor:
         """Return the true norm, which is finite only if every gradient is."""
         gradients = self.gradients()
+        if not gradients:  # everything is frozen
+            return torch.zeros_like(scale)
         norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients))) / scale
         torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1) / scale)
         return norm
@@ -52,7 +65,13 @@ class Optimizer:
     def step(self, accept: Tensor) -> None:
         """Update unless the scalar `accept` is false, and free the gradients."""
         self.adamw.found_inf = (~accept).float()  # type: ignore[attr-defined]  # as GradScaler does
-        self.adamw.step()
+        # Split by rate for this call alone, so that a checkpoint fits any other factors.
+        groups = self.adamw.param_groups
+        self.adamw.param_groups = [part for group in groups for part in self._by_rate(group)]
+        try:
+            self.adamw.step()
+        finally:
+            self.adamw.param_groups = groups
         self.adamw.zero_grad()
 
     def advance_schedule(self) -> None:
@@ -92,6 +111,12 @@ class Optimizer:
             for group in self.adamw.param_groups:
                 group["lr"] = self.settings.lr * self.gamma**self.scheduler.last_epoch
 
+    def _by_rate(self, group: dict[str, Any]) -> list[dict[str, Any]]:
+        parts = defaultdict(list)
+        for parameter in group["params"]:
+            parts[self.factors.get(parameter, 1.0)].append(parameter)
+        return [group | {"params": p, "lr": self.learning_rate * f} for f, p in parts.items()]
+
     def _apply_settings(self) -> None:
         decays = (self.settings.weight_decay, 0.0)
         for group, decay in zip(self.adamw.param_groups, decays, strict=True):
@@ -102,6 +127,22 @@ class Optimizer:
     def _tensors(self) -> list[Tensor]:
         moments = [tensor for state in self.adamw.state.values() for tensor in state.values()]
         return [*self.parameters, *moments]
+
+
+def rate_factors(
+    parameters: Mapping[str, nn.Parameter], patterns: Mapping[str, float]
+) -> dict[Tensor, float]:
+    """Each parameter's product of the patterns that match its name, or a module above it."""
+    factors: dict[Tensor, float] = {}
+    for pattern, factor in patterns.items():
+        names = [n for n in parameters if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}.*")]
+        if not names:
+            parts = dict.fromkeys(name.partition(".")[0] for name in parameters)
+            hint = suggestion(pattern, parts) or f" The parts are {', '.join(parts)}."
+            raise UserError(f"lr_factors: {pattern} matches no parameter.{hint}")
+        for parameter in map(parameters.__getitem__, names):
+            factors[parameter] = factors.get(parameter, 1.0) * factor
+    return factors
 
 
 class LossScale(nn.Module):

@@ -19,8 +19,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from harp_dac.method.measures import increments
-from harp_dac.plots import bands_figure, increments_figure
-from harp_dac.text import printable
+from harp_dac.support.plots import bands_figure, increments_figure
+from harp_dac.support.text import printable
 from harp_dac.training.state import TrainState
 from harp_dac.training.validation import decode_tiers
 

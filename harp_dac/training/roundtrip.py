@@ -9,8 +9,8 @@ from pathlib import Path
 import soundfile
 from torch import Tensor
 
-from harp_dac.errors import UserError
 from harp_dac.method.groups import StageGroups
+from harp_dac.support.errors import UserError
 
 
 def stock_roundtrip(

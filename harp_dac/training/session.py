@@ -5,9 +5,12 @@ from pathlib import Path
 
 import torch
 
+from harp_dac.coding.weights import find_weights
 from harp_dac.config.resolve import Config
-from harp_dac.errors import UserError
-from harp_dac.outputs import write_text
+from harp_dac.plugins.callbacks import Callbacks
+from harp_dac.plugins.registry import CALLBACKS
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import write_text
 from harp_dac.training.datasets import Excerpts, Listing, list_data, probe_sample
 from harp_dac.training.folder import claimed, provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
@@ -18,7 +21,6 @@ from harp_dac.training.signals import StopRequest, handling_stop_signals
 from harp_dac.training.start import FineTune, Resume, Start
 from harp_dac.training.state import TrainState
 from harp_dac.training.world import World
-from harp_dac.weights import find_weights
 
 
 def train(config: Config, world: World) -> TrainState:
@@ -34,6 +36,7 @@ def train(config: Config, world: World) -> TrainState:
         checkpoint = world.from_main(lambda: stack.enter_context(claimed(run)))
         start = _choose_start(config, checkpoint, world)
         config = start.config
+        stack.enter_context(config.bound())
         skipped_files = SkippedFiles(folder, run.max_skipped, say)
         listing = world.from_main(lambda: _checked_listing(config, skipped_files))
         data = {
@@ -42,8 +45,7 @@ def train(config: Config, world: World) -> TrainState:
         data["val"].batch([0])  # a transform with bad arguments fails here, before any model
         state = start.build(world.device, say)
         del start  # it holds a copy of the weights
-        modules = [m for m in (state.generator, state.discriminator) if m]
-        world.copy_from_main([parameter for m in modules for parameter in m.parameters()])
+        world.copy_from_main(state.parameters())
 
         progress = state.progress
         if progress.data_digest not in ("", listing.digest()):
@@ -58,7 +60,9 @@ def train(config: Config, world: World) -> TrainState:
                 write_text(folder / name, text)
             reporter = stack.enter_context(reporting(state, log))
             reporter.describe(records["config.yml"])
-            watch = Watch(reporter, skipped_files, BadSteps(run.max_bad_steps, say))
+            callbacks = Callbacks(state.build(CALLBACKS, run.callbacks))
+            stack.callback(callbacks.tell, "on_end")
+            watch = Watch(reporter, skipped_files, BadSteps(run.max_bad_steps, say), callbacks)
         with handling_stop_signals(stop.note):
             try:
                 finished = Loop(state, world, data, watch, stop).run()
@@ -110,7 +114,7 @@ def _summary(state: TrainState, listing: Listing, world: World) -> str:
     return (
         f"{'HARP' if run.supervises_groups else run.architecture.upper()}, "
         f"{size / 1e6:.2f}M parameters, "
-        f"{'with' if state.discriminator else 'no'} discriminator. "
+        f"{'with' if state.judges else 'no'} discriminator. "
         f"Tiers of {', '.join(map(str, groups.tiers))} codebooks: {rates} kbps. "
         f"{listing.count('train')} training and {listing.count('val')} validation files. "
         f"Batch {run.batch_size} on {world.size} x {world.device.type}, {run.number_format}."

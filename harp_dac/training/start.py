@@ -7,13 +7,14 @@ from typing import Any
 import dac
 import torch
 
-from harp_dac.config import sections
+from harp_dac.coding.weights import Weights, mismatch, read_tensors, read_weights
+from harp_dac.config import schema, sections
 from harp_dac.config.checks import check_model
-from harp_dac.config.resolve import Config
-from harp_dac.errors import UserError
+from harp_dac.config.resolve import Config, default_values
 from harp_dac.method.groups import group_sizes
-from harp_dac.training.state import FORMAT_VERSION, STATE_FILE, TrainState
-from harp_dac.weights import Weights, mismatch, read_tensors, read_weights
+from harp_dac.plugins.registry import ARCHITECTURES
+from harp_dac.support.errors import UserError
+from harp_dac.training.state import AVERAGE_FILE, FORMAT_VERSION, STATE_FILE, TrainState
 
 DEFAULT_WARMUP = 1000
 _NOT_NEWS = {"resume", "resume_if_present", "tag", "save_path", "nproc", "device", "num_workers"}
@@ -42,13 +43,14 @@ class FineTune(Start):
         self.discriminator: Weights | None = None
         beside = path.absolute().parents[1] / "discriminator/weights.pth"
         if (
-            config.run.is_adversarial
-            and path.absolute().parent.name == self.generator.architecture
+            _has_dacs_discriminator(config)
+            and path.absolute().parent.name in (self.generator.architecture, "average")
             and beside.is_file()
         ):
             self.discriminator = read_weights(beside, dac.model.Discriminator)
 
-        found = {f"DAC.{name}": value for name, value in self.generator.kwargs.items()}
+        own = {key.argument: key.name for key in _architectures_keys(config)}
+        found = {own.get(n, f"DAC.{n}"): value for n, value in self.generator.kwargs.items()}
         found["Discriminator.sample_rate"] = None
         if self.generator.architecture != config.run.architecture:
             raise UserError(
@@ -65,6 +67,7 @@ class FineTune(Start):
         state = TrainState(self.config, device)
         self.generator.load_into(state.generator)
         say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
+        state.average.restart()
         self._continue_bands(state)
         warmup = self.config.run.disc_warmup
         if state.discriminator and self.discriminator:
@@ -75,7 +78,7 @@ class FineTune(Start):
                     "fresh discriminator."
                 )
             self.discriminator.load_into(state.discriminator)
-        elif state.discriminator:
+        elif state.judges:
             warmup = DEFAULT_WARMUP if warmup is None else warmup
             say(f"It has no discriminator: a fresh one warms up for {warmup} steps.")
         state.progress.adversarial_from = warmup or 0
@@ -105,9 +108,9 @@ class Resume(Start):
                 f"{folder}: checkpoint format {version}, but this harp-dac reads format "
                 f"{FORMAT_VERSION}. Upgrade harp-dac."
             )
-        self.before = Config(self.saved["config"])
+        self.before = Config(default_values() | self.saved["config"])
         if config.run.init_from:  # the architecture came from that file, which may be gone
-            prefixes = ("DAC.", "Discriminator.")
+            prefixes = ("DAC.", "Discriminator.", *(k.name for k in _architectures_keys(config)))
             found = {n: v for n, v in self.before.values.items() if n.startswith(prefixes)}
             config = _with_architecture(config, found, folder)
         check_model(config)
@@ -123,6 +126,7 @@ class Resume(Start):
 
     def build(self, device: torch.device, say: Say) -> TrainState:
         state = TrainState(self.config, device)
+        self._check_added_modules(state)
         read_weights(self.folder / self.config.run.architecture / "weights.pth").load_into(
             state.generator
         )
@@ -132,6 +136,10 @@ class Resume(Start):
             parts = ("optimizer.pth", "scheduler.pth")
             optimizer.load({part: read_tensors(self.folder / name / part) for part in parts})
         state.restore_extras(self.saved)
+        state.average.restart()
+        if state.average and self.before.run.weight_average:
+            tensors = read_weights(self.folder / AVERAGE_FILE).tensors
+            state.average.restore(tensors, self.saved["averaged_steps"])
         if self.config.run.disc_warmup is not None:
             state.progress.adversarial_from = self.config.run.disc_warmup
         say(f"Resuming {self.folder} at step {state.progress.step}.")
@@ -140,6 +148,29 @@ class Resume(Start):
             if was.get(name) != now.get(name):
                 say(f"Changed since the checkpoint: {name} was {was.get(name)}, is {now.get(name)}")
         return state
+
+    def _check_added_modules(self, state: TrainState) -> None:
+        was, now = (
+            {f"{part}: {name}": t for part, tensors in parts.items() for name, t in tensors.items()}
+            for parts in (
+                self.saved.get("added", {}),
+                {name: module.state_dict() for name, module in state.added_modules().items()},
+            )
+        )
+        if problem := mismatch(now, was):
+            raise UserError(
+                f"cannot resume {self.folder}, whose parts have other tensors: {problem}. Name "
+                "the same parts (a loss may have weight 0), or use --init_from with a new "
+                "--save_path."
+            )
+
+
+def _has_dacs_discriminator(config: Config) -> bool:
+    return config.run.is_adversarial and "dac" in config.run.discriminators
+
+
+def _architectures_keys(config: Config) -> list[schema.Key]:
+    return schema.keys_of(ARCHITECTURES[config.run.architecture].builder)
 
 
 def _with_architecture(config: Config, found: dict[str, Any], source: Path) -> Config:
@@ -152,12 +183,12 @@ def _with_architecture(config: Config, found: dict[str, Any], source: Path) -> C
 
 def _structure(config: Config) -> dict[str, Any]:
     """What a checkpoint's tensors depend on."""
-    prefixes = ("DAC.", "Discriminator.") if config.run.is_adversarial else ("DAC.",)
+    prefixes = ("DAC.", "Discriminator.") if _has_dacs_discriminator(config) else ("DAC.",)
     values = {name: v for name, v in config.values.items() if name.startswith(prefixes)}
     del values["DAC.quantizer_dropout"]
     model = config.section(sections.DAC)
     values["DAC.latent_dim"] = model.latent_dim or model.encoder_dim * 2 ** len(model.encoder_rates)
-    if config.run.is_adversarial:
+    if _has_dacs_discriminator(config):
         values["Discriminator.sample_rate"] = (
             values["Discriminator.sample_rate"] or model.sample_rate
         )
@@ -168,4 +199,5 @@ def _structure(config: Config) -> dict[str, Any]:
         **{n: config.values[n] for n in ("architecture", "HarpLoss.n_mels", "HarpLoss.band_shape")},
         "AdamW.amsgrad": [config.section(sections.AdamW, scope).amsgrad for scope in scopes],
         "having a discriminator (adversarial lambdas)": config.run.is_adversarial,
+        "discriminators": config.run.discriminators,
     }

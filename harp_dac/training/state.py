@@ -1,25 +1,29 @@
 """Everything that a run learns or counts, and its form in a checkpoint."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import dac
 import torch
-from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
-from torch import nn
+from torch import Tensor, nn
 
 from harp_dac import __version__
+from harp_dac.coding.weights import build_codec, weights_content
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.method.groups import StageGroups, group_sizes
-from harp_dac.method.loss import HarpLoss
 from harp_dac.method.quantizer import GroupQuantizer
-from harp_dac.training.optimizer import LossScale, Optimizer
-from harp_dac.weights import build_codec, weights_content
+from harp_dac.plugins.registry import ARCHITECTURES, DISCRIMINATORS, LOSSES, TARGETS, Registry
+from harp_dac.training.adversary import Judges, discriminator_kwargs
+from harp_dac.training.average import WeightAverage
+from harp_dac.training.losses import SignalLoss
+from harp_dac.training.optimizer import LossScale, Optimizer, rate_factors
+from harp_dac.variants.harp import HarpLoss
 
 FORMAT_VERSION = 1
 STATE_FILE = "harp/state.pth"
+AVERAGE_FILE = "average/weights.pth"
 
 
 @dataclass
@@ -38,40 +42,88 @@ class Progress:
 class TrainState:
     def __init__(self, config: Config, device: torch.device):
         run = config.run
-        self.config = config
+        self.config, self.device = config, device
         self.progress = Progress()
 
         torch.manual_seed(run.seed)
-        kwargs = config.arguments(sections.DAC)
+        kwargs = self._generator_kwargs()
         sizes = group_sizes(kwargs["n_codebooks"], **config.arguments(sections.StageGroups))
         self.generator = build_codec(run.architecture, kwargs, sizes).to(device)
-        self.discriminator = None
-        if run.is_adversarial:
-            self.discriminator = dac.model.Discriminator(**self._discriminator_kwargs()).to(device)
         self.groups = StageGroups.for_model(self.generator, sizes)
+        self.judges = Judges(
+            self.build(DISCRIMINATORS, run.discriminators if run.is_adversarial else []),
+            run.number_format,
+        )
+        wanted = [p for p in LOSSES.values() if p.always or run.lambdas.keys() & set(p.names)]
+        self.losses = self.build(LOSSES, [part.names[0] for part in wanted], judges=self.judges)
+        self.targets = self.build(TARGETS, run.target_names)
         self.quantizer = self._build_quantizer()
-        self.harp = HarpLoss(
-            self.groups,
-            weight=run.lambdas.get(sections.BAND_LOSS, 0.0),
-            leakage_weight=run.lambdas.get(sections.LEAKAGE_LOSS, 0.0),
-            **config.arguments(sections.HarpLoss),
-        ).to(device)
         self.loss_scale = LossScale(run.number_format == "fp16").to(device)
-        self.reconstruction_losses: dict[str, nn.Module] = {
-            "mel/loss": MelSpectrogramLoss(**config.arguments(MelSpectrogramLoss)),
-            "stft/loss": MultiScaleSTFTLoss(**config.arguments(MultiScaleSTFTLoss)),
-            "waveform/loss": L1Loss(**config.arguments(L1Loss)),
+        self.average = WeightAverage(self.generator, run.weight_average)
+
+        self._freeze()
+        self.optimizer_g = self._generators_optimizer()
+        self.optimizer_d = None
+        if self.judges:
+            parameters = self.judges.parameters()
+            self.optimizer_d = self._optimizer("discriminator", run.grad_clip_d, parameters, [], {})
+
+    @property
+    def discriminator(self) -> Any:
+        """DAC's own, if the run has it."""
+        return self.judges.discriminators.get("dac")
+
+    @property
+    def harp(self) -> HarpLoss:
+        """The band loss, whose decoder passes serve every loss on increments."""
+        return self.losses[sections.BAND_LOSS]
+
+    @property
+    def scorers(self) -> dict[str, Any]:
+        """The losses on increments."""
+        return {name: loss for name, loss in self.losses.items() if hasattr(loss, "score")}
+
+    @property
+    def supervises_groups(self) -> bool:
+        return any(self.config.run.lambdas.get(name) for name in self.scorers)
+
+    @property
+    def reconstruction_losses(self) -> dict[str, nn.Module]:
+        return {n: loss.between for n, loss in self.losses.items() if isinstance(loss, SignalLoss)}
+
+    def build(self, kind: Registry, names: Iterable[str], **more: Any) -> dict[str, Any]:
+        """Registered parts, on the device. A builder that returns None is left out."""
+        context = {
+            "groups": self.groups,
+            "sample_rate": self.groups.sample_rate,
+            "latent_dim": self.generator.latent_dim,
+        }
+        parts = {n: self.config.build(kind[n], **context, **more) for n in dict.fromkeys(names)}
+        return {
+            name: part.to(self.device) if isinstance(part, nn.Module) else part
+            for name, part in parts.items()
+            if part is not None
         }
 
-        if self.quantizer.uses_ema:
-            for codebook in self.quantizer.codebooks:
-                codebook.requires_grad_(False)
-        self.optimizer_g = self._build_optimizer("generator", self.generator, run.grad_clip)
-        self.optimizer_d = None
-        if self.discriminator is not None:
-            self.optimizer_d = self._build_optimizer(
-                "discriminator", self.discriminator, run.grad_clip_d
-            )
+    def added_modules(self) -> dict[str, nn.Module]:
+        """The registered parts that have no place of their own in a checkpoint."""
+        kinds = {
+            "loss": self.losses,
+            "target": self.targets,
+            "discriminator": self.judges.discriminators,
+        }
+        return {
+            f"{kind} {name}": part
+            for kind, parts in kinds.items()
+            for name, part in parts.items()
+            if isinstance(part, nn.Module)
+            and part not in (self.harp, self.discriminator)
+            and part.state_dict()
+        }
+
+    def parameters(self) -> list[nn.Parameter]:
+        modules = [self.generator, self.discriminator, *self.added_modules().values()]
+        return [p for module in modules if module is not None for p in module.parameters()]
 
     def checkpoint_files(self) -> dict[str, Any]:
         """Path within a checkpoint folder to content: DAC's layout, and `harp/` for the rest."""
@@ -86,9 +138,10 @@ class TrainState:
             else {},
         }
         history, folder = {"val": self.progress.history}, self.config.run.architecture
+        kwargs = self._generator_kwargs()
         files = {
             f"{folder}/weights.pth": weights_content(
-                self.generator.state_dict(), self.config.arguments(sections.DAC), notes, folder
+                self.generator.state_dict(), kwargs, notes, folder
             ),
             f"{folder}/tracker.pth": {"history": history, "step": self.progress.step},
             f"{folder}/metadata.pth": {"logs": history},
@@ -97,12 +150,17 @@ class TrainState:
                 "config": self.config.values,
                 "progress": asdict(self.progress),
                 **{name: module.state_dict() for name, module in self._extras().items()},
+                "added": {name: part.state_dict() for name, part in self.added_modules().items()},
+                "averaged_steps": self.average.count,
             },
         }
+        if self.average:
+            averaged = self.generator.state_dict() | self.average.tensors
+            files[AVERAGE_FILE] = weights_content(averaged, kwargs, notes, folder)
         if self.discriminator is not None:
             files["discriminator/weights.pth"] = weights_content(
                 self.discriminator.state_dict(),
-                self._discriminator_kwargs(),
+                discriminator_kwargs(self.config),
                 {"version": __version__},
             )
         for owner, optimizer in self.optimizers().items():
@@ -116,6 +174,8 @@ class TrainState:
         for name, module in self._extras().items():
             if module is not self.loss_scale or same_precision:
                 module.load_state_dict(saved[name])
+        for name, module in self.added_modules().items():
+            module.load_state_dict(saved["added"][name])
 
     def optimizers(self) -> dict[str, Optimizer]:
         """By their folders in a checkpoint."""
@@ -125,26 +185,55 @@ class TrainState:
     def _extras(self) -> dict[str, nn.Module]:
         return {"quantizer": self.quantizer, "harp": self.harp, "loss_scale": self.loss_scale}
 
-    def _discriminator_kwargs(self) -> dict[str, Any]:
-        kwargs = self.config.arguments(sections.Discriminator)
-        return kwargs | {"sample_rate": kwargs["sample_rate"] or self.generator.sample_rate}
+    def _generator_kwargs(self) -> dict[str, Any]:
+        own = self.config.arguments(ARCHITECTURES[self.config.run.architecture].builder)
+        return self.config.arguments(sections.DAC) | own
 
     def _build_quantizer(self) -> GroupQuantizer:
         arguments = self.config.arguments(sections.GroupQuantizer)
         del arguments["seed_step"]
         if arguments["dropout"] is None:
-            if self.config.run.supervises_groups or self.config.run.shelf_db:
+            if self.supervises_groups or self.config.run.shelf_db:
                 del arguments["dropout"]
             else:
                 dropout = self.config.section(sections.DAC).quantizer_dropout
                 arguments |= {"dropout": dropout, "dropout_unit": "stage"}
-        return GroupQuantizer(self.generator.quantizer, self.groups, **arguments)
+        frozen = "quantizer" in self.config.run.freeze
+        return GroupQuantizer(self.generator.quantizer, self.groups, frozen=frozen, **arguments)
 
-    def _build_optimizer(self, scope: str, model: nn.Module, max_norm: float) -> Optimizer:
-        return Optimizer(
-            model.parameters(),
-            self.harp.parameters() if model is self.generator else [],
-            self.config.section(sections.AdamW, scope),
-            self.config.section(sections.ExponentialLR, scope),
-            max_norm,
+    def _freeze(self) -> None:
+        run = self.config.run
+        frozen = [getattr(self.generator, part) for part in run.freeze]
+        frozen += self.quantizer.codebooks if self.quantizer.uses_ema else []
+        for name, loss in self._learning_losses().items():
+            if not any(map(run.lambdas.get, LOSSES[name].names)):
+                frozen.append(loss)  # else weight decay would wear it down
+        for part in frozen:
+            part.requires_grad_(False)
+
+    def _learning_losses(self) -> dict[str, nn.Module]:
+        added = self.added_modules()
+        return {name: added[f"loss {name}"] for name in self.losses if f"loss {name}" in added}
+
+    def _generators_optimizer(self) -> Optimizer:
+        run = self.config.run
+        decayed, bands = dict(self.generator.named_parameters()), dict(self.harp.named_parameters())
+        for name, loss in self._learning_losses().items():
+            decayed |= loss.named_parameters(name)
+        factors = rate_factors(decayed | bands, run.lr_factors)
+        return self._optimizer(
+            "generator", run.grad_clip, decayed.values(), bands.values(), factors
         )
+
+    def _optimizer(
+        self,
+        scope: str,
+        max_norm: float,
+        decayed: Iterable[nn.Parameter],
+        undecayed: Iterable[nn.Parameter],
+        factors: dict[Tensor, float],
+    ) -> Optimizer:
+        adamw = self.config.section(sections.AdamW, scope)
+        schedule = self.config.section(sections.ExponentialLR, scope)
+        warmup = self.config.run.lr_warmup
+        return Optimizer(decayed, undecayed, adamw, schedule, max_norm, warmup, factors)

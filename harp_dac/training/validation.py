@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from harp_dac.compat import LossSignal
+from harp_dac.kernels.fastpath import faster_codec
 from harp_dac.method import measures
-from harp_dac.method.fastpath import faster_layers
+from harp_dac.support.compat import LossSignal
 from harp_dac.training.state import TrainState
 
 
@@ -18,7 +18,7 @@ def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tens
     """The input, each tier's decode [tiers, B, 1, samples] and the codes, from one encode."""
     for module in (state.generator, state.quantizer, state.harp):
         module.eval()
-    with faster_layers(state.generator):
+    with faster_codec(state.generator):
         z = state.generator.encoder(state.generator.preprocess(audio, None))
         quantized = state.quantizer(z)
         if state.progress.needs_seeding:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 Result = TypeVar("Result")
 

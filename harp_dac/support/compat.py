@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import argbind
@@ -10,6 +11,17 @@ import torch
 from argbind.argbind import PARSE_FUNCS
 from audiotools import AudioSignal
 from torch import Tensor
+
+
+@contextmanager
+def argbind_scope(values: dict[str, Any], scope: str) -> Iterator[None]:
+    """`argbind.scope`, which in 0.3.9 stays in force after an error."""
+    entered = argbind.scope(values, scope)
+    entered.__enter__()
+    try:
+        yield
+    finally:
+        entered.__exit__(None, None, None)
 
 
 def scoped_arguments(
@@ -35,7 +47,7 @@ def scoped_arguments(
     bound = argbind.bind(stand_in, without_prefix=prefix is None)
     del PARSE_FUNCS[name]
     PARSE_FUNCS.update(theirs)
-    with argbind.scope(values, scope):
+    with argbind_scope(values, scope):
         return bound()
 
 

@@ -1,5 +1,8 @@
 """Targets that ask of each tier only the bands that its groups stand for. Not in the paper."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -7,6 +10,8 @@ from torch import Tensor
 
 from harp_dac.method.draws import on_device
 from harp_dac.method.groups import StageGroups
+from harp_dac.plugins.batch import Batch
+from harp_dac.plugins.registry import register_target
 
 _ORDER = 8  # the amplitude falls by 48 dB an octave above the edge
 
@@ -26,3 +31,8 @@ def shelved(
     gain = shelf + (1 - shelf) / (1 + (hz / edges[:, None, None]) ** _ORDER)
     lowered = torch.fft.irfft(torch.fft.rfft(audio, size) * gain, size)[..., :length]
     return torch.where(on_device(n_groups < len(groups), audio)[:, None, None], lowered, audio)
+
+
+@register_target("shelf")
+def _shelf(groups: StageGroups, config: Any) -> Callable[[Batch], Tensor]:
+    return lambda batch: shelved(batch.real, batch.n_groups, groups, config.run.shelf_db)

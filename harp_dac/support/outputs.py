@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 from tqdm import tqdm
 
-from harp_dac.errors import UserError, writing_to
-from harp_dac.text import as_cell, printable
+from harp_dac.support.errors import UserError, writing_to
+from harp_dac.support.text import as_cell, printable
 
 _PROBLEMS_SHOWN = 20
 
@@ -48,6 +48,13 @@ def read_json(path: Path) -> Any:
         return json.loads(path.read_bytes())
     except ValueError as error:
         raise UserError(f"{path}: not valid JSON: {error}") from None
+
+
+def plain(value: Any) -> Any:
+    """Without tuples and paths: as YAML and a checkpoint hold it."""
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
 
 
 def progress_bar(items: Iterable, unit: str, title: str | None = None) -> tqdm:

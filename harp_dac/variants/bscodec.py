@@ -4,19 +4,25 @@ It has a DAC's outward shape, with the bands' latents side by side in one tensor
 same quantizer, trainer and evaluation serve it. Stock `dac` cannot load it.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import dac
 import torch
+from dac.nn.loss import MelSpectrogramLoss
 from torch import Tensor, nn
 
+from harp_dac.kernels.precision import without_autocast
 from harp_dac.method.groups import StageGroups
-from harp_dac.method.precision import without_autocast
+from harp_dac.plugins.batch import Batch
+from harp_dac.plugins.registry import register_architecture, register_loss
+from harp_dac.support.compat import LossSignal
 
 SPLIT_WINDOW, SPLIT_HOP = 2048, 1024
 
 
+@register_architecture("bscodec")
 class BandSplitCodec(nn.Module):
     """`sizes` gives each band's codebooks; `dac_kwargs` describe each band's DAC."""
 
@@ -25,7 +31,9 @@ class BandSplitCodec(nn.Module):
         bands = [dac.DAC(**dac_kwargs | {"n_codebooks": size}) for size in sizes]
         self.sample_rate, self.hop_length = bands[0].sample_rate, bands[0].hop_length
         self.n_codebooks, self.codebook_size = sum(sizes), bands[0].codebook_size
-        self.delay = bands[0].delay
+        self.delay = bands[0].delay + SPLIT_WINDOW
+        self.alignment = math.lcm(self.hop_length, SPLIT_HOP)
+        self.latent_dim = sum(band.latent_dim for band in bands)
         edges = StageGroups.for_model(self, sizes).band_edges
         self.encoder = _Encoders([band.encoder for band in bands], edges)
         self.decoder = _Decoders([band.decoder for band in bands])
@@ -35,6 +43,23 @@ class BandSplitCodec(nn.Module):
         return nn.functional.pad(audio, (0, -audio.shape[-1] % self.hop_length))
 
 
+@register_loss("mel/bands")
+class BandMelLoss(nn.Module):
+    """DAC's mel loss on each band's decode, averaged over the bands."""
+
+    def __init__(self, config: Any):
+        super().__init__()
+        self.mel_loss = MelSpectrogramLoss(**config.arguments(MelSpectrogramLoss))
+
+    def forward(self, batch: Batch) -> Tensor | None:
+        if batch.codes is None or batch.parts is None:
+            return None
+        wanted = batch.model.encoder.split(batch.input)[..., : batch.parts.shape[-1]]
+        return self.mel_loss(
+            *(LossSignal(bands.flatten(0, 1), batch.sample_rate) for bands in (batch.parts, wanted))
+        )
+
+
 class _Encoders(nn.Module):
     masks: Tensor  # [bands, frequencies]
 
@@ -42,6 +67,7 @@ class _Encoders(nn.Module):
         super().__init__()
         self.bands = nn.ModuleList(encoders)
         hz = torch.linspace(0, edges[-1], SPLIT_WINDOW // 2 + 1)
+        # Not torch.bucketize, which torch 2.9 cannot run on meta tensors.
         band = (hz >= torch.tensor(edges[1:-1])[:, None]).sum(0)
         self.register_buffer("masks", band == torch.arange(len(encoders))[:, None], False)
 

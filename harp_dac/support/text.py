@@ -5,7 +5,7 @@ import csv
 from collections.abc import Iterable
 from itertools import islice
 
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 LEGACY_ENCODINGS = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 

@@ -5,7 +5,7 @@ The modules are stock before and after, so what is saved is a stock DAC.
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -13,9 +13,9 @@ from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.method.precision import at_least_float32, without_autocast
-from harp_dac.method.snake import lean_snake
-from harp_dac.method.taps import Geometry, convolve
+from harp_dac.kernels.precision import at_least_float32, without_autocast
+from harp_dac.kernels.snake import lean_snake
+from harp_dac.kernels.taps import Geometry, convolve
 
 
 @contextmanager
@@ -29,7 +29,7 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
         (module, handle, hook)
         for module in model.modules()
         for handle, hook in module._forward_pre_hooks.items()
-        if isinstance(hook, WeightNorm)
+        if isinstance(hook, WeightNorm) and hook.name == "weight"
     ]
     frozen = [] if trainable else [p for p in model.parameters() if p.requires_grad]
     for parameter in frozen:
@@ -66,7 +66,9 @@ def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
         nn.ConvTranspose1d: _conv1d,
         nn.Conv2d: _conv2d,
     }
-    layers = [layer for layer in model.modules() if type(layer) in replacements]
+    layers = [
+        layer for layer in model.modules() if type(layer) in replacements and _is_plain(layer)
+    ]
     for layer in layers:
         layer.forward = functools.partial(replacements[type(layer)], layer)
     try:
@@ -74,6 +76,26 @@ def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
     finally:
         for layer in layers:
             del layer.forward
+
+
+def faster_codec(model: nn.Module, compile: bool = False) -> AbstractContextManager:
+    """`faster_layers`, unless the model holds a user's own modules: their code may rely on the
+    usual layout in memory."""
+    homes = {type(module).__module__.partition(".")[0] for module in model.modules()}
+    return faster_layers(model, compile) if homes <= {"torch", "dac", "harp_dac"} else nullcontext()
+
+
+def _is_plain(layer: Any) -> bool:
+    """Whether it is built as DAC builds its layers. Any other is left alone."""
+    return "forward" not in vars(layer) and (
+        isinstance(layer, Snake1d)
+        or (
+            layer.padding_mode == "zeros"
+            and not isinstance(layer.padding, str)
+            and not any(layer.output_padding)
+            and layer.bias is not None
+        )
+    )
 
 
 def _conv1d(layer: Any, x: Tensor) -> Tensor:

@@ -13,10 +13,10 @@ import dac
 import torch
 from torch import Tensor, nn
 
-from harp_dac.baselines.bscodec import BandSplitCodec
-from harp_dac.errors import UserError, suggestion
 from harp_dac.method.groups import StageGroups
-from harp_dac.outputs import replacing
+from harp_dac.plugins.registry import ARCHITECTURES, register_architecture
+from harp_dac.support.errors import UserError, suggestion
+from harp_dac.support.outputs import plain, replacing
 
 RELEASED = {
     "44khz": ("44khz", "8kbps"),
@@ -25,9 +25,7 @@ RELEASED = {
     "44khz-16kbps": ("44khz", "16kbps"),
 }
 METADATA_KEY = "harp_dac"
-# Stock `dac` ignores weights that don't fit. Without "kwargs" it fails on a band-split codec,
-# and does not quietly return a random model.
-_KWARGS_KEYS = {"dac": "kwargs", "bscodec": "bscodec_kwargs"}
+_KWARGS = "kwargs"
 
 
 @dataclass
@@ -40,6 +38,7 @@ class Weights:
 
     def build(self) -> Any:
         """The generator, loaded strictly and in eval mode."""
+        ARCHITECTURES.find(self.architecture, str(self.path))
         try:
             model = build_codec(self.architecture, self.kwargs, self.notes.get("group_sizes"))
         except (TypeError, ValueError, RuntimeError, UnboundLocalError) as error:
@@ -63,8 +62,13 @@ class Weights:
         module.load_state_dict(self.tensors)
 
 
+@register_architecture("dac")
+def _stock_dac(**kwargs: Any) -> dac.DAC:
+    return dac.DAC(**kwargs)
+
+
 def build_codec(architecture: str, kwargs: dict[str, Any], sizes: Any) -> Any:
-    return BandSplitCodec(sizes, **kwargs) if architecture == "bscodec" else dac.DAC(**kwargs)
+    return ARCHITECTURES[architecture].build(kwargs, {"sizes": sizes})
 
 
 def mismatch(expected: Mapping[str, Tensor], found: Mapping[str, Tensor]) -> str | None:
@@ -83,10 +87,14 @@ def find_weights(source: str) -> Path:
     if path.is_file():
         return path
     if path.is_dir():
-        for inner in ("latest/dac", "dac", "latest/bscodec", "bscodec", ".", "best/dac"):
-            if (path / inner / "weights.pth").is_file():
-                return path / inner / "weights.pth"
-        raise UserError(f"{source}: the folder holds no latest/dac/weights.pth or dac/weights.pth")
+        for inner in ("latest/dac", "dac", "latest/*", ".", "*", "best/dac"):
+            for found in sorted(path.glob(f"{inner}/weights.pth")):
+                if inner == "." or found.parent.name in ARCHITECTURES:
+                    return found
+        raise UserError(
+            f"{source}: the folder holds no latest/dac/weights.pth or dac/weights.pth. "
+            "An architecture of your own needs --imports."
+        )
     if source.lower() in RELEASED:
         try:
             return dac.utils.download(*RELEASED[source.lower()])
@@ -122,17 +130,19 @@ def read_weights(path: Path, model_class: type = dac.DAC) -> Weights:
     content = read_tensors(path)
     try:
         tensors, metadata = dict(content["state_dict"]), content["metadata"]
-        architecture = "bscodec" if _KWARGS_KEYS["bscodec"] in metadata else "dac"
+        others = [name for name in metadata if name.endswith(f"_{_KWARGS}")]
+        architecture = others[0].removesuffix(f"_{_KWARGS}") if others else "dac"
+        recorded = metadata[_kwargs_key(architecture)]
         kwargs = {
-            name: metadata[_KWARGS_KEYS[architecture]].get(name, parameter.default)
+            name: recorded.get(name, parameter.default)
             for name, parameter in inspect.signature(model_class).parameters.items()
-        }
+        } | (recorded if others else {})
         broken = [name for name, tensor in tensors.items() if not tensor.isfinite().all()]
     except (LookupError, TypeError, AttributeError, ValueError):
         raise UserError(f"{path}: not a DAC weights.pth (no state_dict and metadata)") from None
     if broken:
         raise UserError(f"{path}: {broken[0]} holds NaN or infinite values")
-    kwargs = {name: _as_lists(value) for name, value in kwargs.items()}
+    kwargs = {name: plain(value) for name, value in kwargs.items()}
     return Weights(path, tensors, kwargs, metadata.get(METADATA_KEY, {}), architecture)
 
 
@@ -145,12 +155,17 @@ def weights_content(
     """What audiotools' `BaseModel.load` expects of a weights.pth."""
     return {
         "state_dict": {name: tensor.cpu() for name, tensor in tensors.items()},
-        "metadata": {_KWARGS_KEYS[architecture]: kwargs, METADATA_KEY: notes},
+        "metadata": {
+            _kwargs_key(architecture): {n: plain(v) for n, v in kwargs.items()},
+            METADATA_KEY: notes,
+        },
     }
 
 
-def _as_lists(value: Any) -> Any:
-    return [_as_lists(item) for item in value] if isinstance(value, list | tuple) else value
+def _kwargs_key(architecture: str) -> str:
+    # Stock `dac` ignores weights that don't fit. Without "kwargs" it fails on another
+    # architecture, and does not quietly return a random model.
+    return _KWARGS if architecture == "dac" else f"{architecture}_{_KWARGS}"
 
 
 def trained_steps(run: Path) -> int:

@@ -2,7 +2,7 @@
 
 import torch
 
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 
 def choose_device(name: str) -> torch.device:

@@ -1,18 +1,24 @@
 """Figures for TensorBoard and the report. Made without pyplot, so no GUI back end is touched."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from harp_dac.method.mel import MelPower
-
 _RANGE_DB = 70
 
 
-def increments_figure(powers: NDArray, mel: MelPower) -> Figure:
+class MelAxis(Protocol):
+    sample_rate: int
+    n_mels: int
+    hop: int
+
+    def bin_to_hz(self, bins: Any) -> NDArray[np.float64]: ...
+
+
+def increments_figure(powers: NDArray, mel: MelAxis) -> Figure:
     """Mel spectrograms [1 + groups, mels, frames] of an input and its increments, on one scale."""
     titles = ["input", *(f"group {group} adds" for group in range(len(powers) - 1))]
     level = 10 * np.log10(powers + 1e-12)
@@ -32,7 +38,7 @@ def increments_figure(powers: NDArray, mel: MelPower) -> Figure:
     return figure
 
 
-def bands_figure(weights: NDArray, mel: MelPower) -> Figure:
+def bands_figure(weights: NDArray, mel: MelAxis) -> Figure:
     """Each group's weights [groups, mels]."""
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
@@ -85,7 +91,7 @@ def ratings_figure(scores: dict[str, list[float]]) -> Figure:
     return figure
 
 
-def _frequency_ticks(mel: MelPower) -> tuple[NDArray, list[str]]:
+def _frequency_ticks(mel: MelAxis) -> tuple[NDArray, list[str]]:
     bins = np.arange(mel.n_mels)
     hz = [f for f in (250, 1000, 2000, 4000, 10000, 20000) if f < mel.bin_to_hz(bins[-1])]
     return np.interp(hz, mel.bin_to_hz(bins), bins), [f"{f / 1000:g}" for f in hz]

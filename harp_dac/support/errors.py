@@ -2,16 +2,33 @@
 
 import difflib
 import io
+import os
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
+_USERS_MODULES: set[str] = set()
+
 
 class UserError(Exception):
     """Bad input or a bad environment. The message names the file or key, and the cause."""
+
+
+def mark_as_users(module: str) -> None:
+    _USERS_MODULES.add(module)
+
+
+def came_from_users_code(error: BaseException) -> bool:
+    """Then its traceback is what the user needs, and we must not sum it up in a line."""
+    return any(
+        f"{frame.f_globals.get('__name__')}.".startswith(f"{module}.")
+        for frame, _ in traceback.walk_tb(error.__traceback__)
+        for module in _USERS_MODULES
+    )
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -29,13 +46,14 @@ def writing_to(place: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.filename is None and error.errno:
+        if error.filename is None and error.errno and not came_from_users_code(error):
             error.filename = str(place)
         raise
 
 
 def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
-    """Run `main` on the command line's arguments; a user's error gets one line, no traceback."""
+    """Run `main` on the command line's arguments. Bad input gets one line, and no traceback
+    unless HARP_DAC_DEBUG is set."""
     # DAC and audiotools use deprecated parts of torch, which the user can do nothing about.
     warnings.filterwarnings("ignore", category=FutureWarning)
     warnings.filterwarnings("ignore", module=r"audiotools|librosa|pkg_resources")
@@ -44,11 +62,14 @@ def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(main(sys.argv[1:]))
-    except UserError as error:
-        sys.exit(f"error: {error}")
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        sys.exit(f"error: {where}{error.strerror or error}")
+    except (UserError, OSError) as error:
+        if isinstance(error, OSError) and came_from_users_code(error):
+            raise
+        if os.environ.get("HARP_DAC_DEBUG", "0") not in ("", "0"):
+            error.__suppress_context__ = False
+            traceback.print_exception(error)
+        where = f"{name}: " if (name := getattr(error, "filename", None)) else ""
+        sys.exit(f"error: {where}{getattr(error, 'strerror', None) or error}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

@@ -3,10 +3,11 @@
 import argparse
 import math
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
-from harp_dac.errors import UserError, suggestion
+from harp_dac.support.errors import UserError, suggestion
 
 
 class Parser(argparse.ArgumentParser):
@@ -55,6 +56,21 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     )
 
 
+class _Import(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        import_module("harp_dac.plugins.imports").import_code(values, "--imports")
+
+
+def add_imports(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--imports",
+        nargs="+",
+        action=_Import,
+        metavar="CODE",
+        help="modules or .py files that register an architecture of your own",
+    )
+
+
 def add_systems(parser: argparse.ArgumentParser, estimates: bool = True) -> None:
     add = parser.add_argument
     add(
@@ -87,3 +103,4 @@ def add_systems(parser: argparse.ArgumentParser, estimates: bool = True) -> None
         help="each tier's codebooks (default: as trained, or an even split in four)",
     )
     add_device(parser)
+    add_imports(parser)

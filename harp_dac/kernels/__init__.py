@@ -1,0 +1,1 @@
+"""How it runs fast: Snake, convolutions, cached weights, precision."""

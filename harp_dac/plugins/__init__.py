@@ -1,0 +1,1 @@
+"""The registries of parts, and the import of users' code."""

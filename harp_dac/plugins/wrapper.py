@@ -1,0 +1,66 @@
+"""Carrying a script that calls the trainer over to the processes that it launches.
+
+As in `multiprocessing`, each process imports the script under another name than `__main__`.
+"""
+
+import json
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from harp_dac.plugins.imports import import_code, import_file
+from harp_dac.plugins.registry import users_parts
+from harp_dac.support.errors import UserError
+
+_VARIABLE = "HARP_DAC_WRAPPER"
+_importing = False
+
+
+class _ReachedTrainer(BaseException):
+    """A script without a `__main__` guard has come to its call of the trainer."""
+
+
+def describe_wrapper() -> dict[str, str]:
+    """The environment in which `restore_wrapper` repeats this process's registrations."""
+    main, parts = sys.modules["__main__"], users_parts()
+    script = main.__spec__.name if main.__spec__ else getattr(main, "__file__", "")
+    if script.startswith("harp_dac.") or script.endswith(".__main__"):
+        script = ""
+    modules = [sys.modules[part.builder.__module__] for _, _, part in parts]
+    record = {
+        "path": sys.path,
+        "argv": sys.argv,
+        "script": script,
+        "modules": [
+            module.__file__ if module.__name__.startswith("imported_") else module.__name__
+            for module in modules
+            if module is not main
+        ],
+        "parts": [[registry.kind, name] for registry, name, _ in parts],
+    }
+    return {_VARIABLE: json.dumps(record)}
+
+
+def restore_wrapper() -> None:
+    global _importing
+    if _importing:
+        raise _ReachedTrainer
+    if _VARIABLE not in os.environ:
+        return
+    record = json.loads(os.environ.pop(_VARIABLE))
+    sys.path[:], sys.argv[:], script = record["path"], record["argv"], record["script"]
+    _importing = True
+    with suppress(_ReachedTrainer):
+        if script.endswith(".py"):
+            import_file(Path(script), "__mp_main__")
+        elif script and all(word.isidentifier() for word in script.split(".")):
+            import_code([script])
+    _importing = False
+    import_code(record["modules"])
+    present = [[registry.kind, name] for registry, name, _ in users_parts()]
+    for kind, name in (part for part in record["parts"] if part not in present):
+        raise UserError(
+            f"the {kind} {name} does not reach the other processes. Register it at the top level "
+            "of a file: not in a function, a notebook or an `if __name__` block."
+        )

@@ -1,0 +1,1 @@
+"""Errors, text files, outputs, devices, plots, and work-arounds for the stack."""
