@@ -1,10 +1,14 @@
 import os
+import sys
 
 import pytest
 import torch
+from argbind.argbind import PARSE_FUNCS
 from hypothesis import settings
 
 from harp_dac.data.synthetic import write_collection
+from harp_dac.plugins.registry import REGISTRIES
+from harp_dac.support import errors
 
 # Tests run side by side, and bit-identical results need equal thread counts.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -20,3 +24,19 @@ def collection(tmp_path_factory):
     folder = tmp_path_factory.mktemp("collection")
     write_collection(folder, 10, 44100)
     return folder
+
+
+@pytest.fixture
+def own_code(monkeypatch):
+    """Forget whatever a test registers, binds or imports as a user's code."""
+    for registry in REGISTRIES:
+        monkeypatch.setattr(registry, "_parts", dict(registry))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(errors, "_USERS_MODULES", set())
+    bound = dict(PARSE_FUNCS)
+    yield
+    for name in errors._USERS_MODULES:
+        if not name.startswith("test_"):
+            sys.modules.pop(name, None)
+    for name in PARSE_FUNCS.keys() - bound.keys():
+        del PARSE_FUNCS[name]

@@ -3,11 +3,14 @@
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import dac
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from harp_dac.config.resolve import load_config
+from harp_dac.training import loop
 from harp_dac.training.session import train
 from harp_dac.training.state import TrainState
 from harp_dac.training.step import train_step
@@ -60,6 +63,10 @@ def train_here(recipe="harp44k", keys=None, **more):
     return train(tiny_config(recipe, keys, **more), CPU)
 
 
+def counted_steps():
+    return mock.patch.object(loop, "train_step", side_effect=loop.train_step)
+
+
 def tiny_dac(seed=0, **kwargs):
     torch.manual_seed(seed)
     defaults = {name[4:]: value for name, value in TINY.items() if name.startswith("DAC.")}
@@ -73,6 +80,7 @@ def noise(batch=4, length=1280, seed=0):
 def step_gradients(state, audio, world=CPU, log_all=False):
     """Take a step; return its logs and the gradient that each parameter was updated with."""
     modules = {"": state.generator, "bands.": state.harp.bands, "d.": state.discriminator}
+    modules |= {f"{name}.": module for name, module in state.added_modules().items()}
     names = {
         id(parameter): prefix + name
         for prefix, module in modules.items()
@@ -106,6 +114,12 @@ def assert_same_tensors(found, expected, tolerance):
         # The floor is for gradients that are zero but for rounding.
         bound = tolerance * max(float(wanted.abs().max()), 1e-4 * overall)
         assert float((got - wanted).abs().max()) <= bound, name
+
+
+def logged_values(folder, tag):
+    """A scalar in a run's TensorBoard logs, by step."""
+    events = EventAccumulator(str(Path(folder) / "logs")).Reload()
+    return {event.step: event.value for event in events.Scalars(tag)}
 
 
 def command(module, *arguments):

@@ -93,7 +93,7 @@ def test_each_active_group_is_decoded_once_and_no_inactive_one():
 
 
 @pytest.mark.parametrize("sample_groups", [False, True])
-@pytest.mark.parametrize("mix", [[2, 4, 1, 3], [4, 3], [2, 1, 3, 1, 1, 2]])
+@pytest.mark.parametrize("mix", [[2, 4, 1, 3], [4, 3], [4, 2, 3, 4, 1, 4]])
 def test_sampled_gradients_average_to_the_exact_ones(mix, sample_groups):
     model, quantizer, exact = parts(weight=400)
     sampled = HarpLoss(exact.groups, weight=400, subsample=4, sample_groups=sample_groups).double()
@@ -170,7 +170,7 @@ def test_the_trainers_step_equals_algorithm_1_in_a_stock_step(mix, keys):
 
 
 def test_the_gpus_convolutions_give_the_same_step(monkeypatch):
-    monkeypatch.setattr("harp_dac.method.fastpath._suits_taps", lambda *_: False)
+    monkeypatch.setattr("harp_dac.kernels.fastpath._suits_taps", lambda *_: False)
     config = tiny_config(keys=ALL_LOSSES | BY_GRADIENT | ODD_STRIDES)
     assert_same_step(config, Draws(0, 0, 0, 4, 4).active_groups(4, 0.5).tolist(), noise())
 

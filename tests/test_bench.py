@@ -1,12 +1,15 @@
 """The benchmark's bookkeeping. Nothing here judges a time."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
-import pytest
+import dac
 import torch
 from helpers import run
 
-from harp_dac.benchmark.arms import typical_draws
+from harp_dac.benchmark import meters, steps
+from harp_dac.benchmark.arms import Workload, typical_draws
 from harp_dac.benchmark.meters import count_work
 
 
@@ -28,10 +31,37 @@ def test_work_is_counted_as_by_hand():
     assert count_work(twice) == (2 * 2 * (2 * 8 * 16 * 4), 4 * (8 * 16 + 8 * 4))
 
 
-def test_the_command_writes_ratios_to_stock(tmp_path):
+def test_ratios_are_of_the_timed_steps_alone(monkeypatch):
+    """On a clock that only the steps advance: the warm-up is dear, and the machine slows."""
+    now, order = [0.0], []
+
+    def build_step(arm, load, round_index):
+        costs = iter([100.0, *[{"stock": 2.0, "exact": 3.0 + round_index}[arm]] * 2])
+        order.append(arm)
+
+        def step():
+            now[0] += next(costs)
+            weight = torch.ones(4, {"stock": 4, "exact": 12}[arm], requires_grad=True)
+            (torch.ones(4, 4) @ weight).sum().backward()
+
+        return step
+
+    peaks = iter([10, 50, 10, 30, 10, 20, 10, 40])
+    monkeypatch.setattr(meters, "build_step", build_step)
+    monkeypatch.setattr(meters, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(meters, "_peak_resident_bytes", lambda: next(peaks))
+    monkeypatch.setattr(steps, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    exact = steps.compare_steps(["exact"], Workload(), rounds=2, steps=2)["exact"]
+    assert order == ["stock", "exact", "exact", "stock"] and exact["seconds_by_round"] == [3, 4]
+    assert [exact[f"{name}_ratio"] for name in ("time", "flops", "memory")] == [1.75, 3, 0.5]
+
+
+def test_the_command_counts_harps_further_decoder_passes(tmp_path):
     small = ["--size", "small", "--duration", 0.05, "--rounds", 1, "--steps", 1, "--arms", "exact"]
     run("harp_dac.bench", "--output", tmp_path / "bench.json", *small)
     stock, exact = json.loads((tmp_path / "bench.json").read_text()).values()
-    assert exact["time_ratio"] == pytest.approx(exact["seconds"] / stock["seconds"])
-    assert exact["memory_ratio"] == pytest.approx(exact["memory_bytes"] / stock["memory_bytes"])
-    assert exact["activations_ratio"] < 1 < exact["flops_ratio"]
+    decoder = dac.DAC(encoder_dim=16, decoder_dim=256).decoder
+    one_pass = count_work(lambda: decoder(torch.zeros(4, 256, 5)))[0]
+    # 2.5 more passes forward and back, and one back to the latent; a little is saved elsewhere.
+    assert 6 < (exact["flops"] - stock["flops"]) / one_pass < 2.5 * 3 + 1
+    assert exact["activations_ratio"] < 1

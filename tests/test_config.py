@@ -13,7 +13,8 @@ from harp_dac.config import schema, sections
 from harp_dac.config.checks import check_model, check_run
 from harp_dac.config.flags import help_text, shown_default
 from harp_dac.config.resolve import load_config
-from harp_dac.errors import UserError
+from harp_dac.config.values import allowed
+from harp_dac.support.errors import UserError
 from harp_dac.train import main
 
 
@@ -168,8 +169,10 @@ def test_a_bad_flag_is_refused_before_any_model(words, message, tmp_path, monkey
         main([*flags(save_path=tmp_path), *words.split()])
 
 
-def test_help_and_the_reference_give_every_key_and_its_default():
-    text, page = help_text(), (ROOT / "docs/config.md").read_text()
+def test_help_and_the_reference_give_every_key_its_default_and_its_allowed_values():
+    text, page = " ".join(help_text().split()), (ROOT / "docs/config.md").read_text()
     for key in (key for owner in schema.OWN_SECTIONS for key in schema.keys_of(owner)):
-        assert f"--{key.name} " in text
-        assert f"| `{key.name}` | `{shown_default(key)}` | {key.help} |" in page
+        values = allowed(key.type, key.limits)
+        assert f"--{key.name} " in text and f"<{values}>" in text
+        assert f"| `{key.name}` | `{shown_default(key)}` | {key.help} | {values} |" in page
+    assert "<fp32, bf16, fp16, or null>" in text and "<number at least 0 and below 1>" in text

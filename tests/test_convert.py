@@ -11,8 +11,8 @@ from audiotools import AudioSignal
 from helpers import TINY, noise, tiny_dac, train_here
 
 from harp_dac import convert
-from harp_dac.errors import UserError
-from harp_dac.weights import read_weights
+from harp_dac.coding.weights import read_weights
+from harp_dac.support.errors import UserError
 
 
 def run(*words):

@@ -13,16 +13,16 @@ import pytest
 import soundfile
 import torch
 import transformers
-from helpers import run, tiny_dac, train_here
+from helpers import checkpoint_tensors, run, tiny_dac, train_here
 from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
 from harp_dac import analyze, evaluate
-from harp_dac.errors import UserError
 from harp_dac.evaluation import scoring
 from harp_dac.evaluation.kad import Embedding, load_clap
 from harp_dac.evaluation.run import evaluate as run_evaluation
 from harp_dac.evaluation.systems import Reference, load_systems
+from harp_dac.support.errors import UserError
 
 HOSTILE = "=<img src=x onerror=alert(1)> $a_{$"
 
@@ -45,7 +45,7 @@ def place(collection, tmp_path_factory):
     ):
         samples = soundfile.read(sorted(collection.glob("val/*/*.wav"))[index], 30000)[0]
         awkward.write(place / "reference" / name, samples, *[(44100, 1), (48000, 2)][index % 2])
-    train_here(data=collection, save_path=place / "ours", num_iters=1)
+    train_here(data=collection, save_path=place / "ours", num_iters=1, lr_factors="bands=2e4")
     tiny_dac(sample_rate=16000, n_codebooks=6).save(place / "stock.pth", package=False)
     return place
 
@@ -92,12 +92,12 @@ def test_every_file_system_and_tier_has_a_row_and_the_summary_agrees(output):
     )
 
 
-def test_the_analysis_sets_learned_centres_beside_the_centroids_that_evaluate_found(output):
+def test_the_analysis_sets_learned_centres_beside_the_centroids_that_evaluate_found(output, place):
     ours, stock = json.loads((output / "analysis.json").read_text())["systems"]
     assert (len(ours["stages"]), len(ours["groups"]), stock["learned_centres"]) == (9, 4, None)
-    assert [c["centre"] for c in ours["learned_centres"]] == pytest.approx(
-        [0.125, 0.375, 0.625, 0.875], abs=1e-4
-    )
+    trained = checkpoint_tensors(place / "ours/latest")["harp/state.pth/harp/bands.centres"]
+    assert (trained - torch.tensor([10, 30, 50, 70])).abs().min() > 1
+    assert [80 * c["centre"] for c in ours["learned_centres"]] == pytest.approx(trained.tolist())
     scores = json.loads((output / "summary.json").read_text())["domains"]["all"]["scores"]
     assert [g["centroid"]["mean"] for g in ours["groups"]] == pytest.approx(
         [s["metrics"]["centroid"]["mean"] for s in scores[:4]]

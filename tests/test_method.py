@@ -10,10 +10,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from harp_dac import GroupQuantizer, HarpLoss, StageGroups
+from harp_dac.kernels.snake import lean_snake
+from harp_dac.kernels.taps import Geometry, convolve
 from harp_dac.method.draws import Draws
 from harp_dac.method.groups import group_sizes
-from harp_dac.method.snake import lean_snake
-from harp_dac.method.taps import Geometry, convolve
 
 
 def test_default_groups_are_the_papers():

@@ -11,14 +11,15 @@ import torch
 from helpers import ROOT, noise, tiny_dac
 
 from harp_dac.__main__ import COMMANDS, main
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 # A part may import those on earlier lines.
 LAYERS = [
-    "errors method",
-    "text devices arguments compat baselines plots",
-    "outputs data",
-    "weights config report",
+    "_moved support kernels",
+    "plugins",
+    "method data",
+    "variants coding report",
+    "config",
     "training evaluation",
     "benchmark conversion listening study",
     " ".join([*COMMANDS, "__main__", "__init__"]),
@@ -39,7 +40,7 @@ def test_an_unknown_command_gets_a_suggestion():
 
 def test_an_ascii_terminal_and_a_full_disk_give_one_clear_line():
     program = (
-        "from harp_dac.errors import run_command, writing_to\n"
+        "from harp_dac.support.errors import run_command, writing_to\n"
         "def main(argv):\n"
         "    print('caf\\xe9')\n"
         "    with writing_to('out'), open('/dev/full', 'w') as file: file.write('x')\n"

@@ -16,12 +16,13 @@ from helpers import (
     assert_identical_checkpoints,
     checkpoint_tensors,
     command,
+    counted_steps,
     flags,
     run,
     train_here,
 )
 
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 # A large eps keeps Adam from blowing rounding errors up to whole steps.
 SMOOTH = {
@@ -149,14 +150,21 @@ def test_when_a_rank_dies_the_job_fails_without_hanging(collection, tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_result(collection, tmp_path):
-    keys = {"data": collection, "valid_freq": 3, "num_iters": 9}
-    with training(
-        command("harp_dac.train", *flags(keys=keys, save_path=tmp_path / "a")), tmp_path / "a"
-    ) as process:
+    keys, killed = {"data": collection, "valid_freq": 3, "save_iters": [3]}, tmp_path / "a"
+    words = flags(keys=keys, save_path=killed, num_iters=10**6)
+    with training(command("harp_dac.train", *words), killed) as process:
+        while "Saved step 3" not in process.stdout.readline():
+            assert process.poll() is None
         process.kill()
-    train_here(keys=keys, save_path=tmp_path / "a", resume=True)
+        assert process.wait() == -signal.SIGKILL
+    keys["num_iters"] = (
+        int(checkpoint_tensors(killed / "latest")["harp/state.pth/progress/step"]) + 3
+    )
+    with counted_steps() as steps:
+        train_here(keys=keys, save_path=killed, resume=True)
+    assert steps.call_count == 3
     train_here(keys=keys, save_path=tmp_path / "b")
-    assert_identical_checkpoints(tmp_path / "a/latest", tmp_path / "b/latest")
+    assert_identical_checkpoints(killed / "latest", tmp_path / "b/latest")
 
 
 def test_an_error_on_two_ranks_is_one_line(tmp_path):

@@ -13,7 +13,7 @@ import yaml
 from helpers import ROOT, TINY, flags, tiny_dac
 
 from harp_dac.__main__ import main as harp_dac
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 from helpers import CPU, assert_same_tensors, noise, step_gradients, tiny_config, tiny_state
+from torch._dynamo.utils import counters
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -86,7 +87,9 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 def test_compiling_changes_no_gradient():
+    before = counters["stats"]["unique_graphs"]
     compiled, plain = (step_gradients(tiny_state(compile=on), noise())[1] for on in (True, False))
+    assert counters["stats"]["unique_graphs"] >= before + 2  # forward and backward
     assert_same_tensors(compiled, plain, 5e-3)
 
 

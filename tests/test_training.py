@@ -16,6 +16,7 @@ import torch
 from helpers import (
     assert_identical_checkpoints,
     checkpoint_tensors,
+    counted_steps,
     run,
     tiny_config,
     tiny_dac,
@@ -23,10 +24,10 @@ from helpers import (
 )
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
+from harp_dac.coding.weights import read_weights
 from harp_dac.config.resolve import load_config
-from harp_dac.errors import UserError
+from harp_dac.support.errors import UserError
 from harp_dac.training import checkpoints, datasets, loop
-from harp_dac.weights import read_weights
 
 BUSY = {
     "GroupQuantizer.seed_step": 1,
@@ -138,7 +139,9 @@ def test_a_resumed_run_is_bit_identical(collection, tmp_path, keys, stop):
     train_here(keys=keys | {"num_workers": 0}, save_path=tmp_path / "whole")
     with mock.patch.object(loop, "train_step", signal_during(loop.train_step, stop)):
         assert train_here(keys=keys, save_path=tmp_path / "parts").progress.step == stop
-    train_here(keys=keys, save_path=tmp_path / "parts", resume=True)
+    with counted_steps() as steps:
+        train_here(keys=keys, save_path=tmp_path / "parts", resume=True)
+    assert steps.call_count == 4 - stop
     for tag in ("latest", "best"):
         assert_identical_checkpoints(tmp_path / "whole" / tag, tmp_path / "parts" / tag)
 
@@ -263,7 +266,7 @@ def test_odd_strides_and_lengths_train_and_validate(collection, tmp_path, recipe
 
 def test_bscodec_resumes_and_stock_dac_refuses_it(collection, tmp_path):
     for steps in (2, 3):
-        train_here(
+        state = train_here(
             "bscodec44k",
             BUSY,
             data=collection,
@@ -272,6 +275,8 @@ def test_bscodec_resumes_and_stock_dac_refuses_it(collection, tmp_path):
             resume_if_present=True,
         )
     assert checkpoint_tensors(tmp_path / "latest")["harp/state.pth/progress/step"] == 3
+    assert "at step 2" in (tmp_path / "log.txt").read_text().partition("Resuming")[2]
+    assert state.progress.skipped_steps == 0
     with pytest.raises(KeyError):
         dac.DAC.load(tmp_path / "latest/bscodec/weights.pth")
 

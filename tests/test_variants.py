@@ -7,11 +7,12 @@ import torch
 from helpers import assert_same_tensors, noise, step_gradients, tiny_state
 
 from harp_dac import HarpLoss, StageGroups
-from harp_dac.baselines.bscodec import BandSplitCodec
 from harp_dac.config import sections
 from harp_dac.config.resolve import load_config
 from harp_dac.method.draws import Draws
-from harp_dac.method.shelf import shelved
+from harp_dac.support.compat import LossSignal
+from harp_dac.variants.bscodec import BandSplitCodec
+from harp_dac.variants.shelf import shelved
 
 
 def band_gradient(recipe, compared):
@@ -174,23 +175,36 @@ def test_leakage_sees_only_what_lies_below_the_band():
     assert harp.leakage(both, bass, 3).item() == pytest.approx(alone, rel=1e-3)
 
 
+def assert_step_has_the_gradient(state, by_hand):
+    expected = dict(
+        zip(
+            (name for name, p in state.generator.named_parameters() if p.requires_grad),
+            torch.autograd.grad(
+                by_hand, [p for p in state.generator.parameters() if p.requires_grad]
+            ),
+            strict=True,
+        )
+    )
+    assert_same_tensors(step_gradients(state, noise())[1], expected, 5e-3)
+
+
 def test_the_ordered_recipe_adds_the_gradient_of_its_leakage_and_stops_none():
-    state, x = tiny_state("harp44k-ordered"), noise(2).double()
-    model, harp = state.generator.double(), state.harp.double()
+    keys = {"lambdas": "band/leakage=14", "GroupQuantizer.dropout": 0, "grad_clip": 1e9}
+    state, x = tiny_state("harp44k-ordered", keys), noise()
+    model, harp = state.generator, state.harp
     quantized = state.quantizer.eval()(model.encoder(x))
     z = quantized.latents
     tiers = [0, *(model.decoder(z[: k + 1].sum(0)) for k in range(4))]
-    by_hand = state.config.run.lambdas["band/leakage"] * sum(
+    by_hand = 14 * sum(
         harp.leakage(harp.mel(tiers[k + 1] - tiers[k]), harp.mel(x), k).mean() for k in range(4)
     )
-    (found,) = torch.autograd.grad(harp(model.decoder, quantized, x).loss, z)
-    torch.testing.assert_close(found, torch.autograd.grad(by_hand, z)[0], atol=0, rtol=1e-6)
-    assert found[0].any()  # group 0 has nothing below it: this comes from the groups above
-
-    name = "decoder.model.0.bias"
-    assert not torch.equal(
-        *(gradients(r)[name] for r in ("harp44k-ordered", "ablations/shelf-only"))
+    found, expected = (
+        torch.autograd.grad(loss, z, retain_graph=True)[0]
+        for loss in (harp(model.decoder, quantized, x).loss, by_hand)
     )
+    assert_same_tensors(dict(enumerate(found)), dict(enumerate(expected)), 1e-3)
+    assert found[0].any()  # group 0 has nothing below it: this comes from the groups above
+    assert_step_has_the_gradient(state, by_hand)
 
 
 def test_bscodec_has_dacs_size_and_tiers():
@@ -219,5 +233,14 @@ def test_bscodec_splits_losslessly_and_its_bands_do_not_meet():
         False,
         False,
     ]
-    with_bands, without = gradients("bscodec44k"), gradients("bscodec44k", {"lambdas.mel/bands": 0})
-    assert not torch.allclose(*(g["decoder.bands.3.model.0.bias"] for g in (with_bands, without)))
+
+
+def test_bscodecs_band_loss_holds_each_decoder_to_its_own_band():
+    state, x = tiny_state("bscodec44k", {"lambdas": "mel/bands=15", "grad_clip": 1e9}), noise()
+    codec, mel_loss = state.generator, state.reconstruction_losses["mel/loss"]
+    latents = state.quantizer.eval()(codec.encoder(x)).z.chunk(4, dim=1)
+    bands = zip(codec.decoder.bands, latents, codec.encoder.split(x), strict=True)
+    by_hand = sum(
+        mel_loss(LossSignal(G(z), 44100), LossSignal(band, 44100)) for G, z, band in bands
+    )
+    assert_step_has_the_gradient(state, 15 * by_hand / 4)

@@ -1,0 +1,76 @@
+"""What release 807c321 offered and stored still works."""
+
+import functools
+import inspect
+import json
+import tarfile
+from importlib import import_module
+
+import pytest
+import torch
+from helpers import ROOT, train_here
+
+from harp_dac import evaluate
+from harp_dac.coding.weights import read_weights
+from harp_dac.config import schema
+from harp_dac.report.page import write_report
+
+
+@pytest.fixture
+def released(tmp_path):
+    with tarfile.open(ROOT / "tests/released/807c321.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def test_its_names_arguments_keys_and_configs_are_all_there(released):
+    interface = json.loads((released / "interface.json").read_text())
+    for module, names in interface["modules"].items():
+        for name, arguments in names.items():
+            found = functools.reduce(getattr, name.split("."), import_module(module))
+            if arguments is not None:
+                old, new = arguments.split(), list(inspect.signature(found).parameters.values())
+                assert [p.name for p in new[: len(old)]] == old, (module, name)
+                assert all(p.default is not p.empty for p in new[len(old) :]), (module, name)
+    assert set(interface["keys"]) <= schema.all_keys().keys()
+    assert all((ROOT / name).is_file() for name in interface["configs"])
+
+
+def test_an_old_path_gives_the_module_itself():
+    from harp_dac.baselines import bscodec
+
+    from harp_dac import errors
+
+    assert errors is import_module("harp_dac.support.errors")
+    assert bscodec is import_module("harp_dac.variants.bscodec")
+
+
+def test_its_checkpoint_continues_as_it_would_have_there(released, collection, capsys):
+    start, expected = (
+        read_weights(released / name / "weights.pth").tensors
+        for name in ("run/latest/dac", "continued")
+    )
+    keys = {"AdamW.eps": 1.0, "AdamW.lr": 1e-3, "ExponentialLR.gamma": 0.9}
+    keys |= {"lambdas.band/loss": 400, "data": collection, "save_path": released / "run"}
+    state = train_here(keys=keys, resume=True)
+    assert state.progress.history["step"] == [1, 2, 4]
+    assert capsys.readouterr().out.count("Changed since") == 2  # data and num_iters
+    for part in ("encoder", "quantizer", "decoder"):
+        found, wanted, before = (
+            torch.cat([tensors[name].flatten() for name in start if name.startswith(part)])
+            for tensors in (state.generator.state_dict(), expected, start)
+        )
+        assert (found - wanted).norm() < 0.01 * (wanted - before).norm()
+
+
+def test_its_results_open_and_its_weights_score_the_same(released, collection):
+    def full_rate(folder):
+        summary = json.loads((folder / "summary.json").read_text())
+        return summary["domains"]["all"]["scores"][-1]["metrics"]["mel_distance"]["mean"]
+
+    then = full_rate(released / "results")
+    page = write_report(released / "results").read_text()
+    assert f"{then:.3f}" in page and "Harmonic probe" in page
+    words = ["--reference", collection / "val", "--weights", released / "run", "--metrics"]
+    evaluate.main([*map(str, words), "--output", str(released / "now"), "--examples", "0"])
+    assert full_rate(released / "now") == pytest.approx(then, rel=1e-4)
