@@ -11,6 +11,7 @@ from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.plugins import registry
 from harp_dac.support.errors import UserError
 from harp_dac.variants.harp import HarpLoss
+from harp_dac.variants.transform.layers import narrowest
 
 
 def require(condition: object, message: str) -> None:
@@ -130,6 +131,9 @@ def check_model(config: Config) -> None:
     except ValueError as cause:
         raise UserError(f"HarpLoss: {cause}") from None
 
+    if config.run.starts_as_transform:
+        _check_transform(config, model)
+
     windows = [config.section(sections.HarpLoss).n_fft]
     for loss in (MelSpectrogramLoss, MultiScaleSTFTLoss):
         windows += config.arguments(loss)["window_lengths"]
@@ -142,6 +146,25 @@ def check_model(config: Config) -> None:
             f"{scope}/AudioDataset.duration {duration} is shorter than the longest STFT window, "
             f"{max(windows)} samples",
         )
+
+
+def _check_transform(config: Config, model: sections.DAC) -> None:
+    require(
+        config.run.architecture in ("dac", "bscodec"),
+        f"init: transform cannot set the layers of architecture {config.run.architecture}",
+    )
+    least = narrowest(model.encoder_rates, model.decoder_rates)
+    too_narrow = [
+        f"DAC.{part}_dim {width} must be at least {needed}"
+        for part, width, needed in zip(
+            ("encoder", "decoder"), (model.encoder_dim, model.decoder_dim), least, strict=True
+        )
+        if width < needed
+    ]
+    require(
+        not too_narrow,
+        f"init: the model is too narrow for a transform at its strides: {'; '.join(too_narrow)}",
+    )
 
 
 def _check_discriminator(settings: sections.Discriminator) -> list[int]:

@@ -14,6 +14,7 @@ LOSS_NAMES = (
     "mel/loss",
     "stft/loss",
     "waveform/loss",
+    "si_sdr/loss",
     *ADVERSARIAL_LOSSES,
     "vq/commitment_loss",
     "vq/codebook_loss",
@@ -58,6 +59,12 @@ class Run:
     init_from: str | None = key(
         None, "Fine-tune a weights.pth, a run folder, or 44khz, 24khz, 16khz or 44khz-16kbps."
     )
+    init: Literal["dac", "transform"] = keyword(
+        "dac",
+        "First weights, unless init_from gives them: DAC's random ones, or (ours) a transform "
+        "codec fitted to the data.",
+    )
+    init_clips: int = keyword(700, "One-second clips that init: transform fits to.", min=1, max=1e4)
     freeze: list[Literal["encoder", "quantizer", "decoder"]] = keyword(
         [], "Parts that do not train."
     )
@@ -126,6 +133,10 @@ class Run:
     @property
     def number_format(self) -> str:
         return self.precision or ("fp16" if self.amp else "fp32")
+
+    @property
+    def starts_as_transform(self) -> bool:
+        return self.init == "transform" and self.init_from is None
 
     @property
     def supervises_groups(self) -> bool:

@@ -21,6 +21,7 @@ _BUILT_IN = [
     "harp_dac.variants.leakage",
     "harp_dac.variants.shelf",
     "harp_dac.variants.bscodec",
+    "harp_dac.variants.si_sdr",
 ]
 _STACK = ("harp_dac", "dac", "audiotools")
 

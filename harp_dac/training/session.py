@@ -18,7 +18,7 @@ from harp_dac.training.loop import Loop, Watch
 from harp_dac.training.reporting import Log, reporting
 from harp_dac.training.roundtrip import stock_roundtrip
 from harp_dac.training.signals import StopRequest, handling_stop_signals
-from harp_dac.training.start import FineTune, Resume, Start
+from harp_dac.training.start import FineTune, Resume, Start, fit_transform
 from harp_dac.training.state import TrainState
 from harp_dac.training.world import World
 
@@ -45,7 +45,11 @@ def train(config: Config, world: World) -> TrainState:
         data["val"].batch([0])  # a transform with bad arguments fails here, before any model
         state = start.build(world.device, say)
         del start  # it holds a copy of the weights
+        if checkpoint is None and run.starts_as_transform:
+            world.from_main(lambda: fit_transform(state, data["train"], skipped_files, say))
         world.copy_from_main(state.parameters())
+        if checkpoint is None:
+            state.average.restart()
 
         progress = state.progress
         if progress.data_digest not in ("", listing.digest()):

@@ -7,7 +7,7 @@ from typing import Any
 import dac
 import torch
 
-from harp_dac.coding.weights import Weights, mismatch, read_tensors, read_weights
+from harp_dac.coding.weights import Weights, build_codec, mismatch, read_tensors, read_weights
 from harp_dac.config import schema, sections
 from harp_dac.config.checks import check_model
 from harp_dac.config.resolve import Config, default_values
@@ -15,8 +15,12 @@ from harp_dac.method.groups import group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES
 from harp_dac.support.errors import UserError
 from harp_dac.training.state import AVERAGE_FILE, FORMAT_VERSION, STATE_FILE, TrainState
+from harp_dac.training.datasets import Excerpts
+from harp_dac.training.guards import SkippedFiles
+from harp_dac.variants.transform.start import start_as_transform
 
 DEFAULT_WARMUP = 1000
+_FEWEST_FRAMES = 16  # of a clip that the transform start is fitted to
 _NOT_NEWS = {"resume", "resume_if_present", "tag", "save_path", "nproc", "device", "num_workers"}
 
 Say = Callable[[str], None]
@@ -67,7 +71,6 @@ class FineTune(Start):
         state = TrainState(self.config, device)
         self.generator.load_into(state.generator)
         say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
-        state.average.restart()
         self._continue_bands(state)
         warmup = self.config.run.disc_warmup
         if state.discriminator and self.discriminator:
@@ -163,6 +166,22 @@ class Resume(Start):
                 "the same parts (a loss may have weight 0), or use --init_from with a new "
                 "--save_path."
             )
+
+
+def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
+    """On the CPU, so that every kind of device starts from the same weights."""
+    config, groups = state.config, state.groups
+    say(f"Fitting a transform codec to {config.run.init_clips} clips of the training data.")
+    seconds = max(1.0, _FEWEST_FRAMES / groups.frame_rate)
+    clips = Excerpts(
+        config.updated({"train/AudioDataset.duration": seconds}), "train", data.domains
+    )
+    batch = clips.batch(range(config.run.init_clips))
+    skipped.record_reads(len(batch.paths), batch.skipped)
+    model = build_codec(config.run.architecture, state.generator_kwargs(), groups.sizes)
+    model.load_state_dict(state.generator.state_dict())
+    start_as_transform(model, groups, batch.audio, config.run.seed)
+    state.generator.load_state_dict(model.state_dict())
 
 
 def _has_dacs_discriminator(config: Config) -> bool:

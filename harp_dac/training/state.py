@@ -46,7 +46,7 @@ class TrainState:
         self.progress = Progress()
 
         torch.manual_seed(run.seed)
-        kwargs = self._generator_kwargs()
+        kwargs = self.generator_kwargs()
         sizes = group_sizes(kwargs["n_codebooks"], **config.arguments(sections.StageGroups))
         self.generator = build_codec(run.architecture, kwargs, sizes).to(device)
         self.groups = StageGroups.for_model(self.generator, sizes)
@@ -138,7 +138,7 @@ class TrainState:
             else {},
         }
         history, folder = {"val": self.progress.history}, self.config.run.architecture
-        kwargs = self._generator_kwargs()
+        kwargs = self.generator_kwargs()
         files = {
             f"{folder}/weights.pth": weights_content(
                 self.generator.state_dict(), kwargs, notes, folder
@@ -185,7 +185,7 @@ class TrainState:
     def _extras(self) -> dict[str, nn.Module]:
         return {"quantizer": self.quantizer, "harp": self.harp, "loss_scale": self.loss_scale}
 
-    def _generator_kwargs(self) -> dict[str, Any]:
+    def generator_kwargs(self) -> dict[str, Any]:
         own = self.config.arguments(ARCHITECTURES[self.config.run.architecture].builder)
         return self.config.arguments(sections.DAC) | own
 

@@ -1,0 +1,69 @@
+"""Noise in the bands that no stage codes, at a level that the codes predict.
+
+Each dimension of a code is copied there with random signs, and a gain for each band.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from harp_dac.variants.transform.spectrum import Spectrum, random_signs
+
+_BANDS = 32
+_STEPS, _CLIPS = 150, 700
+_DECADES_A_DECIBEL = 0.25  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
+_FLOOR = 1e-9
+
+
+def band_members(spectrum: Spectrum) -> Tensor:
+    """[bands, channels]: 1 where a channel lies in a band. Bands are even on the mel axis."""
+    mel = torch.log1p(spectrum.hz / 700)
+    band = (mel / mel[-1] * _BANDS).long().clamp(max=_BANDS - 1)
+    return (band == band.unique()[:, None]).float()
+
+
+def noise_fill(
+    vectors: Sequence[Tensor],
+    readers: Sequence[Tensor],
+    signal: Tensor,
+    residual: Tensor,
+    energy: Tensor,
+    band_energy: Tensor,
+    members: Tensor,
+) -> list[Tensor]:
+    """What to add to each stage's output projection: [channels, dimensions].
+
+    Args:
+        vectors: each stage's chosen entries [clips, frames, dimensions].
+        readers: each stage's input projection [channels, dimensions].
+        signal: [clips, frames, channels], of which the stages leave `residual`.
+        energy: each clip's, which `band_energy` [clips, frames, bands] splits up.
+    """
+    some = torch.randperm(len(signal))[:_CLIPS]
+    signal, decoded = signal[some], signal[some] - residual[some]
+    squares = torch.cat([v[some] for v in vectors], -1).square()
+    coded, wanted = decoded.square() @ members.T, torch.log10(band_energy[some] + _FLOOR)
+    explained = (decoded * signal).sum((1, 2)).square() / (energy[some] + _FLOOR)
+    unexplained = (coded.sum((1, 2)) - explained).clamp(min=0) + 1e-4 * explained + _FLOOR
+
+    level = wanted.median(0)[0].median(0)[0] - squares.sum(-1).median().clamp(min=1e-3).log10()
+    log_gains = nn.Parameter((level - 1).expand(squares.shape[-1], -1).clone())
+    optimizer = torch.optim.Adam([log_gains], 0.1)
+    with torch.enable_grad():
+        for _ in range(_STEPS):
+            added = squares @ 10**log_gains
+            envelope = (torch.log10(coded + added + _FLOOR) - wanted).abs().mean()
+            decibels = 10 * torch.log10(unexplained + added.sum((1, 2))).mean()
+            optimizer.zero_grad()
+            (envelope + _DECADES_A_DECIBEL * decibels).backward()
+            optimizer.step()
+
+    gains = (10 ** log_gains.detach() / members.sum(1)).sqrt() @ members
+    fills = list((gains * random_signs(*gains.shape)).T.split([r.shape[1] for r in readers], 1))
+    # A later stage must not see the noise, or it would spend its bits on taking it away.
+    for stage in range(len(fills) - 1):
+        later = torch.cat(list(readers[stage + 1 :]), 1).double()
+        seen = later @ torch.linalg.pinv(later, rtol=1e-5) @ fills[stage].double()
+        fills[stage] = fills[stage] - seen.float()
+    return fills

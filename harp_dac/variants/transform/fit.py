@@ -1,0 +1,138 @@
+"""Fitting a DAC's quantizer to the spectra of some audio, stage by stage.
+
+Each stage takes the principal axes of what is left, and its entries are cluster means. Clips
+count by their relative error, as in a mean SI-SDR.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from harp_dac.kernels.weight_norm import set_weight
+from harp_dac.variants.transform.fill import band_members, noise_fill
+from harp_dac.variants.transform.spectrum import Spectrum, random_signs
+
+_SHIFTS = 4  # framings of each clip
+_ROUNDS = 16
+_SCORES_AT_ONCE = 2**18
+_LEAN = 0.25  # errors count by this power of their frequency, for the mel distance's sake
+_PROBES, _PROBE_LEVEL, _PROBE_TOP = 2, 0.3, 0.82
+# DAC picks an entry by direction alone. Against a constant in the last dimension, a vector's
+# direction tells its length too.
+_LIFT = 4.0
+_CODE_LEVEL = 8.0  # a typical vector's length. Its square multiplies the commitment loss.
+_DIRECTION = 30.0
+_TINY = 1e-12
+
+
+@torch.no_grad()
+def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: Tensor) -> None:
+    """For DAC's `VectorQuantize` stages, latents of `gain` times `spectrum`, and clips [N, T]."""
+    hop, fold = spectrum.hop, spectrum.fold.float()
+    length = audio.shape[1] - hop
+    shifted = [(-1) ** n * audio[:, n * hop // _SHIFTS :][:, :length] for n in range(_SHIFTS)]
+    members = band_members(spectrum)
+    folded, band_energy, total = [], [], []
+    for bins in map(spectrum.bins, shifted):
+        folded.append(bins @ fold.T)
+        band_energy.append(bins.square() @ (members @ fold.square().sign()).T)
+        total.append(bins.square().sum((1, 2)))
+    signal, energy = torch.cat(folded), torch.cat(total)  # [clips, frames, channels], [clips]
+    lost = (energy - signal.square().sum((1, 2))).clamp(min=0)
+
+    lean = (spectrum.hz + 4 * spectrum.sample_rate / (2 * hop)) ** _LEAN
+    lean = lean / lean[0]
+    residual, readers, writers, vectors = signal.clone(), [], [], []
+    for stage in stages:
+        size, width = stage.codebook.weight.shape
+        error = residual.square().sum((1, 2)) + lost
+        weights = (energy > 0) / (error + 1e-3 * error.median() + _TINY)
+        read, write = _principal_axes(residual, weights, lean, max(width - 1, 1))
+        flatten = 0.2
+        if stage is stages[-1] and len(stages) > 1 and width > 2 * _PROBES + 1:
+            coded = sum(earlier.shape[1] for earlier in [*readers, read])
+            if _add_probes(read, write, residual, spectrum, coded):
+                flatten = 0.7
+        points = (residual @ read).flatten(0, 1)
+        frame_energy = points.square().sum(1)
+        weight = weights.repeat_interleave(signal.shape[1])
+        typical = float(frame_energy.mean().sqrt()) or 1.0
+        weight = weight * (frame_energy + 0.01 * frame_energy.median() + _TINY) ** -flatten
+        scale = _CODE_LEVEL / typical
+        entries, chosen = _cluster(points * scale, weight, size, lifted=width > 1)
+        stage.codebook.weight.copy_(entries)
+        vectors.append(entries[chosen, : read.shape[1]].view(*signal.shape[:2], -1))
+        readers.append(read * scale)
+        writers.append(write / scale)
+        residual -= vectors[-1] @ writers[-1].T
+
+    fills = noise_fill(vectors, readers, signal, residual, energy, torch.cat(band_energy), members)
+    for stage, read, write, fill in zip(stages, readers, writers, fills, strict=True):
+        _install(stage, read / gain[:, None], (write + fill) * gain[:, None])
+
+
+def _principal_axes(
+    residual: Tensor, weights: Tensor, lean: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """What reads the axes from a frame, and what writes them back; both [channels, count]."""
+    frames = (residual * weights.sqrt()[:, None, None]).flatten(0, 1) * lean
+    axes = torch.linalg.eigh((frames.T @ frames).double()).eigenvectors.flip(1)[:, :count]
+    axes = nn.functional.pad(axes.float(), (0, count - axes.shape[1]))
+    return axes * lean[:, None], axes / lean[:, None]
+
+
+def _add_probes(
+    read: Tensor, write: Tensor, residual: Tensor, spectrum: Spectrum, coded: int
+) -> bool:
+    """Turn the last axes to the treble that no stage codes, so that the fill knows its level."""
+    hz = spectrum.hz
+    top = min(float(hz[-1]), _PROBE_TOP * spectrum.sample_rate / 2)
+    if coded >= len(hz) or hz[coded] >= top:
+        return False
+    edges = torch.from_numpy(np.geomspace(float(hz[coded]), top, _PROBES + 1))
+    inside = (edges[:-1] <= hz[:, None]) & (hz[:, None] < edges[1:])
+    probes = nn.functional.normalize(inside * random_signs(len(hz), 1), dim=0)
+    level = (residual @ read[:, :-_PROBES]).square().sum(-1).median().sqrt()
+    stretch = _PROBE_LEVEL * level / ((residual @ probes).abs().flatten(0, 1).median(0)[0] + _TINY)
+    stretch = stretch.clamp(1e-2, 1e2)
+    read[:, -_PROBES:], write[:, -_PROBES:] = probes * stretch, probes / stretch
+    return True
+
+
+def _cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[Tensor, Tensor]:
+    """Weighted k-means under DAC's rule for the nearest entry: the entries, and each point's."""
+    odds = weights * points.square().sum(1)
+    picks = torch.multinomial(odds + _TINY * (odds.max() + 1), size, len(points) < size)
+    # The jitter parts equal vectors, of which only the first could ever win.
+    entries = points[picks] + 1e-3 * _CODE_LEVEL * torch.randn(size, points.shape[1])
+    if lifted:
+        points, entries = (
+            nn.functional.pad(x, (0, 1), value=_LIFT * _CODE_LEVEL) for x in (points, entries)
+        )
+    weighted = points.double() * weights[:, None]
+    for _ in range(_ROUNDS):
+        chosen = _nearest(points, entries)
+        mass = torch.bincount(chosen, weights.double(), size)[:, None]
+        sums = weighted.new_zeros(entries.shape).index_add_(0, chosen, weighted)
+        entries = torch.where(mass > 0, sums / mass, entries).float()
+    return entries, _nearest(points, entries)
+
+
+def _nearest(points: Tensor, entries: Tensor) -> Tensor:
+    directions = nn.functional.normalize(entries).T.contiguous()
+    blocks = points.split(max(1, _SCORES_AT_ONCE // len(entries)))
+    # NumPy's argmax is vectorised, and several times as fast as torch's.
+    return torch.from_numpy(np.concatenate([(b @ directions).numpy().argmax(1) for b in blocks]))
+
+
+def _install(stage: Any, read: Tensor, write: Tensor) -> None:
+    width, channels = stage.in_proj.out_channels, stage.in_proj.in_channels
+    margins = (0, width - read.shape[1], 0, channels - len(read))
+    lift = torch.zeros(width)
+    lift[read.shape[1] :] = _LIFT * _CODE_LEVEL
+    read, write = (nn.functional.pad(x, margins) for x in (read, write))
+    set_weight(stage.in_proj, read.T[..., None], lift, _DIRECTION)
+    set_weight(stage.out_proj, write[..., None], torch.zeros(channels), _DIRECTION)
