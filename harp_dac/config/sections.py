@@ -64,7 +64,12 @@ class Run:
         "First weights, unless init_from gives them: DAC's random ones, or (ours) a transform "
         "codec fitted to the data.",
     )
-    init_clips: int = keyword(700, "One-second clips that init: transform fits to.", min=1, max=1e4)
+    init_clips: int = keyword(
+        700,
+        "One-second clips that init: transform fits the quantizer to. 0 leaves it random.",
+        min=0,
+        max=10000,
+    )
     freeze: list[Literal["encoder", "quantizer", "decoder"]] = keyword(
         [], "Parts that do not train."
     )

@@ -17,8 +17,6 @@ from harp_dac.kernels.precision import at_least_float32, without_autocast
 from harp_dac.kernels.snake import lean_snake
 from harp_dac.kernels.taps import Geometry, convolve
 
-_NARROW = 8  # channels, up to which a matrix product for each tap is slower than oneDNN
-
 
 @contextmanager
 def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[None]:
@@ -110,12 +108,6 @@ def _conv1d(layer: Any, x: Tensor) -> Tensor:
 
 def _convolve_in_time(layer: Any, x: Tensor) -> Tensor:
     if _suits_taps(layer, x):
-        if (
-            layer.in_channels == layer.out_channels <= _NARROW
-            and layer.kernel_size[0] > 1
-            and not layer.transposed
-        ):
-            return _as_one_image(layer, x)
         return _by_taps(layer, x.permute(2, 0, 1), layer.weight).permute(1, 2, 0)
     function = nn.functional.conv_transpose2d if layer.transposed else nn.functional.conv2d
     return function(
@@ -127,17 +119,6 @@ def _convolve_in_time(layer: Any, x: Tensor) -> Tensor:
         dilation=(1, *layer.dilation),
         groups=layer.groups,
     ).squeeze(2)
-
-
-def _as_one_image(layer: Any, x: Tensor) -> Tensor:
-    """With the examples side by side, which is the taps' layout in memory."""
-    sizes = (*layer.stride, 1), (*layer.padding, 0), (*layer.dilation, 1)
-    image = x.permute(2, 0, 1).contiguous()[None].permute(0, 3, 1, 2)
-    return (
-        nn.functional.conv2d(image, layer.weight[..., None], layer.bias, *sizes)
-        .squeeze(0)
-        .permute(2, 0, 1)
-    )
 
 
 def _conv2d(layer: Any, x: Tensor) -> Tensor:

@@ -15,12 +15,13 @@ from harp_dac.training.checkpoints import milestone_tag, save_checkpoint
 from harp_dac.training.datasets import Batch, Excerpts, batches, training_indices
 from harp_dac.training.folder import provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
+from harp_dac.training.health import new_warnings
 from harp_dac.training.reporting import Reporter
 from harp_dac.training.signals import StopRequest
 from harp_dac.training.state import TrainState
 from harp_dac.training.step import OVERFLOWED, SKIPPED, train_step
 from harp_dac.training.tally import GRAD_NORM
-from harp_dac.training.validation import Totals
+from harp_dac.training.validation import Totals, is_undefined
 from harp_dac.training.world import World
 
 _SEED_FRAMES_AN_ENTRY = 16
@@ -193,8 +194,13 @@ class Loop:
                 progress.history.setdefault(name, []).append(value)
             if values["mel/loss"] < progress.best_mel:
                 progress.best_mel, tags = values["mel/loss"], ["best"]
+            values = {
+                name: value for name, value in values.items() if not is_undefined(name, value)
+            }
             if self.watch:
                 self.watch.reporter.validation(progress.step, values)
+                for warning in new_warnings(progress.history, self.state.config):
+                    self.watch.reporter.log.say(f"Warning: {warning}")
         self._save(tags)
         if values is not None and self.watch:  # after the save, which a failing one must not cost
             self.watch.callbacks.tell("on_validation", progress.step, values)

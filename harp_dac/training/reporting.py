@@ -27,6 +27,19 @@ from harp_dac.training.validation import decode_tiers
 # Shown live in a terminal; the rest would not fit on one screen.
 _HEADLINES = ("loss", "mel/loss", "band/loss", "adv/gen_loss", "adv/disc_loss", "time/train_loop")
 _SECONDS_BETWEEN_LINES = 20
+# TensorBoard's Custom Scalars page: a chart's lines are the tags that match its pattern.
+_OVERVIEW = {
+    "Quality by tier": {"SI-SDR (dB)": r"si_sdr/tier_\d+", "Mel distance": r"mel/tier_\d+"},
+    "Frequency order": {
+        "Measured centroids": r"centroid/group_\d+",
+        "Band centres (Hz)": r"band_centre_hz/group_\d+",
+    },
+    "Codebooks": {
+        "Share of entries used": r"codebook_usage/stage_\d+",
+        "Entropy (bits)": r"codebook_entropy/stage_\d+",
+        "Commitment loss": "vq/commitment_loss",
+    },
+}
 
 
 class Log:
@@ -71,15 +84,19 @@ class Reporter:
         self._scalars(step, "val", values)
         self.tracker.metrics["train"]["mean"].clear()
 
-        def row(prefix: str, form: str) -> str:
-            return " ".join(
-                format(v, form) for name, v in values.items() if name.startswith(prefix)
-            )
+        def row(prefix: str, form: str, first: int = 1) -> str:
+            names = [f"{prefix}_{first + n}" for n in range(len(self.state.groups))]
+            return " ".join(format(values[name], form) if name in values else "-" for name in names)
 
+        usage = min(value for name, value in values.items() if name.startswith("codebook_usage"))
         self.log.say(
-            f"validation {step}  SI-SDR by tier {row('si_sdr/', '.2f')} dB  "
-            f"mel {row('mel/tier', '.3f')}  centroids {row('centroid/', '.2f')}  "
-            f"least-used codebook {min(v for n, v in values.items() if 'codebook_usage' in n):.0%}"
+            f"validation {step}  SI-SDR by tier {row('si_sdr/tier', '.2f')} dB  "
+            f"mel {row('mel/tier', '.3f')}  "
+            + (
+                "not yet quantized"
+                if self.state.progress.needs_seeding
+                else f"centroids {row('centroid/group', '.2f', 0)}  least-used codebook {usage:.0%}"
+            )
         )
 
     @torch.no_grad()
@@ -100,8 +117,14 @@ class Reporter:
         self._wrote_originals = True
 
     def describe(self, config_text: str) -> None:
-        """The config as text, and as hparams beside this run's own scalars."""
+        """The config as text, and as hparams beside this run's own scalars; the overview page."""
         state = self.state
+        self.writer.add_custom_scalars(
+            {
+                heading: {title: ["Multiline", [f"^{tags}/val$"]] for title, tags in charts.items()}
+                for heading, charts in _OVERVIEW.items()
+            }
+        )
         values = dict(state.config.values)
         values |= {f"lambdas.{name}": weight for name, weight in values.pop("lambdas").items()}
         plain = {

@@ -14,9 +14,9 @@ from harp_dac.config.resolve import Config, default_values
 from harp_dac.method.groups import group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES
 from harp_dac.support.errors import UserError
-from harp_dac.training.state import AVERAGE_FILE, FORMAT_VERSION, STATE_FILE, TrainState
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.guards import SkippedFiles
+from harp_dac.training.state import AVERAGE_FILE, FORMAT_VERSION, STATE_FILE, TrainState
 from harp_dac.variants.transform.start import start_as_transform
 
 DEFAULT_WARMUP = 1000
@@ -170,17 +170,17 @@ class Resume(Start):
 
 def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
     """On the CPU, so that every kind of device starts from the same weights."""
-    config, groups = state.config, state.groups
-    say(f"Fitting a transform codec to {config.run.init_clips} clips of the training data.")
-    seconds = max(1.0, _FEWEST_FRAMES / groups.frame_rate)
-    clips = Excerpts(
-        config.updated({"train/AudioDataset.duration": seconds}), "train", data.domains
-    )
-    batch = clips.batch(range(config.run.init_clips))
-    skipped.record_reads(len(batch.paths), batch.skipped)
+    config, groups, audio = state.config, state.groups, None
+    if config.run.init_clips:
+        say(f"Fitting a transform codec to {config.run.init_clips} clips of the training data.")
+        longer = {"train/AudioDataset.duration": max(1.0, _FEWEST_FRAMES / groups.frame_rate)}
+        clips = Excerpts(config.updated(longer), "train", data.domains)
+        batch = clips.batch(range(config.run.init_clips))
+        skipped.record_reads(len(batch.paths), batch.skipped)
+        audio = batch.audio
     model = build_codec(config.run.architecture, state.generator_kwargs(), groups.sizes)
     model.load_state_dict(state.generator.state_dict())
-    start_as_transform(model, groups, batch.audio, config.run.seed)
+    start_as_transform(model, groups, audio, config.run.seed)
     state.generator.load_state_dict(model.state_dict())
 
 

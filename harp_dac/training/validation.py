@@ -9,6 +9,7 @@ from torch import Tensor
 
 from harp_dac.kernels.fastpath import faster_codec
 from harp_dac.method import measures
+from harp_dac.method.quantizer import Quantized
 from harp_dac.support.compat import LossSignal
 from harp_dac.training.state import TrainState
 
@@ -16,6 +17,11 @@ from harp_dac.training.state import TrainState
 @torch.no_grad()
 def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The input, each tier's decode [tiers, B, 1, samples] and the codes, from one encode."""
+    audio, tiers, quantized = _code(state, audio)
+    return audio, tiers, quantized.codes
+
+
+def _code(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Quantized]:
     for module in (state.generator, state.quantizer, state.harp):
         module.eval()
     with faster_codec(state.generator):
@@ -26,7 +32,12 @@ def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tens
         else:
             tiers = [state.generator.decoder(latent) for latent in quantized.latents.cumsum(0)]
     length = min(audio.shape[-1], tiers[0].shape[-1])
-    return audio[..., :length], torch.stack(tiers)[..., :length], quantized.codes
+    return audio[..., :length], torch.stack(tiers)[..., :length], quantized
+
+
+def is_undefined(name: str, value: float) -> bool:
+    """Silence has no SI-SDR and no centroid. Any other NaN is a fault, and is shown."""
+    return math.isnan(value) and name.removeprefix("average/").startswith(("si_sdr/", "centroid/"))
 
 
 @dataclass
@@ -45,7 +56,7 @@ class Totals:
 
     @torch.no_grad()
     def measure(self, state: TrainState, audio: Tensor) -> None:
-        audio, tiers, codes = decode_tiers(state, audio)
+        audio, tiers, quantized = _code(state, audio)
         harp, rate = state.harp, state.generator.sample_rate
 
         def loss(name: str, decoded: Tensor) -> Tensor:
@@ -68,9 +79,9 @@ class Totals:
         self._add("mel/loss", mel_distance)
         for name in ("stft/loss", "waveform/loss"):
             self._add(name, loss(name, tiers[-1]))
-        self.code_counts = (
-            self.code_counts + measures.count_codes(codes, state.groups.codebook_size).cpu()
-        )
+        self._add("vq/commitment_loss", quantized.commitment_loss.expand(len(audio)))
+        counts = measures.count_codes(quantized.codes, state.groups.codebook_size)
+        self.code_counts = self.code_counts + counts.cpu()
 
     def results(self, state: TrainState) -> dict[str, float]:
         values = {

@@ -1,6 +1,7 @@
 """Noise in the bands that no stage codes, at a level that the codes predict.
 
-Each dimension of a code is copied there with random signs, and a gain for each band.
+Each dimension of a code is copied there with random signs, and a gain for each band. Copies
+into the frames around it steady the level, which one frame's few numbers tell only roughly.
 """
 
 from collections.abc import Sequence
@@ -31,8 +32,10 @@ def noise_fill(
     energy: Tensor,
     band_energy: Tensor,
     members: Tensor,
-) -> list[Tensor]:
-    """What to add to each stage's output projection: [channels, dimensions].
+    reach: int,
+) -> tuple[list[Tensor], Tensor]:
+    """What to add to each stage's output projection [channels, dimensions]; and the kernel
+    [channels, all stages' dimensions, taps] that fills from up to `reach` frames away.
 
     Args:
         vectors: each stage's chosen entries [clips, frames, dimensions].
@@ -43,6 +46,8 @@ def noise_fill(
     some = torch.randperm(len(signal))[:_CLIPS]
     signal, decoded = signal[some], signal[some] - residual[some]
     squares = torch.cat([v[some] for v in vectors], -1).square()
+    squares = nn.functional.pad(squares, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1)
+    squares = squares.flatten(2)
     coded, wanted = decoded.square() @ members.T, torch.log10(band_energy[some] + _FLOOR)
     explained = (decoded * signal).sum((1, 2)).square() / (energy[some] + _FLOOR)
     unexplained = (coded.sum((1, 2)) - explained).clamp(min=0) + 1e-4 * explained + _FLOOR
@@ -60,10 +65,12 @@ def noise_fill(
             optimizer.step()
 
     gains = (10 ** log_gains.detach() / members.sum(1)).sqrt() @ members
-    fills = list((gains * random_signs(*gains.shape)).T.split([r.shape[1] for r in readers], 1))
+    kernel = (gains * random_signs(*gains.shape)).T.unflatten(1, (-1, 2 * reach + 1))
+    fills = list(kernel[..., reach].clone().split([r.shape[1] for r in readers], 1))
+    kernel[..., reach] = 0
     # A later stage must not see the noise, or it would spend its bits on taking it away.
     for stage in range(len(fills) - 1):
         later = torch.cat(list(readers[stage + 1 :]), 1).double()
         seen = later @ torch.linalg.pinv(later, rtol=1e-5) @ fills[stage].double()
         fills[stage] = fills[stage] - seen.float()
-    return fills
+    return fills, kernel

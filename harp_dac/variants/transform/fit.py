@@ -24,13 +24,18 @@ _PROBES, _PROBE_LEVEL, _PROBE_TOP = 2, 0.3, 0.82
 # direction tells its length too.
 _LIFT = 4.0
 _CODE_LEVEL = 8.0  # a typical vector's length. Its square multiplies the commitment loss.
+_REACH, _COPY_LEVEL = 2, 0.25
 _DIRECTION = 30.0
 _TINY = 1e-12
 
 
 @torch.no_grad()
-def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: Tensor) -> None:
-    """For DAC's `VectorQuantize` stages, latents of `gain` times `spectrum`, and clips [N, T]."""
+def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: Tensor) -> Tensor:
+    """For DAC's `VectorQuantize` stages, latents of `gain` times `spectrum`, and clips [N, T].
+
+    If there are latents to spare, the stages copy their entries there. Returns the kernel by
+    which the decoder is to add those to the others: [latents, spare ones used, taps].
+    """
     hop, fold = spectrum.hop, spectrum.fold.float()
     length = audio.shape[1] - hop
     shifted = [(-1) ** n * audio[:, n * hop // _SHIFTS :][:, :length] for n in range(_SHIFTS)]
@@ -69,9 +74,22 @@ def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: T
         writers.append(write / scale)
         residual -= vectors[-1] @ writers[-1].T
 
-    fills = noise_fill(vectors, readers, signal, residual, energy, torch.cat(band_energy), members)
-    for stage, read, write, fill in zip(stages, readers, writers, fills, strict=True):
-        _install(stage, read / gain[:, None], (write + fill) * gain[:, None])
+    widths = [read.shape[1] for read in readers]
+    spare = sum(widths) if len(gain) + sum(widths) <= stages[0].in_proj.in_channels else 0
+    fills, kernel = noise_fill(
+        vectors,
+        readers,
+        signal,
+        residual,
+        energy,
+        torch.cat(band_energy),
+        members,
+        _REACH if spare else 0,
+    )
+    copies = (_COPY_LEVEL * torch.eye(spare, sum(widths))).split(widths, 1)
+    for stage, read, write, fill, copy in zip(stages, readers, writers, fills, copies, strict=True):
+        _install(stage, read / gain[:, None], torch.cat([(write + fill) * gain[:, None], copy]))
+    return kernel[:, :spare] * gain[:, None, None] / _COPY_LEVEL
 
 
 def _principal_axes(
@@ -130,9 +148,10 @@ def _nearest(points: Tensor, entries: Tensor) -> Tensor:
 
 def _install(stage: Any, read: Tensor, write: Tensor) -> None:
     width, channels = stage.in_proj.out_channels, stage.in_proj.in_channels
-    margins = (0, width - read.shape[1], 0, channels - len(read))
     lift = torch.zeros(width)
     lift[read.shape[1] :] = _LIFT * _CODE_LEVEL
-    read, write = (nn.functional.pad(x, margins) for x in (read, write))
+    read, write = (
+        nn.functional.pad(x, (0, width - x.shape[1], 0, channels - len(x))) for x in (read, write)
+    )
     set_weight(stage.in_proj, read.T[..., None], lift, _DIRECTION)
     set_weight(stage.out_proj, write[..., None], torch.zeros(channels), _DIRECTION)

@@ -22,7 +22,7 @@ _DIRECTION = 30.0  # the length of weight_v: the transform turns slowly
 _LEVEL = 2.0  # of hidden signals, against their biases
 _LATENT_LEVEL = 8.0  # of the latents, against the quantizer's gains
 _EMPHASIS_HZ = 700.0  # signals rise by 6 dB an octave above it, so that errors fall as audio does
-_LINEAR_ALPHA = 1e-4
+_LINEAR_ALPHA = 1e-5
 
 
 def narrowest(encoder_rates: Sequence[int], decoder_rates: Sequence[int]) -> tuple[int, int]:
@@ -72,6 +72,14 @@ def set_transform(
     for network in (encoder, decoder):
         _make_linear(network)
     return spectrum, gain.flatten().float() * _LATENT_LEVEL
+
+
+@torch.no_grad()
+def add_from_spare_latents(decoder: Any, kernel: Tensor) -> None:
+    """Have the decoder add `kernel` [latents, spare ones, taps] of them to the first latents."""
+    own = torch.zeros(len(kernel), len(kernel), kernel.shape[2])
+    own[..., kernel.shape[2] // 2] = torch.eye(len(kernel))
+    _write(decoder.model[0], torch.cat([own, kernel], 1) / _LATENT_LEVEL)
 
 
 def _gain(hz: Tensor, size: int) -> Tensor:

@@ -10,11 +10,13 @@ from torch import Tensor
 from harp_dac.method.groups import StageGroups
 from harp_dac.variants.bscodec import BandSplitCodec
 from harp_dac.variants.transform.fit import fit_stages
-from harp_dac.variants.transform.layers import set_transform
+from harp_dac.variants.transform.layers import add_from_spare_latents, set_transform
 
 
-def start_as_transform(model: Any, groups: StageGroups, audio: Tensor, seed: int = 0) -> None:
-    """Set a DAC or BSCodec on the CPU, and fit its quantizer to `audio` [clips, 1, samples].
+def start_as_transform(
+    model: Any, groups: StageGroups, audio: Tensor | None, seed: int = 0
+) -> None:
+    """Set a DAC or BSCodec on the CPU, and fit its quantizer to any `audio` [clips, 1, T].
 
     It takes one thread, so that the result does not depend on how many there are.
     """
@@ -30,6 +32,8 @@ def start_as_transform(model: Any, groups: StageGroups, audio: Tensor, seed: int
             torch.default_generator.manual_seed(seed)
             for encoder, decoder, its_stages, band in codecs:
                 spectrum, gain = set_transform(encoder, decoder, model.sample_rate, band)
-                fit_stages(its_stages, spectrum, gain, audio[:, 0])
+                if audio is not None:
+                    kernel = fit_stages(its_stages, spectrum, gain, audio[:, 0])
+                    add_from_spare_latents(decoder, kernel)
     finally:
         torch.set_num_threads(threads)
