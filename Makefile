@@ -3,8 +3,14 @@ BIN := .venv/bin
 
 .PHONY: demo test lint
 
+# Through the environment, so that a folder's name stays text.
+override DATA := $(value DATA)
+export DATA
+
+# Each demo takes the first free folder: runs/demo, runs/demo-2 and so on.
 demo: .venv/.installed
-	$(BIN)/python -m harp_dac.train --args.load conf/demo.yml
+	@run=runs/demo n=1; while [ -e $$run ]; do n=$$((n + 1)); run=runs/demo-$$n; done; \
+	$(BIN)/python -m harp_dac.train --args.load conf/demo.yml --save_path $$run $${DATA:+"--data=$$DATA"}
 
 test: .venv/.installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -11,7 +11,7 @@ import io
 import os
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from harp_dac.data.listing import Finder
@@ -20,6 +20,10 @@ from harp_dac.support.errors import UserError, run_command
 from harp_dac.support.outputs import write_text
 
 RECIPES = {"dac": "conf/dac44k.yml", "harp": "conf/harp44k.yml", "bscodec": "conf/bscodec44k.yml"}
+ABLATIONS = {
+    name: f"conf/ablations/{name}.yml"
+    for name in ("no-cumulative", "rectangular-bands", "no-stop-gradient")
+}
 SETS = {
     "musdb": "MUSDB18-HQ: train/ and test/, a folder with mixture.wav for each track",
     "jamendo": "MTG-Jamendo: folders 00 to 99",
@@ -36,10 +40,13 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--output", required=True, type=user_path, metavar="OUT")
     parser.add_argument("--manifests_only", action="store_true", help="stop before training")
     parser.add_argument("--tones", default="500", help="of the harmonic probe (default: 500)")
+    parser.add_argument("--ablations", action="store_true", help="train and score those too")
+    parser.add_argument("--mushra", action="store_true", help="prepare the listening test")
     parser.add_argument("--kad", metavar="CLAP", help="as for evaluate")
     parser.add_argument(
         "--metrics",
         nargs="*",
+        choices=["stoi", "pesq", "visqol", "visqol_speech"],
         default=["stoi"],
         help="as for evaluate; the paper has stoi and pesq",
     )
@@ -47,35 +54,41 @@ def main(argv: list[str]) -> None:
 
     from harp_dac.coding.weights import trained_steps
     from harp_dac.config.resolve import load_config
+    from harp_dac.evaluation.kad import load_clap
+    from harp_dac.evaluation.perceptual import check_installed
 
-    load_config(trainer_flags)  # a misspelt flag fails now, not after the listing
+    # A misspelt flag or a missing package fails now, not after weeks of training.
+    load_config(trainer_flags)
+    for name in args.metrics:
+        check_installed(name)
+    if args.kad:
+        load_clap(args.kad, "cpu")
     output = args.output.absolute()
 
     folders = _write_manifests(args, output / "manifests")
     _link_test_sets(args, output / "test")
     if args.manifests_only:
         return
-    for name, recipe in RECIPES.items():
+    for name, recipe in (RECIPES | (ABLATIONS if args.ablations else {})).items():
         flags = ["--args.load", recipe, *folders, "--save_path", str(output / name), *trainer_flags]
         _run("train", *flags, "--resume_if_present")
         if trained_steps(output / name) < load_config(flags).run.num_iters:
             raise UserError(f"{name} was stopped. Run the same command to continue.")
-    common = [
-        "--weights",
-        *(f"{name}={output / name}" for name in RECIPES),
-        "--output",
-        str(output / "evaluation"),
-    ]
-    _run(
-        "evaluate",
-        *common,
-        "--reference",
-        str(output / "test"),
-        "--metrics",
-        *args.metrics,
-        *(["--kad", args.kad] if args.kad else []),
-    )
-    _run("analyze", *common, "--reference", str(output / "test/music"), "--tones", args.tones)
+    _measure(args, output)
+
+
+def _measure(args: argparse.Namespace, output: Path) -> None:
+    def places(names: Iterable[str], reference: str, results: str) -> list[str]:
+        folders = ["--reference", str(output / reference), "--output", str(output / results)]
+        return ["--weights", *(f"{name}={output / name}" for name in names), *folders]
+
+    kad = ["--kad", args.kad] if args.kad else []
+    _run("evaluate", *places(RECIPES, "test", "evaluation"), "--metrics", *args.metrics, *kad)
+    _run("analyze", *places(RECIPES, "test/music", "evaluation"), "--tones", args.tones)
+    if args.ablations:
+        _run("evaluate", *places(["harp", "dac", *ABLATIONS], "test/speech", "ablations"))
+    if args.mushra:
+        _run("listen", "prepare", *places(["dac", "harp"], "test", "mushra"))
 
 
 def _write_manifests(args: argparse.Namespace, folder: Path) -> list[str]:

@@ -32,15 +32,15 @@ def main(argv: list[str]) -> None:
         "--seeds",
         type=at_least(1),
         default=3,
-        help="of the first six arms; the others run once (default: 3)",
+        help="of the first seven arms; the others run once (default: 3)",
     )
     add(
         "--warm_steps",
         type=at_least(0),
-        default=1800,
-        help="of plain training that all arms start from (default: 1800)",
+        default=0,
+        help="of plain training that all arms start from (default: 0)",
     )
-    add("--steps", type=at_least(1), default=400, help="of each arm after that (default: 400)")
+    add("--steps", type=at_least(1), default=1000, help="of each arm (default: 1000)")
     add("--tones", type=at_least(1), default=500, help="of the harmonic probe (default: 500)")
     add("--jobs", type=at_least(1), default=1, help="runs to train at a time; keep 1 on GPUs")
     args = parser.parse_args(argv)

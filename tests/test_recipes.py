@@ -55,11 +55,15 @@ def test_the_paper_recipe_on_the_real_layouts(tmp_path, commands):
         "fsd50k/FSD50K.eval_audio/99.wav": "general",
     }
     for name in tree:
-        awkward.write(tmp_path / name, awkward.SOUND[:9000])
+        awkward.write(tmp_path / name, awkward.SOUND[:15000])
     sets = [
         word for name in {n.split("/")[0] for n in tree} for word in (f"--{name}", tmp_path / name)
     ]
-    recipe("paper", *sets, "--output", tmp_path / "out", "--tones", 1, *flags(num_iters=1)[2:])
+    words = [*sets, "--output", tmp_path / "out", "--tones", 1, *flags(num_iters=1)[2:]]
+    with pytest.raises(UserError, match="--kad /nowhere"):
+        recipe("paper", *words, "--kad", "/nowhere")
+    assert not commands
+    recipe("paper", *words, "--ablations", "--mushra", "--metrics", "stoi", "pesq")
 
     def rows(path):
         with path.open() as file:
@@ -75,6 +79,10 @@ def test_the_paper_recipe_on_the_real_layouts(tmp_path, commands):
     assert used == {str(tmp_path / name): role for name, role in tree.items() if role}
     assert {row["system"] for row in scores} == {"dac", "harp", "bscodec"}
     assert "Harmonic probe" in (tmp_path / "out/evaluation/report.html").read_text()
+    assert {"stoi", "pesq"} <= scores[0].keys()
+    ablated = {row["system"] for row in rows(tmp_path / "out/ablations/metrics.csv")}
+    assert ablated == {"harp", "dac", "no-cumulative", "rectangular-bands", "no-stop-gradient"}
+    assert list(tmp_path.glob("out/mushra/**/*.yaml"))
 
 
 def test_the_study_trains_arms_by_seeds_and_continues(tmp_path, collection):

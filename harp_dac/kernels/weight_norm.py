@@ -8,7 +8,7 @@ from torch import Tensor
 
 @torch.no_grad()
 def set_weight(layer: Any, weight: Tensor, bias: Tensor, length: float = 1.0) -> None:
-    """Each row of `weight_v` gets `length`. It cannot be zero, so a row of zeros is in `weight_g`."""
+    """Each row of `weight_v` gets `length`, so a row of zeros is held in `weight_g`."""
     norm = weight.norm(dim=(1, 2), keepdim=True)
     direction = torch.where(norm > 0, weight, torch.randn_like(weight))
     layer.weight_v.copy_(length * direction / direction.norm(dim=(1, 2), keepdim=True))

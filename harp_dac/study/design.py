@@ -2,21 +2,52 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from harp_dac.support.text import decode_unicode
 
+START = "start"  # the first weights of the other arms, measured without training
 _EVERY_SEED = {
+    START: "dac44k",
     "dac": "dac44k",
     "dropout-only": "ablations/dropout-only",
     "harp": "harp44k",
     "harp-sampled": "harp44k-fast",
-    "released": "harp44k-released",
     "ordered": "harp44k-ordered",
+    "released": "harp44k-released",
 }
 _ABLATIONS = """shelf-only no-cumulative no-stop-gradient rectangular-bands fixed-bands
 band-weight-400 gradient-codebooks""".split()
+_LEAKAGE_WEIGHTS = (5, 40)
+
+_BY_GRADIENT = {"GroupQuantizer.codebook_update": "gradient"}
+_ADVERSARIAL = {"lambdas.adv/gen_loss": 1, "lambdas.adv/feat_loss": 2}
+_EMA = {"GroupQuantizer.ema_decay": 0.99, "GroupQuantizer.revive_below": 0}
+_CODEBOOKS: dict[str, dict[str, Any]] = {
+    "gradient": _BY_GRADIENT,
+    "ema": _EMA,
+    "ema-revived": _EMA | {"GroupQuantizer.seed_step": 0, "GroupQuantizer.revive_below": 0.02},
+}
+_RANDOM_QUANTIZER = {"init": "transform", "init_clips": 0, "lr_factors.quantizer": 5}
+
+# Arms that change a recipe: its config, and keys that override the size's too.
+_CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
+    START: ("dac44k", _BY_GRADIENT | {"AdamW.lr": 0, "num_iters": 1}),
+    **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in _LEAKAGE_WEIGHTS},
+    "dac-gan": ("dac44k", _ADVERSARIAL),
+    "harp-gan": ("harp44k", _ADVERSARIAL),
+    **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
+    **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
+}
+
 # Each arm's config, below conf/.
 ARMS = _EVERY_SEED | {name: f"ablations/{name}" for name in _ABLATIONS} | {"bscodec": "bscodec44k"}
+ARMS |= {name: recipe for name, (recipe, _) in _CHANGED.items()}
+OWN_KEYS = {name: keys for name, (_, keys) in _CHANGED.items()}
+# Arms that don't begin with the others: the arm that each continues, if any.
+OWN_STARTS = {f"random-{n}": None for n in _CODEBOOKS} | {
+    f"tuned-{n}": "random-gradient" for n in _CODEBOOKS
+}
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Lock
@@ -12,15 +13,16 @@ import yaml
 from harp_dac.coding.weights import trained_steps
 from harp_dac.config.files import find_config
 from harp_dac.config.resolve import load_config
-from harp_dac.evaluation.analysis import learned_centres
-from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems import load_checkpoints
 from harp_dac.report.page import write_report
-from harp_dac.study.design import ARMS, Design
+from harp_dac.study.design import ARMS, OWN_KEYS, OWN_STARTS, START, Design
+from harp_dac.study.figure import order_figure
+from harp_dac.study.measure import measure
 from harp_dac.study.tables import study_markdown
 from harp_dac.support.errors import UserError
-from harp_dac.support.outputs import read_json, write_json, write_text
+from harp_dac.support.outputs import read_json, replacing, write_json, write_text
+from harp_dac.variants.transform.layers import narrowest
 
 _WARM_RECIPES = {"dac": "base", "bscodec": "bscodec44k"}  # no dropout or band loss: no arm's own
 _ANNEALED_TO = 0.1  # of the learning rate, so that the last batches matter little
@@ -29,8 +31,10 @@ _ANNEALED_TO = 0.1  # of the learning rate, so that the last batches matter litt
 class Study:
     def __init__(self, design: Design, output: Path):
         self.design, self.output = design, output.absolute()
-        self._warming = {architecture: Lock() for architecture in _WARM_RECIPES}
+        self._training: dict[str, Lock] = defaultdict(Lock)
         self._measuring = Lock()  # reading audio silences the whole process's stderr
+        size = load_config(["--args.load", str(design.size)] if design.size else [])
+        self._fits_a_transform = size.run.starts_as_transform
         fixed, record = design.fixed(), self.output / "study.json"
         earlier = read_json(record) if record.exists() else write_json(record, fixed)
         if changed := [name for name in fixed if fixed[name] != earlier.get(name)]:
@@ -43,49 +47,52 @@ class Study:
         finally:
             pool.shutdown(cancel_futures=True)
         write_text(self.output / "results.md", study_markdown(results))
-        systems = load_checkpoints(
-            [f"{arm}={self.output / 'runs' / arm}-seed0" for arm in self.design.arms]
-        )
-        evaluate(self.design.data / "val", systems, self.output, metrics=(), examples=2)
+        with replacing(self.output / "order.png") as file:
+            order_figure(results).savefig(file, dpi=100)
         print(f"Tables: {self.output / 'results.md'}")
-        print(f"Report of the first seed: {write_report(self.output)}")
+        runs = {arm: self.output / "runs" / f"{arm}-seed0" for arm in self.design.arms}
+        if kept := [f"{arm}={folder}" for arm, folder in runs.items() if folder.is_dir()]:
+            systems = load_checkpoints(kept)
+            evaluate(self.design.data / "val", systems, self.output, metrics=(), examples=2)
+            print(f"Report of the first seed: {write_report(self.output)}")
 
     def _result(self, arm: str, seed: int) -> dict[str, Any]:
         name = f"{arm}-seed{seed}"
         path = self.output / "results" / f"{name}.json"
         if path.exists():
             return read_json(path)
-        # Within a seed, all arms see the same excerpts in the same order.
-        keys = {"seed": seed, "AudioLoader.shuffle_state": seed + 1, "num_iters": self.design.steps}
-        start = self._warm_start("bscodec" if arm == "bscodec" else "dac")
-        folder = self._train(name, ARMS[arm], keys, start)
+        folder, design = self._trained(arm, seed), self.design
         with self._measuring:
-            measured = self._measure(folder)
+            measured = measure(folder, design.data / "val", self.output / "cache", design.tones)
         print(f"{name}: SI-SDR by tier", *(f"{db:.2f}" for db in measured["si_sdr"]), flush=True)
         return write_json(path, {"arm": arm, "seed": seed} | measured)
 
-    def _measure(self, folder: Path) -> dict[str, Any]:
-        (system,) = load_checkpoints([str(folder)])
-        reference, cache = self.design.data / "val", self.output / "cache"
-        summary = evaluate(reference, [system], folder / "evaluation", (), examples=0, cache=cache)
-        tiers = summary["domains"]["all"]["scores"]
-        means = ("si_sdr", "mel_distance", "centroid")
-        return {
-            "files": tiers[0]["files"],
-            **{name: [tier["metrics"][name]["mean"] for tier in tiers] for name in means},
-            **{name: [tier[name] for tier in tiers] for name in ("kbps", "codebook_usage")},
-            "learned_centres": [band["centre"] for band in learned_centres(system) or []],
-            "probe": Probe(self.design.tones).run(system.codec),
-        }
+    def _trained(self, arm: str, seed: int) -> Path:
+        # Within a seed, all arms see the same excerpts in the same order.
+        keys = {"seed": seed, "AudioLoader.shuffle_state": seed + 1, "num_iters": self.design.steps}
+        start = self._start(arm, seed)
+        return self._train(f"{arm}-seed{seed}", ARMS[arm], keys | OWN_KEYS.get(arm, {}), start)
 
-    def _warm_start(self, architecture: str) -> Path | None:
-        if not self.design.warm_steps:
-            return None
-        with self._warming[architecture]:
+    def _start(self, arm: str, seed: int) -> Path | None:
+        """The run whose weights the arm begins with."""
+        if arm in OWN_STARTS:
+            earlier = OWN_STARTS[arm]
+            return self._trained(earlier, seed) if earlier else None
+        if self.design.warm_steps:
+            architecture = "bscodec" if arm == "bscodec" else "dac"
             keys = {"num_iters": self.design.warm_steps}
             return self._train(f"warm-{architecture}", _WARM_RECIPES[architecture], keys, None)
+        # A transform is fitted once a seed. Random weights follow from the seed alone.
+        is_shared = self._fits_a_transform and arm not in (START, "bscodec")
+        return self._trained(START, seed) if is_shared else None
 
     def _train(self, name: str, recipe: str, keys: dict[str, Any], start: Path | None) -> Path:
+        with self._training[name]:  # several arms may ask for one start
+            return self._train_alone(name, recipe, keys, start)
+
+    def _train_alone(
+        self, name: str, recipe: str, keys: dict[str, Any], start: Path | None
+    ) -> Path:
         folder = self.output / "runs" / name
         if trained_steps(folder) >= keys["num_iters"]:
             return folder
@@ -108,13 +115,18 @@ class Study:
         write_text(path, yaml.safe_dump(keys))
         values = load_config(["--args.load", str(path)]).values
         if values["architecture"] == "bscodec" and design.size:  # four half-width DACs make one
-            keys |= {n: values[n] // 2 for n in ("DAC.encoder_dim", "DAC.decoder_dim")}
+            least = (0, 0)
+            if self._fits_a_transform:
+                least = narrowest(values["DAC.encoder_rates"], values["DAC.decoder_rates"])
+            for key, width in zip(("DAC.encoder_dim", "DAC.decoder_dim"), least, strict=True):
+                keys[key] = max(values[key] // 2, width)
             keys["lambdas.mel/bands"] = values["lambdas"]["mel/loss"]
         if is_warm:  # the learning rates go on from where the warm start left them
             decay = values["ExponentialLR.gamma"] ** design.warm_steps
             keys |= {n: rate * decay for n, rate in values.items() if n.endswith("AdamW.lr")}
+        if is_warm or self._fits_a_transform:
             keys["ExponentialLR.gamma"] = _ANNEALED_TO ** (1 / design.steps)
-        elif (values["GroupQuantizer.seed_step"] or 0) >= keys["num_iters"]:
+        if not is_warm and (values["GroupQuantizer.seed_step"] or 0) >= keys["num_iters"]:
             flag = "--warm_steps" if design.warm_steps else "--steps"
             raise UserError(f"{flag} must exceed GroupQuantizer.seed_step of {design.size}")
         write_text(path, yaml.safe_dump(keys))

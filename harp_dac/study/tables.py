@@ -40,9 +40,6 @@ def study_markdown(runs: Sequence[Run]) -> str:
         ]
         return Cell(f"{sum(ordered)} of {len(own)}")
 
-    def span(run: Run) -> float | None:
-        return None if None in run["centroid"] else run["centroid"][-1] - run["centroid"][0]
-
     def centres(own: list[Run]) -> Cell:
         learned = [run["learned_centres"] for run in own if run["learned_centres"]]
         return Cell(" ".join(f"{mean(group):.2f}" for group in zip(*learned, strict=True)) or EMPTY)
@@ -59,14 +56,31 @@ def study_markdown(runs: Sequence[Run]) -> str:
     }
     quality = {"Seeds": lambda own: Cell(str(len(own)))} | by_tier("si_sdr", "Tier", 1, 2)
     order = {"Last minus first": _over_seeds(span, 2), "Rising": rising, "Learned centres": centres}
+    order["Band losses' share of the gradient (%)"] = _over_seeds(_band_share, 1)
+    codebooks = {
+        "Entries used (%)": _over_seeds(lambda run: 100 * run["codebook_usage"][-1], 0),
+        "Entropy (kbps)": _over_seeds(lambda run: run.get("entropy_kbps", [None])[-1], 2),
+    }
     return "\n".join(
         [
             table("SI-SDR (dB)", quality | {"Full rate minus DAC": _over_seeds(gain, 2, "+")}),
             table("Mel distance", by_tier("mel_distance", "Tier", 1, 2)),
             table("Measured centroids", by_tier("centroid", "Group", 0, 2) | order),
+            table("Codebooks at full rate", codebooks),
             table("Harmonic probe", probe),
         ]
     )
+
+
+def span(run: Run) -> float | None:
+    return None if None in run["centroid"] else run["centroid"][-1] - run["centroid"][0]
+
+
+def _band_share(run: Run) -> float | None:
+    """In percent, of the sum of all losses' gradient norms."""
+    norms = run.get("gradient_norms", {})
+    own = sum(norm for name, norm in norms.items() if name.startswith("band/"))
+    return 100 * own / sum(norms.values()) if own else None
 
 
 def _over_seeds(

@@ -13,7 +13,8 @@ from harp_dac.variants.transform.spectrum import Spectrum, random_signs
 
 _BANDS = 32
 _STEPS, _CLIPS = 150, 700
-_DECADES_A_DECIBEL = 0.25  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
+_DECADES_A_DECIBEL = 0.2  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
+_DROPOUT = 0.3  # the share of clips fitted with fewer stages, so that low tiers are filled too
 _FLOOR = 1e-9
 
 
@@ -27,8 +28,8 @@ def band_members(spectrum: Spectrum) -> Tensor:
 def noise_fill(
     vectors: Sequence[Tensor],
     readers: Sequence[Tensor],
+    writers: Sequence[Tensor],
     signal: Tensor,
-    residual: Tensor,
     energy: Tensor,
     band_energy: Tensor,
     members: Tensor,
@@ -39,13 +40,15 @@ def noise_fill(
 
     Args:
         vectors: each stage's chosen entries [clips, frames, dimensions].
-        readers: each stage's input projection [channels, dimensions].
-        signal: [clips, frames, channels], of which the stages leave `residual`.
+        readers: each stage's input projection [channels, dimensions]; `writers` likewise.
+        signal: what they code: [clips, frames, channels].
         energy: each clip's, which `band_energy` [clips, frames, bands] splits up.
     """
     some = torch.randperm(len(signal))[:_CLIPS]
-    signal, decoded = signal[some], signal[some] - residual[some]
-    squares = torch.cat([v[some] for v in vectors], -1).square()
+    n_stages = torch.randint(len(vectors), (len(some), 1, 1)) + 1
+    n_stages[int(_DROPOUT * len(some)) :] = len(vectors)
+    sent = torch.cat([v[some] * (stage < n_stages) for stage, v in enumerate(vectors)], -1)
+    signal, decoded, squares = signal[some], sent @ torch.cat(list(writers), 1).T, sent.square()
     squares = nn.functional.pad(squares, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1)
     squares = squares.flatten(2)
     coded, wanted = decoded.square() @ members.T, torch.log10(band_energy[some] + _FLOOR)

@@ -19,13 +19,19 @@ _SHIFTS = 4  # framings of each clip
 _ROUNDS = 16
 _SCORES_AT_ONCE = 2**18
 _LEAN = 0.25  # errors count by this power of their frequency, for the mel distance's sake
-_PROBES, _PROBE_LEVEL, _PROBE_TOP = 2, 0.3, 0.82
+_PROBES = 2  # dimensions that tell the treble's level
+_PROBE_STAGE = 3  # the last of the paper's first group, so that every tier has them
+_PROBE_LEVEL = 0.3  # against the stage's other dimensions
+_PROBE_TOP = 0.82  # of Nyquist: above it, most recordings are empty
+# A frame counts by this power of its energy, so that quiet ones get entries too.
+_TILT, _PROBE_TILT = -0.2, -0.7
 # DAC picks an entry by direction alone. Against a constant in the last dimension, a vector's
 # direction tells its length too.
 _LIFT = 4.0
 _CODE_LEVEL = 8.0  # a typical vector's length. Its square multiplies the commitment loss.
-_REACH, _COPY_LEVEL = 2, 0.25
-_DIRECTION = 30.0
+_REACH = 3  # frames: half the kernel of the decoder's first layer
+_COPY_LEVEL = 0.25
+_DIRECTION = 30.0  # the length of weight_v: the projections turn slowly
 _TINY = 1e-12
 
 
@@ -36,19 +42,11 @@ def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: T
     If there are latents to spare, the stages copy their entries there. Returns the kernel by
     which the decoder is to add those to the others: [latents, spare ones used, taps].
     """
-    hop, fold = spectrum.hop, spectrum.fold.float()
-    length = audio.shape[1] - hop
-    shifted = [(-1) ** n * audio[:, n * hop // _SHIFTS :][:, :length] for n in range(_SHIFTS)]
     members = band_members(spectrum)
-    folded, band_energy, total = [], [], []
-    for bins in map(spectrum.bins, shifted):
-        folded.append(bins @ fold.T)
-        band_energy.append(bins.square() @ (members @ fold.square().sign()).T)
-        total.append(bins.square().sum((1, 2)))
-    signal, energy = torch.cat(folded), torch.cat(total)  # [clips, frames, channels], [clips]
+    signal, energy, band_energy = _analyse(audio, spectrum, members)
     lost = (energy - signal.square().sum((1, 2))).clamp(min=0)
 
-    lean = (spectrum.hz + 4 * spectrum.sample_rate / (2 * hop)) ** _LEAN
+    lean = (spectrum.hz + 4 * spectrum.sample_rate / (2 * spectrum.hop)) ** _LEAN
     lean = lean / lean[0]
     residual, readers, writers, vectors = signal.clone(), [], [], []
     for stage in stages:
@@ -56,16 +54,16 @@ def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: T
         error = residual.square().sum((1, 2)) + lost
         weights = (energy > 0) / (error + 1e-3 * error.median() + _TINY)
         read, write = _principal_axes(residual, weights, lean, max(width - 1, 1))
-        flatten = 0.2
-        if stage is stages[-1] and len(stages) > 1 and width > 2 * _PROBES + 1:
-            coded = sum(earlier.shape[1] for earlier in [*readers, read])
+        tilt = _TILT
+        if stage is stages[:_PROBE_STAGE][-1] and len(stages) > 1 and width > 2 * _PROBES + 1:
+            coded = sum(other.codebook.weight.shape[1] - 1 for other in stages)
             if _add_probes(read, write, residual, spectrum, coded):
-                flatten = 0.7
+                tilt = _PROBE_TILT
         points = (residual @ read).flatten(0, 1)
         frame_energy = points.square().sum(1)
         weight = weights.repeat_interleave(signal.shape[1])
         typical = float(frame_energy.mean().sqrt()) or 1.0
-        weight = weight * (frame_energy + 0.01 * frame_energy.median() + _TINY) ** -flatten
+        weight = weight * (frame_energy + 0.01 * frame_energy.median() + _TINY) ** tilt
         scale = _CODE_LEVEL / typical
         entries, chosen = _cluster(points * scale, weight, size, lifted=width > 1)
         stage.codebook.weight.copy_(entries)
@@ -77,19 +75,25 @@ def fit_stages(stages: Sequence[Any], spectrum: Spectrum, gain: Tensor, audio: T
     widths = [read.shape[1] for read in readers]
     spare = sum(widths) if len(gain) + sum(widths) <= stages[0].in_proj.in_channels else 0
     fills, kernel = noise_fill(
-        vectors,
-        readers,
-        signal,
-        residual,
-        energy,
-        torch.cat(band_energy),
-        members,
-        _REACH if spare else 0,
+        vectors, readers, writers, signal, energy, band_energy, members, _REACH if spare else 0
     )
     copies = (_COPY_LEVEL * torch.eye(spare, sum(widths))).split(widths, 1)
     for stage, read, write, fill, copy in zip(stages, readers, writers, fills, copies, strict=True):
         _install(stage, read / gain[:, None], torch.cat([(write + fill) * gain[:, None], copy]))
     return kernel[:, :spare] * gain[:, None, None] / _COPY_LEVEL
+
+
+def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The spectra [clips, frames, channels], each clip's energy, and each frame's by band."""
+    hop, fold = spectrum.hop, spectrum.fold.float()
+    length = audio.shape[1] - hop
+    shifted = [(-1) ** n * audio[:, n * hop // _SHIFTS :][:, :length] for n in range(_SHIFTS)]
+    folded, band_energy, total = [], [], []
+    for bins in map(spectrum.bins, shifted):
+        folded.append(bins @ fold.T)
+        band_energy.append(bins.square() @ (members @ fold.square().sign()).T)
+        total.append(bins.square().sum((1, 2)))
+    return torch.cat(folded), torch.cat(total), torch.cat(band_energy)
 
 
 def _principal_axes(
