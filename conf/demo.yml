@@ -1,15 +1,16 @@
-# A first run on synthesised audio, ending with the stock dac encode and decode.
-$include: [conf/cpu.yml]
+# A first run, on synthesised audio unless --data gives other, ending with the stock dac tools.
+$include: [conf/quick.yml]
 
 save_path: runs/demo
 resume_if_present: true
 synthetic_clips: 100
 roundtrip: true
 
-num_iters: 450
-GroupQuantizer.seed_step: 200
+init_clips: 300
+num_iters: 300
+ExponentialLR.gamma: 0.9925
 valid_freq: 150
-sample_freq: 150
+sample_freq: 300
 val/AudioDataset.duration: 3.0
 val/AudioDataset.n_examples: 5
 val_idx: [0, 1]

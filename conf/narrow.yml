@@ -2,23 +2,39 @@
 # it after the recipe. All of it is ours; docs/method.md gives the reasons.
 DAC.encoder_dim: 8
 DAC.decoder_dim: 128
+DAC.latent_dim: 192
 init: transform
 
 lambdas.si_sdr/loss: 3
+lambdas.vq/commitment_loss: 2
 lambdas.adv/gen_loss: 0
 lambdas.adv/feat_loss: 0
+MelSpectrogramLoss.clamp_eps: 0.0001
+GroupQuantizer.ema_decay: 0.9995
 
-AdamW.lr: 0.002
+AdamW.lr: 0.0002
+AdamW.betas: [0.9, 0.99]
 AdamW.weight_decay: 0
+ExponentialLR.gamma: 0.99885
 lr_warmup: 50
+grad_clip: 30
+lr_factors:
+  encoder: 0.1
+  quantizer: 0.3
+  "encoder*.block.?.block.?.block": 5  # its residual units
+  "decoder*.block.?.block": 20
+  "decoder*.weight_v": 4
+  "*.bias": 0.05
+  bands: 300
 
-num_iters: 1500
+num_iters: 2000
 valid_freq: 500
-sample_freq: 500
+sample_freq: 1000
 save_iters: []
 batch_size: 4
 num_workers: 0
 train/AudioDataset.duration: 0.18576
-val/AudioDataset.duration: 2.0
+train/VolumeNorm.db: [uniform, -32, -18]
+val/AudioDataset.duration: 1.0
 val/AudioDataset.n_examples: 35
 val_idx: [0, 1, 2]

@@ -1,10 +1,13 @@
-# The size of recipes/study.py: small.yml with a longer unquantized start, so that the model
-# has learned some treble before the recipes differ. It validates little, as the study evaluates.
-$include: [conf/small.yml]
+# The size of recipes/study.py. It validates little, as the study evaluates.
+$include: [conf/narrow.yml]
 
-GroupQuantizer.seed_step: 1500
-ExponentialLR.gamma: 0.9994
-log_freq: 100
+log_grad_norms: true
+valid_freq: 250
 sample_freq: 10000
-val/AudioDataset.n_examples: 6
+val/AudioDataset.n_examples: 9
 val_idx: []
+
+# For the arms that have a discriminator: two of DAC's eight.
+Discriminator.periods: [3]
+Discriminator.fft_sizes: [1024]
+disc_warmup: 100

@@ -6,6 +6,7 @@ from typing import Any
 
 import dac
 import torch
+from audiotools.data.transforms import VolumeNorm
 
 from harp_dac.coding.weights import Weights, build_codec, mismatch, read_tensors, read_weights
 from harp_dac.config import schema, sections
@@ -173,8 +174,12 @@ def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say:
     config, groups, audio = state.config, state.groups, None
     if config.run.init_clips:
         say(f"Fitting a transform codec to {config.run.init_clips} clips of the training data.")
-        longer = {"train/AudioDataset.duration": max(1.0, _FEWEST_FRAMES / groups.frame_rate)}
-        clips = Excerpts(config.updated(longer), "train", data.domains)
+        keys: dict[str, Any] = {
+            "train/AudioDataset.duration": max(1.0, _FEWEST_FRAMES / groups.frame_rate),
+            # The level at which the codec is used, however training varies it.
+            "train/VolumeNorm.db": config.arguments(VolumeNorm, "val")["db"],
+        }
+        clips = Excerpts(config.updated(keys), "train", data.domains)
         batch = clips.batch(range(config.run.init_clips))
         skipped.record_reads(len(batch.paths), batch.skipped)
         audio = batch.audio
