@@ -38,7 +38,7 @@ num_iters: 1000000
 save_iters: [10000, 50000, 100000, 200000, 400000, 600000, 800000, 1000000]
 batch_size: 16
 val_batch_size: 16
-num_workers: 4
+num_workers: 16
 
 train/AudioDataset.duration: 1.0
 train/AudioDataset.n_examples: 1000000000

@@ -1,5 +1,7 @@
 """`python -m harp_dac.bench`: time whole GAN steps against a step of unmodified dac modules."""
 
+from argparse import BooleanOptionalAction
+
 from harp_dac.support.arguments import Parser, add_device, at_least, user_path
 from harp_dac.support.errors import UserError, run_command
 
@@ -36,12 +38,15 @@ def main(argv: list[str]) -> None:
         default="fp32",
         help="of all arms but stock and literal",
     )
-    add("--compile", action="store_true", help="as the trainer's key")
+    add("--compile", action=BooleanOptionalAction, help="as the trainer's key")
+    add("--count", action="store_true", help="count what a GPU would pay, in place of timing")
     add("--loader", metavar="DIR", help="time the loaders on this audio, in place of steps")
     add_device(parser)
     args = parser.parse_args(argv)
     if args.batch_size % 4:
         raise UserError("--batch_size must be a multiple of 4, so that sampled takes a quarter")
+    if args.count and (args.loader or args.precision != "fp32"):
+        raise UserError("--count takes no --loader, and no --precision but fp32")
     if args.output.is_dir():
         raise UserError(f"--output {args.output} is a folder; give a file")
     args.output.parent.mkdir(parents=True, exist_ok=True)
@@ -49,6 +54,7 @@ def main(argv: list[str]) -> None:
     import torch
 
     from harp_dac.benchmark.arms import Workload
+    from harp_dac.benchmark.counts import count_steps
     from harp_dac.benchmark.loading import compare_loaders
     from harp_dac.benchmark.steps import compare_steps
     from harp_dac.support.devices import choose_device
@@ -57,6 +63,10 @@ def main(argv: list[str]) -> None:
     if args.loader:
         torch.set_num_threads(1)  # as in a loader process
         results = compare_loaders(args.loader, args.duration or 1.0)
+    elif args.count:
+        sizes = args.size, args.batch_size, args.duration or 1.0, args.groups
+        load = Workload(*sizes, compile=args.compile)
+        results = count_steps(args.arms, load, args.rounds)
     else:
         device = choose_device(args.device).type
         duration = args.duration or (1.0 if device == "cuda" else 0.25)

@@ -30,7 +30,7 @@ def main(argv: list[str]) -> int:
         write_text(Path(config.save_to), config.to_yaml())
     if plan.must_launch:
         return launch.run_processes(plan.size, argv)
-    with writing_to(config.run.save_path), launch.joined(plan) as world:
+    with writing_to(config.run.save_path), launch.joined(plan, config.run.timeout_minutes) as world:
         train(config, world)
     return 0
 

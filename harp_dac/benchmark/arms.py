@@ -34,12 +34,13 @@ class Workload:
     groups: int = 4
     device: str = "cpu"
     precision: str = "fp32"  # of our arms; the references run as DAC's configs do, in fp32
-    compile: bool = False
+    compile: bool | None = None
 
 
 def build_step(arm: str, load: Workload, round_index: int) -> Callable[[], object]:
     """A function that takes one whole step: both networks, all losses, both optimisers."""
-    keys = {"batch_size": load.batch_size, "precision": load.precision, "compile": load.compile}
+    keys = {"batch_size": load.batch_size, "precision": load.precision}
+    keys |= {} if load.compile is None else {"compile": load.compile}
     words = [word for name, value in keys.items() for word in (f"--{name}", str(value))]
     words += ["--StageGroups.n_groups", str(load.groups), *(_SMALL if load.size == "small" else [])]
     config = load_config(["--args.load", f"conf/{_RECIPES[arm]}.yml", *words])

@@ -20,7 +20,7 @@ def measure_arm(arm: str, load: Workload, round_index: int, steps: int) -> dict[
     torch.backends.cudnn.benchmark = True
     before = 0 if is_cuda else _peak_resident_bytes()
     step = build_step(arm, load, round_index)
-    if load.compile:
+    if load.compile or is_cuda:
         step()  # compiling does not mix with counting
     # The counted step is also the warm-up. A GPU needs more, for cuDNN and TorchScript.
     flops, saved = count_work(step)

@@ -70,6 +70,7 @@ class Run:
         min=0,
         max=10000,
     )
+    init_ordered: bool = keyword(False, "Fit each group to a band of its own, from bass to treble.")
     freeze: list[Literal["encoder", "quantizer", "decoder"]] = keyword(
         [], "Parts that do not train."
     )
@@ -95,15 +96,19 @@ class Run:
     )
     device: Literal["auto", "cpu", "cuda"] = key("auto", "auto is cuda if a GPU is visible.")
     nproc: int | None = key(None, "Processes to start. Default: one a visible GPU.", min=1)
+    timeout_minutes: float = keyword(
+        10.0, "How long a process waits for the others to start or to sum.", above=0, max=10000
+    )
     seed: int = key(0, "Seeds initial weights and dropout.", min=0, below=2**32)
     num_iters: int = key(250000, "Steps to train.", min=1)
     batch_size: int = key(12, "Examples a step, over all processes.", min=1)
     grad_accum: int = key(1, "Micro-batches that each process splits its share into.", min=1)
     val_batch_size: int = key(10, "Validation examples at a time, over all processes.", min=1)
-    num_workers: int = key(8, "Loader processes for each training process.", min=0)
+    num_workers: int = key(8, "Loader processes on a machine, shared out as in DAC.", min=0)
     amp: bool = key(False, "Mixed precision as in DAC: the same as precision fp16.")
     precision: Literal["fp32", "bf16", "fp16"] | None = key(None, "Of the networks; overrides amp.")
-    compile: bool = key(False, "Fuse the Snake activations with torch.compile.")
+    tf32: bool = keyword(True, "Allow TF32 in a GPU's convolutions while training, as in DAC.")
+    compile: bool | None = key(None, "Fuse Snake with torch.compile. Default: on a GPU.")
     lambdas: dict[str, float] = key(
         {
             "mel/loss": 100.0,

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from harp_dac.data.loudness import stream_loudness
 from harp_dac.evaluation.streams import Block, windows
 from harp_dac.kernels.fastpath import faster_codec, weights_computed_once
+from harp_dac.kernels.precision import tf32
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import count_codes
 
@@ -74,7 +75,7 @@ class ModelCodec(Codec):
     def code(self, audio: Block, tiers: Sequence[int]) -> tuple[Block, NDArray[np.int64]]:
         model, length = self.model, audio.shape[1]
         decoded, codes = np.zeros((len(tiers), length), np.float32), []
-        with weights_computed_once(model), faster_codec(model):
+        with weights_computed_once(model), faster_codec(model), tf32(False):
             residual = model.encoder(
                 model.preprocess(torch.from_numpy(audio)[None].to(self.device), None)
             )

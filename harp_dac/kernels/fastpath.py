@@ -19,11 +19,12 @@ from harp_dac.kernels.taps import Geometry, convolve
 
 
 @contextmanager
-def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[None]:
+def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[Callable[[], None]]:
     """Normalise each weight once, however many passes use it.
 
     Passes accumulate gradients on the normalised weights, which reach the real parameters
-    on leaving. With `trainable` off, no pass computes a parameter's gradient.
+    on leaving; or as they arrive, once the function that this yields has been called. With
+    `trainable` off, no pass computes a parameter's gradient.
     """
     hooks = [
         (module, handle, hook)
@@ -34,19 +35,30 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
     frozen = [] if trainable else [p for p in model.parameters() if p.requires_grad]
     for parameter in frozen:
         parameter.requires_grad_(False)
-    computed = []
+    computed: dict[Tensor, Tensor] = {}  # by the leaf that stands in for it
     for module, handle, hook in hooks:
         del module._forward_pre_hooks[handle]
-        computed.append(_channels_innermost(hook.compute_weight(module)))
-        module.weight = computed[-1].detach().requires_grad_(computed[-1].requires_grad)
+        weight = _channels_innermost(hook.compute_weight(module))
+        module.weight = weight.detach().requires_grad_(weight.requires_grad)
+        computed[module.weight] = weight
+
+    def pass_on(leaf: Tensor) -> None:
+        gradient, leaf.grad = leaf.grad, None
+        if gradient is not None:
+            computed.pop(leaf).backward(gradient)
+
+    def pass_on_as_they_arrive() -> None:
+        for leaf in computed:
+            if leaf.requires_grad:
+                leaf.register_post_accumulate_grad_hook(pass_on)
+
     try:
-        yield
+        yield pass_on_as_they_arrive
         for module, _, _ in reversed(hooks):
-            weight, gradient = computed.pop(), module.weight.grad
-            if gradient is not None:
-                weight.backward(gradient)  # type: ignore[arg-type]
+            pass_on(module.weight)  # type: ignore[arg-type]
             module.weight = None  # type: ignore[assignment]  # the hook sets it on the next call
     finally:
+        computed.clear()
         for module, handle, hook in hooks:
             module._forward_pre_hooks[handle] = hook
         for parameter in frozen:

@@ -1,7 +1,7 @@
 """Running networks in half precision, and keeping spectra, losses and code search out of it."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -15,6 +15,16 @@ def in_precision(number_format: str, network: Callable, x: Tensor) -> Any:
         return network(x)
     with torch.autocast(x.device.type, _HALF_TYPES[number_format]):
         return network(x)
+
+
+@contextmanager
+def tf32(allowed: bool) -> Iterator[None]:
+    """torch lets cuDNN round a convolution's inputs to 10 bits, which can change a code."""
+    before, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, allowed
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = before
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

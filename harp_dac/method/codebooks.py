@@ -44,17 +44,20 @@ class CodebookAverages(nn.Module):
         """
         n_stages, size = self.counts.shape
         batch, _, n_frames = codes.shape
-        example, frame = draws.frames(n_stages * size, n_frames)
-        is_here = on_device((example >= 0) & (example < batch), codes).view(n_stages, size, 1)
-        picks = on_device(np.clip(example, 0, batch - 1) * n_frames + frame, codes)
+        if self.revive_below:
+            example, frame = draws.frames(n_stages * size, n_frames)
+            is_here = (example >= 0) & (example < batch)
+            picks = np.where(is_here, example * n_frames + frame, batch * n_frames)
+            chosen = on_device(picks.astype(np.int32), codes).view(n_stages, size)
         parts = []
         for stage, vectors in enumerate(projected):
             rows = nn.functional.pad(vectors.transpose(1, 2), (1, 0), value=1.0)
             rows = (rows * active[:, stage, None, None]).flatten(0, 1)  # [B * T, 1 + d]
-            assigned = rows.new_zeros(size, rows.shape[1])
-            assigned.index_add_(0, codes[:, stage].flatten(), rows)
-            candidates = rows[picks.view(n_stages, size)[stage]] * is_here[stage]
-            parts.append(torch.stack([assigned, candidates]).flatten())
+            part = rows.new_zeros(2, size, rows.shape[1])
+            part[0].index_add_(0, codes[:, stage].flatten(), rows)
+            if self.revive_below:  # a last row of zeros stands for another process's frames
+                part[1] = nn.functional.pad(rows, (0, 0, 0, 1))[chosen[stage]]
+            parts.append(part.flatten())
         return torch.cat(parts)
 
     @torch.no_grad()

@@ -70,4 +70,6 @@ class Draws:
 
 def on_device(values: NDArray, like: Tensor) -> Tensor:
     """Host values on `like`'s device, without waiting for work queued there."""
-    return torch.from_numpy(np.ascontiguousarray(values)).to(like.device, non_blocking=True)
+    host = torch.from_numpy(np.ascontiguousarray(values))
+    # A copy from pageable memory may wait after all.
+    return (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=True)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import dac
+import torch
 from dac.nn.loss import GANLoss
 from torch import Tensor, nn
 
@@ -27,6 +28,15 @@ def discriminator_kwargs(config: Config) -> dict[str, Any]:
 @register_discriminator("dac")
 def _dacs_discriminator(config: Config) -> nn.Module:
     return dac.model.Discriminator(**discriminator_kwargs(config))
+
+
+class _InOnePass(GANLoss):
+    """For a discriminator that judges each example alone, when both sides need gradients."""
+
+    def forward(self, fake: Any, real: Any) -> tuple[list, list]:
+        heads = self.discriminator(torch.cat([fake.audio_data, real.audio_data]))
+        halves = [head[-1].chunk(2) for head in heads]
+        return [[fake] for fake, _ in halves], [[real] for _, real in halves]
 
 
 class Judges:
@@ -63,12 +73,14 @@ class Judges:
         with ExitStack() as stack:
             stack.enter_context(weights_computed_once(self._modules, trainable))
             for name, whole in self.discriminators.items():
+                kind = GANLoss
                 if type(whole) is dac.model.Discriminator:
+                    kind = _InOnePass if trainable else GANLoss
                     stack.enter_context(faster_layers(whole))
                     parts = [(part, whole.preprocess) for part in whole.discriminators]
                 else:
                     parts = [(whole, Tensor.contiguous)]
-                judges += [GANLoss(partial(self._features, name, *part)) for part in parts]
+                judges += [kind(partial(self._features, name, *part)) for part in parts]
             yield judges
 
     def _features(self, name: str, part: Any, prepare: Any, audio: Tensor) -> list[list[Tensor]]:

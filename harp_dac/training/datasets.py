@@ -217,9 +217,9 @@ def training_indices(position: int, batch_size: int, world: World) -> Iterator[r
 def batches(
     data: Excerpts, indices: Iterable[range], num_workers: int, world: World
 ) -> Iterator[Iterator[Batch]]:
-    """Load ahead in `num_workers` processes, which end with the context."""
+    """Load ahead in this process's share of `num_workers`, which end with the context."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else num_workers
-    workers = min(num_workers, cores)
+    workers = min(num_workers and max(num_workers // world.local_size, 1), cores)
     pinned = world.device.type == "cuda"
     loader = DataLoader(
         data, None, sampler=indices, num_workers=workers, pin_memory=pinned, collate_fn=_same

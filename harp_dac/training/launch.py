@@ -8,7 +8,7 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import torch
@@ -20,7 +20,7 @@ from harp_dac.plugins.wrapper import describe_wrapper
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError
 from harp_dac.training.signals import handling_stop_signals
-from harp_dac.training.world import World
+from harp_dac.training.world import World, cause_of
 
 _LAUNCHED = "HARP_DAC_LAUNCHED"
 # The others wait while rank 0 lists a large collection or saves to a slow disk.
@@ -51,7 +51,7 @@ def plan(run: Run) -> Plan:
 
 
 @contextmanager
-def joined(plan: Plan) -> Iterator[World]:
+def joined(plan: Plan, timeout_minutes: float = 10) -> Iterator[World]:
     if os.environ.get(_LAUNCHED) and sys.platform == "linux":
         # A killed launcher must not leave workers that train on and hold the run's folder.
         ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
@@ -65,16 +65,33 @@ def joined(plan: Plan) -> Iterator[World]:
         yield World(plan.device)
         return
     # Without `device_id`, which would bind the gloo group below to the GPU as well.
-    dist.init_process_group("nccl" if is_cuda else "gloo")
-    world = World(plan.device, plan.rank, plan.size, dist.new_group(None, _HOST_TIMEOUT, "gloo"))
+    timeout = timedelta(minutes=timeout_minutes)
+    with reaching_others(plan.rank):
+        dist.init_process_group("nccl" if is_cuda else "gloo", timeout=timeout)
+        host_group = dist.new_group(None, max(_HOST_TIMEOUT, timeout), "gloo")
+    world = World(plan.device, plan.rank, plan.size, host_group)
+    world = replace(
+        world, local_size=world.gather(socket.gethostname()).count(socket.gethostname())
+    )
     yield world
     # Not after an error: tearing a group down waits for processes that may be gone.
     world.any(False)
     dist.destroy_process_group()
 
 
-def run_processes(count: int, argv: list[str]) -> int:
-    """Run the trainer `count` times with torchrun's process manager; return the exit code.
+@contextmanager
+def reaching_others(rank: int) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        raise UserError(
+            f"rank {rank} cannot join the other processes. Check that all were started, that they "
+            f"reach MASTER_ADDR and MASTER_PORT, and GLOO_SOCKET_IFNAME. ({cause_of(error)})"
+        ) from None
+
+
+def run_processes(count: int, argv: list[str], command: str = "train") -> int:
+    """Run a command `count` times with torchrun's process manager; return the exit code.
 
     torchrun itself would kill the workers 30 seconds after a signal, saved or not.
     """
@@ -94,9 +111,9 @@ def run_processes(count: int, argv: list[str]) -> int:
     }
     logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True
     workers = start_processes(
-        name="train",
+        name=command,
         entrypoint=sys.executable,
-        args=dict.fromkeys(range(count), ("-m", "harp_dac.train", *argv)),
+        args=dict.fromkeys(range(count), ("-m", f"harp_dac.{command}", *argv)),
         envs={rank: shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)},
         logs_specs=DefaultLogsSpecs(log_dir=os.devnull),
     )

@@ -225,7 +225,8 @@ class Loop:
         mine = range(world.rank, len(data), world.size)
         indices = [mine[start : start + size] for start in range(0, len(mine), size)]
         totals, skipped = Totals(), []
-        with batches(data, indices, min(self.settings.num_workers, len(indices)), world) as stream:
+        workers = min(self.settings.num_workers, len(indices) * world.local_size)
+        with batches(data, indices, workers, world) as stream:
             for batch in stream:
                 if self.stop:
                     break

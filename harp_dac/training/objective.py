@@ -1,6 +1,7 @@
 """A micro-batch's way through the generator to the registered losses, and back."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,8 @@ from harp_dac.training.state import TrainState
 from harp_dac.training.tally import Tally
 
 _DIFFERENTIABLE = ("fake", "parts", "encoded", "latents", "commitment_loss", "codebook_loss")
+
+Around = Callable[[], AbstractContextManager]
 
 
 @dataclass
@@ -72,11 +75,13 @@ def forward(state: TrainState, tally: Tally, audio: Tensor, draws: Draws) -> For
     return Forward(batch, increments_loss, quantized.statistics)
 
 
-def backward(state: TrainState, tally: Tally, done: Forward) -> Tensor | None:
+def backward(
+    state: TrainState, tally: Tally, done: Forward, around: Around = nullcontext
+) -> Tensor | None:
     """Accumulate the generator's gradients; return the codebooks' statistics.
 
     Each loss is taken back as far as the batch at once, so one loss's graph lives at a time.
-    Their sum then goes through the generator in one pass.
+    Their sum then goes through the generator in one pass, within `around`.
     """
     outputs = {n: x for n in _DIFFERENTIABLE if (x := getattr(done.batch, n)) is not None}
     leaves: dict[str, Any] = {
@@ -97,7 +102,8 @@ def backward(state: TrainState, tally: Tally, done: Forward) -> Tensor | None:
     if done.increments_loss is not None and done.increments_loss.requires_grad:
         reached.append((done.increments_loss, tally.scale))
     if reached:
-        torch.autograd.backward([x for x, _ in reached], [gradient for _, gradient in reached])
+        with around():
+            torch.autograd.backward([x for x, _ in reached], [gradient for _, gradient in reached])
     return done.statistics
 
 

@@ -1,4 +1,4 @@
-"""AdamW steps that can be declined or undone on the device, without waiting for it."""
+"""AdamW steps that can be declined on the device, without waiting for it."""
 
 import warnings
 from collections import defaultdict
@@ -148,7 +148,7 @@ def rate_factors(
 class LossScale(nn.Module):
     """fp16's loss scale, with `GradScaler`'s policy; constant 1 at other precisions.
 
-    `GradScaler` judges each optimiser apart, but here a step counts for both or neither.
+    `GradScaler` reads its verdict on the host, which waits for the device.
     """
 
     GROWTH_INTERVAL = 2000

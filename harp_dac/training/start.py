@@ -22,7 +22,8 @@ from harp_dac.variants.transform.start import start_as_transform
 
 DEFAULT_WARMUP = 1000
 _FEWEST_FRAMES = 16  # of a clip that the transform start is fitted to
-_NOT_NEWS = {"resume", "resume_if_present", "tag", "save_path", "nproc", "device", "num_workers"}
+_NOT_NEWS = {"resume", "resume_if_present", "tag", "save_path"}
+_NOT_NEWS |= {"nproc", "device", "num_workers", "compile"}
 
 Say = Callable[[str], None]
 
@@ -185,7 +186,7 @@ def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say:
         audio = batch.audio
     model = build_codec(config.run.architecture, state.generator_kwargs(), groups.sizes)
     model.load_state_dict(state.generator.state_dict())
-    start_as_transform(model, groups, audio, config.run.seed)
+    start_as_transform(model, groups, audio, config.run.seed, config.run.init_ordered)
     state.generator.load_state_dict(model.state_dict())
 
 

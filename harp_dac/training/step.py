@@ -3,8 +3,8 @@
 As in DAC, the discriminators are updated first, and the generator then faces the updated ones.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 
 import torch
@@ -12,19 +12,20 @@ from torch import Tensor
 
 from harp_dac.config.sections import ADVERSARIAL_LOSSES
 from harp_dac.kernels.fastpath import faster_codec, weights_computed_once
+from harp_dac.kernels.precision import tf32
 from harp_dac.method.draws import Draws
 from harp_dac.plugins.batch import Batch
-from harp_dac.training.objective import backward, forward
+from harp_dac.training.buckets import Buckets
+from harp_dac.training.objective import Around, backward, forward
 from harp_dac.training.optimizer import Optimizer
 from harp_dac.training.state import TrainState
 from harp_dac.training.tally import Tally
 from harp_dac.training.world import World
 
-SKIPPED = "other/skipped"  # 1 if the step changed nothing
+SKIPPED = "other/skipped"  # 1 if the step left the generator as it was
 OVERFLOWED = "other/overflowed"  # 1 if that was only fp16 finding its loss scale
 
 Logs = dict[str, Tensor]
-KeepIf = Callable[[Tensor], None]  # undoes an update, unless given a true scalar
 
 
 def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = False) -> Logs:
@@ -36,26 +37,30 @@ def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = F
     tally = _new_tally(state, world, log_all)
     *earlier, last = _micro_batches(state, world, audio)
     logs: Logs = {}
-    keep_discriminators = None
+    buckets = Buckets(world, state.generator.parameters())
 
-    with _training(state):
+    with _training(state, buckets) as last_pass:
         # The discriminators must see the whole batch before the generator's losses. Only one
         # micro-batch keeps its graph meanwhile; the others are computed again.
         held = forward(state, tally, *last)
         if state.optimizer_d and state.progress.step % state.config.run.disc_every == 0:
             again = (torch.no_grad()(forward)(state, tally, *micro).batch for micro in earlier)
-            logs, keep_discriminators = _update_discriminators(
-                state, world, state.optimizer_d, tally, chain([held.batch], again)
-            )
-        measured = [backward(state, tally, held)]
+            batches = chain([held.batch], again)
+            logs = _update_discriminators(state, world, state.optimizer_d, tally, batches)
+        measured = []
+        for micro in earlier:
+            measured.append(backward(state, tally, held))
+            del held
+            held = forward(state, tally, *micro)
+        measured.append(backward(state, tally, held, last_pass))
         del held
-        measured += [backward(state, tally, forward(state, tally, *micro)) for micro in earlier]
 
+    buckets.finish()
     statistics = _summed(measured)
-    world.sum_in_place([*state.optimizer_g.gradients(), *statistics, *tally.to_sum()])
+    world.sum_in_place([*_losses_gradients(state), *statistics, *tally.to_sum()])
     logs |= tally.results()
     logs["other/grad_norm"] = state.optimizer_g.unscale_and_clip(state.loss_scale.value)
-    logs |= _update_if_finite(state, logs, statistics, keep_discriminators)
+    logs |= _update_if_finite(state, logs, statistics)
     state.progress.step += 1
     state.progress.examples += len(audio) * world.size
     return logs
@@ -79,40 +84,54 @@ def _micro_batches(
 
 
 @contextmanager
-def _training(state: TrainState) -> Iterator[None]:
-    run = state.config.run
-    for module in (state.generator, state.quantizer, state.harp):
+def _training(state: TrainState, buckets: Buckets) -> Iterator[Around]:
+    """Yields the context for the generator's last backward pass."""
+    run, model = state.config.run, state.generator
+    compile = state.device.type != "cpu" if run.compile is None else run.compile
+    for module in (model, state.quantizer, state.harp):
         module.train()
-    with weights_computed_once(state.generator), faster_codec(state.generator, run.compile):
-        yield
+
+    def last_pass() -> AbstractContextManager:
+        if buckets.world.size > 1:
+            pass_gradients_on()
+        return buckets.last_pass()
+
+    with weights_computed_once(model) as pass_gradients_on:
+        with faster_codec(model, compile), tf32(run.tf32):
+            yield last_pass
 
 
 def _update_discriminators(
     state: TrainState, world: World, optimizer: Optimizer, tally: Tally, batches: Iterable[Batch]
-) -> tuple[Logs, KeepIf]:
-    """Take the step; return its logs, and the means to undo it should the generator's fail."""
+) -> Logs:
     total = torch.zeros_like(tally.scale)
     for loss in state.judges.discriminator_losses(batches):
         (loss * tally.scale).backward()
         total += loss.detach() * tally.share
     world.sum_in_place([*optimizer.gradients(), total])
     norm = optimizer.unscale_and_clip(state.loss_scale.value)
-    keep_if = optimizer.snapshot()
-    optimizer.step(norm.isfinite())
+    optimizer.step((norm + total).isfinite())
     optimizer.advance_schedule()
-    return {"adv/disc_loss": total, "other/grad_norm_d": norm}, keep_if
+    return {"adv/disc_loss": total, "other/grad_norm_d": norm}
+
+
+def _losses_gradients(state: TrainState) -> list[Tensor]:
+    """Those that the generator's optimiser has beside the generator's."""
+    own = {id(parameter.grad) for parameter in state.generator.parameters()}
+    return [gradient for gradient in state.optimizer_g.gradients() if id(gradient) not in own]
 
 
 def _summed(measured: list[Tensor | None]) -> list[Tensor]:
     """The codebooks' statistics over the micro-batches, if there are any."""
     found = [statistics for statistics in measured if statistics is not None]
-    return [torch.stack(found).sum(0)] if found else []
+    return [sum(found[1:], found[0])] if found else []
 
 
-def _update_if_finite(
-    state: TrainState, logs: Logs, statistics: list[Tensor], keep_discriminators: KeepIf | None
-) -> Logs:
-    """A step counts for both networks, the codebooks and the average, or for none."""
+def _update_if_finite(state: TrainState, logs: Logs, statistics: list[Tensor]) -> Logs:
+    """A step counts for the generator, the codebooks and the average, or for none.
+
+    If only the generator's side fails, the discriminators keep their update, which was sound.
+    """
 
     def finite(*names: str) -> Tensor:
         return torch.stack([logs[name] for name in names if name in logs]).isfinite().all()
@@ -124,8 +143,6 @@ def _update_if_finite(
     for loss in state.losses.values():
         if hasattr(loss, "after_step"):
             loss.after_step()
-    if keep_discriminators:
-        keep_discriminators(accept)
     for summed in statistics:
         state.quantizer.update_codebooks(summed, accept)
     state.average.update(accept)

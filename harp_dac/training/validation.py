@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from harp_dac.kernels.fastpath import faster_codec
+from harp_dac.kernels.precision import tf32
 from harp_dac.method import measures
 from harp_dac.method.quantizer import Quantized
 from harp_dac.support.compat import LossSignal
@@ -24,7 +25,7 @@ def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tens
 def _code(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Quantized]:
     for module in (state.generator, state.quantizer, state.harp):
         module.eval()
-    with faster_codec(state.generator):
+    with faster_codec(state.generator), tf32(False):
         z = state.generator.encoder(state.generator.preprocess(audio, None))
         quantized = state.quantizer(z)
         if state.progress.needs_seeding:

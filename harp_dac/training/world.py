@@ -23,6 +23,7 @@ class World:
     rank: int = 0
     size: int = 1
     host_group: Any = None
+    local_size: int = 1  # processes on this machine
 
     @property
     def is_main(self) -> bool:
@@ -33,10 +34,15 @@ class World:
         if self.size == 1:
             return
         flat = torch.cat([tensor.flatten() for tensor in tensors])
+        self.start_sum(flat)()
+        parts = zip(tensors, flat.split([t.numel() for t in tensors]), strict=True)
+        torch._foreach_copy_(list(tensors), [part.view_as(tensor) for tensor, part in parts])
+
+    def start_sum(self, tensor: Tensor) -> Callable[[], None]:
+        """Begin to sum in place. Call the result before use; it holds up only the GPU's queue."""
         with _contact():
-            dist.all_reduce(flat)
-        for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
-            tensor.copy_(part.view(tensor.shape))
+            work = dist.all_reduce(tensor, async_op=True)
+        return _contact()(work.wait)
 
     def copy_from_main(self, tensors: Sequence[Tensor]) -> None:
         if self.size > 1:
@@ -85,6 +91,11 @@ class World:
         raise SystemExit(1)
 
 
+def cause_of(error: Exception) -> str:
+    """On one line. NCCL gives the cause last, and a C++ stack trace may follow it."""
+    return " ".join(str(error).partition("Exception raised from")[0].split())
+
+
 @contextmanager
 def _contact(quiet: bool = False) -> Iterator[None]:
     try:
@@ -95,5 +106,5 @@ def _contact(quiet: bool = False) -> Iterator[None]:
         if not quiet:
             raise UserError(
                 f"rank {dist.get_rank()} lost contact with the other processes; the last "
-                f"checkpoint is intact. ({str(error).splitlines()[0][:200]})"
+                f"checkpoint is intact. ({cause_of(error)})"
             ) from None

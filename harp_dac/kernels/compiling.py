@@ -1,0 +1,44 @@
+"""`torch.compile` for kernels that meet every shape, on machines that may lack a compiler."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_failures: list[str] = []
+
+
+def run_compiled(kernel: Callable, *tensors: Tensor) -> Any:
+    """`kernel(*tensors)`, compiled once for all sizes above 1. It must not change its inputs."""
+    if not _failures:
+        from torch.fx.experimental import _config
+
+        try:
+            # Else two sizes that are equal at first would be taken to be equal always.
+            with (
+                _config.patch(use_duck_shape=False),
+                torch.autocast(tensors[0].device.type, enabled=False),
+            ):  # type: ignore[attr-defined]
+                return _compiled(kernel)(*tensors)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # Dynamo, Inductor, Triton and the C compiler have their own
+            _failures.append(next(iter(str(error).strip().splitlines()), repr(error)))
+            print(
+                f"warning: torch.compile does not work here, so Snake runs eagerly, which is "
+                f"slower. It needs a C compiler and Python's headers. ({_failures[0]})",
+                file=sys.stderr,
+            )
+    return kernel(*tensors)
+
+
+def compiler_failure() -> str | None:
+    return _failures[0] if _failures else None
+
+
+@functools.cache
+def _compiled(kernel: Callable) -> Callable:
+    return torch.compile(kernel, dynamic=True, fullgraph=True)
