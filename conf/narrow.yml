@@ -24,7 +24,9 @@ lr_factors:
   "encoder*.block.?.block.?.block": 5  # its residual units
   "decoder*.block.?.block": 20
   "decoder*.weight_v": 4
-  "*.bias": 0.05
+  # A constant would buzz in silence.
+  "*.bias": 0
+  "*.out_proj": 0
   bands: 300
 
 num_iters: 2000

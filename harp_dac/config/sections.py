@@ -70,7 +70,6 @@ class Run:
         min=0,
         max=10000,
     )
-    init_ordered: bool = keyword(False, "Fit each group to a band of its own, from bass to treble.")
     freeze: list[Literal["encoder", "quantizer", "decoder"]] = keyword(
         [], "Parts that do not train."
     )

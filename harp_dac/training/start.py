@@ -186,7 +186,7 @@ def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say:
         audio = batch.audio
     model = build_codec(config.run.architecture, state.generator_kwargs(), groups.sizes)
     model.load_state_dict(state.generator.state_dict())
-    start_as_transform(model, groups, audio, config.run.seed, config.run.init_ordered)
+    start_as_transform(model, groups, audio, config.run.seed)
     state.generator.load_state_dict(model.state_dict())
 
 

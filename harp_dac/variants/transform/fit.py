@@ -29,6 +29,7 @@ _TILT, _PROBE_TILT = -0.2, -0.7
 # direction tells its length too.
 _LIFT = 4.0
 _CODE_LEVEL = 8.0  # a typical vector's length. Its square multiplies the commitment loss.
+_QUIETEST = 0.06  # of the entries but the silent one: float32 could not tell a shorter from it
 _REACH = 3  # frames: half the kernel of the decoder's first layer
 _COPY_LEVEL = 0.25
 _DIRECTION = 30.0  # the length of weight_v: the projections turn slowly
@@ -140,7 +141,15 @@ def _cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[
         mass = torch.bincount(chosen, weights.double(), size)[:, None]
         sums = weighted.new_zeros(entries.shape).index_add_(0, chosen, weighted)
         entries = torch.where(mass > 0, sums / mass, entries).float()
+        if lifted:
+            _keep_one_silent(entries[:, :-1])
     return entries, _nearest(points, entries)
+
+
+def _keep_one_silent(entries: Tensor) -> None:
+    """Else silence would repeat one faint frame, which buzzes at the frame rate."""
+    entries *= (_QUIETEST / (entries.norm(dim=1, keepdim=True) + _TINY)).clamp(min=1)
+    entries[0] = 0
 
 
 def _nearest(points: Tensor, entries: Tensor) -> Tensor:
