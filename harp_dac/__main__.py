@@ -7,6 +7,7 @@ from harp_dac.support.errors import UserError, run_command, suggestion
 
 COMMANDS = {
     "train": "train or fine-tune a DAC, with or without HARP",
+    "check": "tell whether a run will work on this machine",
     "evaluate": "score checkpoints at every tier, or audio decoded elsewhere",
     "analyze": "measure the groups' frequency order, and run the harmonic probe",
     "listen": "prepare and score a MUSHRA listening test",

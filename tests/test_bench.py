@@ -49,7 +49,7 @@ def test_ratios_are_of_the_timed_steps_alone(monkeypatch):
     peaks = iter([10, 50, 10, 30, 10, 20, 10, 40])
     monkeypatch.setattr(meters, "build_step", build_step)
     monkeypatch.setattr(meters, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    monkeypatch.setattr(meters, "_peak_resident_bytes", lambda: next(peaks))
+    monkeypatch.setattr(meters, "peak_resident_bytes", lambda: next(peaks))
     monkeypatch.setattr(steps, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     exact = steps.compare_steps(["exact"], Workload(), rounds=2, steps=2)["exact"]
     assert order == ["stock", "exact", "exact", "stock"] and exact["seconds_by_round"] == [3, 4]

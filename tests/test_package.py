@@ -22,6 +22,7 @@ LAYERS = [
     "config",
     "training evaluation",
     "benchmark conversion listening study",
+    "checking",
     " ".join([*COMMANDS, "__main__", "__init__"]),
 ]
 

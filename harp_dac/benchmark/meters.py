@@ -18,7 +18,7 @@ from harp_dac.benchmark.arms import Workload, build_step
 def measure_arm(arm: str, load: Workload, round_index: int, steps: int) -> dict[str, Any]:
     is_cuda = load.device == "cuda"
     torch.backends.cudnn.benchmark = True
-    before = 0 if is_cuda else _peak_resident_bytes()
+    before = 0 if is_cuda else peak_resident_bytes()
     step = build_step(arm, load, round_index)
     if load.compile or is_cuda:
         step()  # compiling does not mix with counting
@@ -36,7 +36,7 @@ def measure_arm(arm: str, load: Workload, round_index: int, steps: int) -> dict[
         if is_cuda:
             torch.cuda.synchronize()
         seconds.append(time.perf_counter() - started)
-    peak = torch.cuda.max_memory_allocated() if is_cuda else _peak_resident_bytes() - before
+    peak = torch.cuda.max_memory_allocated() if is_cuda else peak_resident_bytes() - before
     return {"seconds": seconds, "flops": flops, "memory": peak, "activations": saved}
 
 
@@ -76,7 +76,7 @@ class _NoModules:
     def __exit__(self, *_: object) -> None: ...
 
 
-def _peak_resident_bytes() -> int:
+def peak_resident_bytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would include the peak of the process that started us
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])

@@ -38,10 +38,10 @@ def claimed(run: Run) -> Iterator[Path | None]:
                 raise UserError(f"{folder}: another run is using this folder") from None
             print(f"warning: {folder} cannot be locked ({error.strerror})", file=sys.stderr)
         clean_up(folder)
-        yield _checkpoint_to_resume(run, folder)
+        yield checkpoint_to_resume(run, folder)
 
 
-def _checkpoint_to_resume(run: Run, folder: Path) -> Path | None:
+def checkpoint_to_resume(run: Run, folder: Path) -> Path | None:
     wanted = folder / run.tag
     existing = sorted(
         {

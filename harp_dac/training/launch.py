@@ -17,7 +17,7 @@ from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, start_pr
 
 from harp_dac.config.sections import Run
 from harp_dac.plugins.wrapper import describe_wrapper
-from harp_dac.support.devices import choose_device
+from harp_dac.support.devices import count_gpus, try_kernel
 from harp_dac.support.errors import UserError
 from harp_dac.training.signals import handling_stop_signals
 from harp_dac.training.world import World, cause_of
@@ -36,7 +36,7 @@ class Plan:
 
 
 def plan(run: Run) -> Plan:
-    gpus = torch.cuda.device_count() if choose_device(run.device).type == "cuda" else 0
+    gpus = count_gpus(run.device)
     is_worker = "RANK" in os.environ and "WORLD_SIZE" in os.environ  # as torchrun sets them
     local_rank = int(os.environ.get("LOCAL_RANK", 0)) if is_worker else 0
     size = int(os.environ["WORLD_SIZE"]) if is_worker else run.nproc or max(gpus, 1)
@@ -59,6 +59,7 @@ def joined(plan: Plan, timeout_minutes: float = 10) -> Iterator[World]:
             raise SystemExit(1)
     is_cuda = plan.device.type == "cuda"
     if is_cuda:
+        try_kernel(plan.device)
         torch.cuda.set_device(plan.device)
         torch.backends.cudnn.benchmark = os.environ.get("CUDNN_BENCHMARK", "1") != "0"
     if plan.size == 1:
@@ -90,10 +91,11 @@ def reaching_others(rank: int) -> Iterator[None]:
         ) from None
 
 
-def run_processes(count: int, argv: list[str], command: str = "train") -> int:
+def run_processes(count: int, argv: list[str], command: str = "train", advice: str = "") -> int:
     """Run a command `count` times with torchrun's process manager; return the exit code.
 
     torchrun itself would kill the workers 30 seconds after a signal, saved or not.
+    `advice` is for a process that may have been killed for its memory.
     """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -128,5 +130,7 @@ def run_processes(count: int, argv: list[str], command: str = "train") -> int:
     assert result is not None
     for rank, failure in result.failures.items():
         if failure.exitcode < 0:
-            print(f"error: rank {rank} was ended by {failure.signal_name()}", file=sys.stderr)
+            is_killed = advice and failure.exitcode == -signal.SIGKILL
+            hint = f". Was it out of memory? {advice}" if is_killed else ""
+            print(f"error: rank {rank} was ended by {failure.signal_name()}{hint}", file=sys.stderr)
     return int(result.is_failed())

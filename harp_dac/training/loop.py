@@ -11,11 +11,13 @@ from torch import Tensor
 
 from harp_dac.data.listing import Skipped
 from harp_dac.plugins.callbacks import Callbacks
+from harp_dac.support.devices import out_of_memory
 from harp_dac.training.checkpoints import milestone_tag, save_checkpoint
 from harp_dac.training.datasets import Batch, Excerpts, batches, training_indices
 from harp_dac.training.folder import provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
 from harp_dac.training.health import new_warnings
+from harp_dac.training.memory import VALIDATION_ADVICE, step_advice, validation_share
 from harp_dac.training.reporting import Reporter
 from harp_dac.training.signals import StopRequest
 from harp_dac.training.state import TrainState
@@ -25,7 +27,6 @@ from harp_dac.training.validation import Totals, is_undefined
 from harp_dac.training.world import World
 
 _SEED_FRAMES_AN_ENTRY = 16
-_CPU_VAL_BATCH = 2  # larger batches only cost memory there
 
 
 @dataclass
@@ -97,7 +98,9 @@ class Loop:
         place = np.random.SeedSequence([self.settings.seed, self.progress.step, self.world.rank])
         torch.manual_seed(int(place.generate_state(1)[0]))
         audio = batch.audio.to(self.world.device, non_blocking=True)
-        logs = train_step(self.state, self.world, audio, self._is_due(self.settings.log_freq, 1))
+        log_all = self._is_due(self.settings.log_freq, 1)
+        with out_of_memory(step_advice(self.settings, self.world.size)):
+            logs = train_step(self.state, self.world, audio, log_all)
         values, rate = torch.stack(list(logs.values())), self.state.optimizer_g.learning_rate
         self._unlogged.append(
             _Unlogged(self.progress.step, list(logs), values, rate, batch.paths, batch.skipped)
@@ -118,7 +121,6 @@ class Loop:
             stopping = not self._validate_and_save()
         elif saving:
             self._save([])
-        self._since = time.perf_counter()
         return not stopping
 
     @torch.no_grad()
@@ -140,8 +142,11 @@ class Loop:
 
     def _write_logs(self) -> None:
         steps, self._unlogged = self._unlogged, []
-        rows = [dict(zip(s.names, s.values.tolist(), strict=True)) for s in steps]
-        seconds = (time.perf_counter() - self._since) / len(steps)
+        values = iter(torch.cat([s.values for s in steps]).tolist())
+        rows = [{name: next(values) for name in s.names} for s in steps]
+        # Wall time: it includes whatever was logged, validated and saved since the last call.
+        before, self._since = self._since, time.perf_counter()
+        seconds = (self._since - before) / len(steps)
         waited, self._waited = self._waited / len(steps), 0.0
         self.progress.skipped_steps += int(sum(row[SKIPPED] for row in rows))
         files = self.world.gather([(s.paths, s.skipped) for s in steps])
@@ -220,8 +225,7 @@ class Loop:
 
     def _measure(self) -> dict[str, float] | None:
         data, world, started = self.data["val"], self.world, time.perf_counter()
-        size = math.ceil(self.settings.val_batch_size / world.size)
-        size = min(size, _CPU_VAL_BATCH) if world.device.type == "cpu" else size
+        size = validation_share(self.settings, world)
         mine = range(world.rank, len(data), world.size)
         indices = [mine[start : start + size] for start in range(0, len(mine), size)]
         totals, skipped = Totals(), []

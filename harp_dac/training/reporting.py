@@ -3,8 +3,9 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,13 @@ from audiotools.ml.decorators import Tracker
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from rich.text import Text
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from harp_dac.method.measures import increments
+from harp_dac.support.background import Background
 from harp_dac.support.plots import bands_figure, increments_figure
 from harp_dac.support.text import printable
 from harp_dac.training.state import TrainState
@@ -48,12 +51,29 @@ class Log:
     def __init__(self, folder: Path):
         self.path = folder / "log.txt"
         self.show: Callable[[str], None] = lambda line: print(line, flush=True)
+        self.do: Callable[[Callable[[], object]], object] = lambda job: job()
 
     def say(self, message: str) -> None:
-        line = f"[{time.strftime('%Y-%m-%d %H:%M:%S')}] {printable(message)}"
+        self.do(
+            partial(self._write, f"[{time.strftime('%Y-%m-%d %H:%M:%S')}] {printable(message)}")
+        )
+
+    def _write(self, line: str) -> None:
         self.show(line)
         with self.path.open("a", encoding="utf-8") as file:
             file.write(line + "\n")
+
+
+class _Pace:
+    steps, seconds = 0, 0.0
+
+    def add(self, steps: int, seconds_a_step: float) -> None:
+        self.steps += steps
+        self.seconds += steps * seconds_a_step
+
+    @property
+    def seconds_a_step(self) -> float:
+        return self.seconds / max(self.steps, 1)
 
 
 class Reporter:
@@ -64,6 +84,8 @@ class Reporter:
         track = self.tracker.track("train", steps, state.progress.step, ddp_active=False)
         self._track = track(_named("train_loop"))
         self._last_line = -float("inf")
+        self._step = state.progress.step
+        self._since_line, self._since_start = _Pace(), _Pace()
         self._wrote_originals = False
 
     def training_step(self, step: int, values: dict[str, float]) -> None:
@@ -74,11 +96,15 @@ class Reporter:
     def progress(self, step: int, values: dict[str, float], seconds_a_step: float) -> None:
         """A line now and then, so that weeks of them stay readable."""
         total = self.state.config.run.num_iters
+        self._since_line.add(step - self._step, seconds_a_step)
+        self._since_start.add(step - self._step, seconds_a_step)
+        self._step = step
         if time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES or step == total:
             self._last_line = time.monotonic()
             losses = "  ".join(f"{n} {values[n]:.4g}" for n in _HEADLINES[:-1] if n in values)
-            left = timedelta(seconds=round((total - step) * seconds_a_step))
-            self.log.say(f"step {step}/{total}  {losses}  {seconds_a_step:.2f} s/step  {left} left")
+            pace, self._since_line = self._since_line.seconds_a_step, _Pace()
+            left = timedelta(seconds=round((total - step) * self._since_start.seconds_a_step))
+            self.log.say(f"step {step}/{total}  {losses}  {pace:.2f} s/step  {left} left")
 
     def validation(self, step: int, values: dict[str, float]) -> None:
         self._scalars(step, "val", values)
@@ -138,8 +164,9 @@ class Reporter:
         self.writer.add_text("config", indented, state.progress.step)
 
     def _scalars(self, step: int, label: str, values: dict[str, float]) -> None:
-        for name, value in values.items():
-            self.writer.add_scalar(f"{name}/{label}", value, step)
+        """As one event, since TensorBoard opens its file anew for each."""
+        scalars = [Summary.Value(tag=f"{n}/{label}", simple_value=v) for n, v in values.items()]
+        self.writer._get_file_writer().add_summary(Summary(value=scalars), step)
 
     def _figure(self, tag: str, figure: Figure, step: int) -> None:
         canvas = FigureCanvasAgg(figure)
@@ -154,16 +181,18 @@ def reporting(state: TrainState, log: Log) -> Iterator[Reporter]:
     # TensorBoard drops what an earlier attempt logged from `purge_step` on. It takes the first
     # such mark in a folder as the run's start, so a fresh run must write one too.
     step = state.progress.step
-    writer = SummaryWriter(str(log.path.parent / "logs"), purge_step=step + 1 if step else 0)
-    reporter, plain = Reporter(state, log, writer), log.show
+    folder, first = str(log.path.parent / "logs"), step + 1 if step else 0
+    writer = SummaryWriter(folder, purge_step=first, max_queue=0)  # without limit: it never blocks
+    reporter, plain, background = Reporter(state, log, writer), (log.show, log.do), Background()
+    log.do = background.do
     live = reporter.tracker.live if sys.stdout.isatty() else nullcontext()
     if sys.stdout.isatty():
         log.show = lambda line: reporter.tracker.consoles[0].print(Text(line), soft_wrap=True)
     try:
-        with live:
+        with live, closing(background):
             yield reporter
     finally:
-        log.show = plain
+        log.show, log.do = plain
         writer.close()
 
 

@@ -3,18 +3,17 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-import torch
-
 from harp_dac.coding.weights import find_weights
 from harp_dac.config.resolve import Config
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.plugins.registry import CALLBACKS
-from harp_dac.support.errors import UserError
+from harp_dac.support.devices import out_of_memory
 from harp_dac.support.outputs import write_text
 from harp_dac.training.datasets import Excerpts, Listing, list_data, probe_sample
 from harp_dac.training.folder import claimed, provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
 from harp_dac.training.loop import Loop, Watch
+from harp_dac.training.memory import MODEL_ADVICE, VALIDATION_ADVICE
 from harp_dac.training.reporting import Log, reporting
 from harp_dac.training.roundtrip import stock_roundtrip
 from harp_dac.training.signals import StopRequest, handling_stop_signals
@@ -34,7 +33,7 @@ def train(config: Config, world: World) -> TrainState:
 
     with ExitStack() as stack:
         checkpoint = world.from_main(lambda: stack.enter_context(claimed(run)))
-        start = _choose_start(config, checkpoint, world)
+        start = choose_start(config, checkpoint, world)
         config = start.config
         stack.enter_context(config.bound())
         skipped_files = SkippedFiles(folder, run.max_skipped, say)
@@ -43,7 +42,8 @@ def train(config: Config, world: World) -> TrainState:
             scope: Excerpts(config, scope, domains) for scope, domains in listing.domains.items()
         }
         data["val"].batch([0])  # a transform with bad arguments fails here, before any model
-        state = start.build(world.device, say)
+        with out_of_memory(MODEL_ADVICE):
+            state = start.build(world.device, say)
         del start  # it holds a copy of the weights
         if checkpoint is None and run.starts_as_transform:
             world.from_main(lambda: fit_transform(state, data["train"], skipped_files, say))
@@ -67,14 +67,9 @@ def train(config: Config, world: World) -> TrainState:
             callbacks = Callbacks(state.build(CALLBACKS, run.callbacks))
             stack.callback(callbacks.tell, "on_end")
             watch = Watch(reporter, skipped_files, BadSteps(run.max_bad_steps, say), callbacks)
-        with handling_stop_signals(stop.note):
-            try:
-                finished = Loop(state, world, data, watch, stop).run()
-            except torch.OutOfMemoryError:
-                raise UserError(
-                    "out of device memory. Raise grad_accum, which keeps the batch, or lower "
-                    "val_batch_size."
-                ) from None
+        # Outside a step, it is validation that takes the most.
+        with handling_stop_signals(stop.note), out_of_memory(VALIDATION_ADVICE):
+            finished = Loop(state, world, data, watch, stop).run()
 
     if len(skipped_files):
         say(f"{len(skipped_files)} files were skipped: see {skipped_files.path}")
@@ -90,7 +85,7 @@ def train(config: Config, world: World) -> TrainState:
     return state
 
 
-def _choose_start(config: Config, checkpoint: Path | None, world: World) -> Start:
+def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start:
     source = config.run.init_from
     if checkpoint is not None:
         world.from_main(lambda: Resume(config, checkpoint) and None)  # one message, not one a rank

@@ -1,0 +1,100 @@
+"""All checks, in the order in which a run would meet their faults."""
+
+import gc
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import torch
+
+from harp_dac.checking import machine
+from harp_dac.checking.collection import collection
+from harp_dac.checking.gradients import gradients
+from harp_dac.checking.pace import Pace
+from harp_dac.config.resolve import Config
+from harp_dac.support.devices import out_of_memory
+from harp_dac.support.errors import UserError
+from harp_dac.support.text import printable
+from harp_dac.training.datasets import Excerpts, list_data
+from harp_dac.training.folder import checkpoint_to_resume
+from harp_dac.training.memory import MODEL_ADVICE
+from harp_dac.training.session import choose_start
+from harp_dac.training.world import World
+
+# The step's worst case.
+_ALL_GROUPS = {"GroupQuantizer.dropout": 0.0, "DAC.quantizer_dropout": 0.0}
+
+
+class _Findings:
+    def __init__(self, world: World):
+        self.world = world
+        self.failed: list[str] = []
+
+    def add(self, name: str, find: Callable[[], str], on_main: bool = False) -> bool:
+        """All processes must fail alike, or `find` must not speak to the others."""
+        is_good, text = True, ""
+        try:
+            text = find() if self.world.is_main or not on_main else ""
+        except UserError as error:
+            is_good, text = False, str(error)
+        is_good, text = min(self.world.gather((is_good, text)), key=lambda found: found[0])
+        self.show(name, text, is_good)
+        return is_good
+
+    def show(self, name: str, text: str, is_good: bool = True) -> None:
+        self.failed += [] if is_good else [name]
+        if self.world.is_main:
+            print(f"{'ok' if is_good else 'FAILED':7}{name}: {printable(text)}", flush=True)
+
+
+def check(config: Config, world: World) -> None:
+    """Print a line for each check. It reads the run's folder, and never writes to it."""
+    findings = _Findings(world)
+    findings.add("software", lambda: machine.software(world))
+    findings.add("devices", lambda: machine.devices(world))
+    findings.add("all-reduce", lambda: machine.all_reduce(world))
+
+    folder = Path(config.run.save_path)
+    checkpoint = world.from_main(lambda: checkpoint_to_resume(config.run, folder))
+    start = choose_start(config, checkpoint, world)
+    config = start.config
+    findings.show("start", f"resumes {checkpoint}" if checkpoint else f"a new run in {folder}")
+    with ExitStack() as stack:
+        stack.enter_context(config.bound())
+        scratch = stack.enter_context(tempfile.TemporaryDirectory())  # for synthetic clips
+        elsewhere = config.updated({"save_path": scratch})
+        is_synthetic = config.run.synthetic_clips and not config.run.data
+        listing = (
+            list_data(elsewhere) if is_synthetic else world.from_main(lambda: list_data(elsewhere))
+        )
+        has_data = findings.add("data", lambda: collection(listing, config.run), on_main=True)
+        findings.add("gradients", lambda: _on_own_device(config, world))
+        if has_data:
+            start.config = config.updated(_ALL_GROUPS)
+            with out_of_memory(MODEL_ADVICE):
+                state = start.build(world.device, lambda _: None)
+            world.copy_from_main(state.parameters())
+            data = {s: Excerpts(config, s, domains) for s, domains in listing.domains.items()}
+            pace = Pace(state, world, data)
+            # These end the command if they fail: other processes may be waiting within a step.
+            findings.show("step", pace.step())
+            findings.show("validation", pace.validation())
+            findings.add("loader", pace.loader)
+            findings.show("length", pace.length())
+            findings.add("disk", lambda: machine.disk(state, pace.first_step), on_main=True)
+    if findings.failed:
+        world.fail(UserError(f"this run is not ready: see {', '.join(findings.failed)} above"))
+    if world.is_main:
+        print("This run is ready.")
+
+
+def _on_own_device(config: Config, world: World) -> str:
+    try:
+        with out_of_memory(MODEL_ADVICE):
+            return gradients(config, world.device)
+    finally:
+        gc.collect()
+        if world.device.type == "cuda":
+            torch.cuda.empty_cache()
+            torch.cuda.reset_peak_memory_stats()
