@@ -69,7 +69,7 @@ def scripted_passes() -> tuple[list[int], list[int]]:
             scripted(x, alpha).backward(x.detach())
         (plan,) = scripted.get_debug_state().execution_plans.values()
         forward, backward = (
-            [_passes(graph.graph) for graph in state.execution_plans.values()][0]
+            next(_passes(graph.graph) for graph in state.execution_plans.values())
             for (state,) in (
                 plan.code.differentiable_op_executor_states(),
                 plan.code.grad_executor_states(),

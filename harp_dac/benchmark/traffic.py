@@ -92,12 +92,12 @@ class _Operators(TorchDispatchMode):
             traffic.conversion_bytes += sum(map(_conversion, [*inputs, *_on_device(result)]))
         outputs = _on_device(result)
 
+        is_view = operator.is_view or torch.Tag.inplace_view in operator.tags
         source = args[name == "copy_"] if name in ("_to_copy", "copy_") else None
         if source is not None and source.is_cpu and outputs:
             _copy_to_device(traffic, source, kwargs.get("non_blocking") or any(args[2:]))
-        elif (inputs or outputs) and not (operator.is_view or name.startswith(_FREE)):
-            if torch.Tag.inplace_view not in operator.tags:
-                traffic.add(name, _moved(operator, args, kwargs, inputs, outputs))
+        elif (inputs or outputs) and not (is_view or name.startswith(_FREE)):
+            traffic.add(name, _moved(operator, args, kwargs, inputs, outputs))
         return result
 
 

@@ -17,7 +17,7 @@ from harp_dac.training.datasets import Batch, Excerpts, batches, training_indice
 from harp_dac.training.folder import provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
 from harp_dac.training.health import new_warnings
-from harp_dac.training.memory import VALIDATION_ADVICE, step_advice, validation_share
+from harp_dac.training.memory import step_advice, validation_share
 from harp_dac.training.reporting import Reporter
 from harp_dac.training.signals import StopRequest
 from harp_dac.training.state import TrainState

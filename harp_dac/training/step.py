@@ -96,9 +96,12 @@ def _training(state: TrainState, buckets: Buckets) -> Iterator[Around]:
             pass_gradients_on()
         return buckets.last_pass()
 
-    with weights_computed_once(model) as pass_gradients_on:
-        with faster_codec(model, compile), tf32(run.tf32):
-            yield last_pass
+    with (
+        weights_computed_once(model) as pass_gradients_on,
+        faster_codec(model, compile),
+        tf32(run.tf32),
+    ):
+        yield last_pass
 
 
 def _update_discriminators(
