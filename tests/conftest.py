@@ -13,6 +13,7 @@ from harp_dac.support import errors
 # Tests run side by side, and bit-identical results need equal thread counts.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+torch.backends.cudnn.allow_tf32 = False  # for the references, on a GPU
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -18,6 +18,10 @@ from harp_dac.training.world import World
 
 ROOT = Path(__file__).parents[1]
 CPU = World(torch.device("cpu"))
+GPUS = torch.cuda.device_count()
+# The step, precision and process tests take these, and so use CUDA and NCCL where they can.
+HERE = World(torch.device("cuda", 0)) if GPUS else CPU
+ON_TWO = {"device": "cuda" if GPUS > 1 else "cpu"}
 
 TINY = {
     "DAC.encoder_dim": 2,
@@ -41,6 +45,7 @@ TINY = {
     "valid_freq": 2,
     "log_freq": 2,
     "device": "cpu",
+    "tf32": False,
 }
 
 
@@ -57,6 +62,10 @@ def tiny_config(recipe="harp44k", keys=None, **more):
 
 def tiny_state(recipe="harp44k", keys=None, **more):
     return TrainState(tiny_config(recipe, keys, **more), CPU.device)
+
+
+def state_here(recipe="harp44k", keys=None, **more):
+    return TrainState(tiny_config(recipe, keys, **more), HERE.device)
 
 
 def train_here(recipe="harp44k", keys=None, **more):
@@ -77,7 +86,7 @@ def noise(batch=4, length=1280, seed=0):
     return 0.2 * torch.randn(batch, 1, length, generator=torch.Generator().manual_seed(seed))
 
 
-def step_gradients(state, audio, world=CPU, log_all=False):
+def step_gradients(state, audio, world=None, log_all=False):
     """Take a step; return its logs and the gradient that each parameter was updated with."""
     modules = {"": state.generator, "bands.": state.harp.bands, "d.": state.discriminator}
     modules |= {f"{name}.": module for name, module in state.added_modules().items()}
@@ -96,7 +105,7 @@ def step_gradients(state, audio, world=CPU, log_all=False):
             )
 
     hooks = [o.adamw.register_step_pre_hook(record) for o in state.optimizers().values()]
-    logs = train_step(state, world, audio, log_all)
+    logs = train_step(state, world or World(state.device), audio.to(state.device), log_all)
     for hook in hooks:
         hook.remove()
     return logs, gradients

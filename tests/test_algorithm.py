@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import (
     CPU,
+    HERE,
     assert_same_tensors,
     noise,
     step_gradients,
@@ -130,21 +131,21 @@ def test_sampled_examples_and_groups_are_drawn_evenly_and_independently():
 
 
 def reference_step(config, audio, mix):
-    reference = ReferenceTrainer(config, CPU.device)
+    reference = ReferenceTrainer(config, HERE.device)
     found = {}
     reference.optimizer_d.register_step_pre_hook(
         lambda *_: found.update(
             {f"d.{n}": p.grad.clone() for n, p in reference.discriminator.named_parameters()}
         )
     )
-    logs = reference.step(audio, mix)
+    logs = reference.step(audio.to(HERE.device), mix)
     found |= {name: p.grad for name, p in reference.generator.named_parameters()}
     return logs, found | {"bands.centres": reference.mu.grad, "bands.widths": reference.sigma.grad}
 
 
 def assert_same_step(config, mix, audio):
     expected_logs, expected = reference_step(config, audio, mix)
-    logs, found = step_gradients(TrainState(config, CPU.device), audio, log_all=True)
+    logs, found = step_gradients(TrainState(config, HERE.device), audio, log_all=True)
     for name, value in expected_logs.items():
         assert logs[name].item() == pytest.approx(
             value.item(), rel=2e-3 if "norm" in name else 1e-4

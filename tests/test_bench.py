@@ -10,7 +10,11 @@ from helpers import run
 
 from harp_dac.benchmark import meters, steps
 from harp_dac.benchmark.arms import Workload, typical_draws
+from harp_dac.benchmark.counts import count_steps
+from harp_dac.benchmark.fused import inductor_kernels
 from harp_dac.benchmark.meters import count_work
+from harp_dac.benchmark.traffic import Traffic, counting
+from harp_dac.kernels import snake
 
 
 def test_timed_steps_have_the_papers_mean_dropout():
@@ -65,3 +69,34 @@ def test_the_command_counts_harps_further_decoder_passes(tmp_path):
     # 2.5 more passes forward and back, and one back to the latent; a little is saved elsewhere.
     assert 6 < (exact["flops"] - stock["flops"]) / one_pass < 2.5 * 3 + 1
     assert exact["activations_ratio"] < 1
+
+
+def test_traffic_is_counted_as_by_hand():
+    x, row, traffic = torch.empty(10, 100, device="meta"), torch.ones(100), Traffic()
+    with counting(traffic):
+        (x.T.T + row.to("meta")).sum().item()
+    assert traffic.operations == {"add": 1, "sum": 1}
+    assert traffic.bytes == {"add": 4 * (1000 + 100 + 1000), "sum": 4 * (1000 + 1)}
+    assert (traffic.copies, traffic.copied_bytes, traffic.waits) == (1, 400, 2)
+
+
+def test_the_fused_snake_is_one_kernel_each_way():
+    x, alpha = ((torch.Size(shape), torch.float32) for shape in ([64, 2000, 96], [96]))
+    passes = [
+        [round(size / (4 * x[0].numel()), 1) for size in inductor_kernels(*call)]
+        for call in [(snake._fused_value, x, alpha), (snake._fused_gradients, x, alpha, x)]
+    ]
+    assert passes == [[2.0], [3.0]]
+
+
+def test_a_step_at_the_papers_size_keeps_to_its_budget_on_a_gpu():
+    budgets = {"dac": (0.75, 0.9), "sampled": (1.0, 1.2), "exact": (1.4, 1.5)}
+    found = count_steps(list(budgets), Workload(duration=1.0), rounds=1)
+    for arm, (size, operations) in budgets.items():
+        assert found[arm]["bytes_ratio"] <= size and found[arm]["operations_ratio"] <= operations
+        assert found[arm]["waits"] == 0 and found[arm]["host_to_device_bytes"] < 1000
+    with torch.device("meta"):
+        networks = torch.nn.ModuleList(
+            [dac.DAC(encoder_rates=[2, 4, 8, 8]), dac.model.Discriminator()]
+        )
+    assert found["stock"]["all_reduce_bytes"] == sum(p.nbytes for p in networks.parameters())

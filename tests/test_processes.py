@@ -12,6 +12,7 @@ import psutil
 import pytest
 import torch
 from helpers import (
+    ON_TWO,
     ROOT,
     assert_identical_checkpoints,
     checkpoint_tensors,
@@ -65,7 +66,7 @@ def assert_matches_one_process(folder, alone):
 def test_two_processes_match_one_and_only_rank_0_writes(alone, collection, tmp_path):
     output = run(
         "harp_dac.train",
-        *flags(keys=SMOOTH, data=collection, save_path=tmp_path, nproc=2, grad_accum=2),
+        *flags(keys=SMOOTH | ON_TWO, data=collection, save_path=tmp_path, nproc=2, grad_accum=2),
     ).stdout
     assert_matches_one_process(tmp_path, alone)
     assert output.count("Finished") == len(list((tmp_path / "logs").iterdir())) == 1
@@ -112,7 +113,9 @@ def training(words, folder, **options):
 
 
 def endless(collection, folder, **keys):
-    return flags(data=collection, save_path=folder, num_iters=10**6, valid_freq=10**6, **keys)
+    return flags(
+        keys=ON_TWO, data=collection, save_path=folder, num_iters=10**6, valid_freq=10**6, **keys
+    )
 
 
 @pytest.mark.parametrize(
@@ -172,9 +175,11 @@ def test_an_error_on_two_ranks_is_one_line(tmp_path):
     assert done.returncode == 1 and done.stderr.count("error: no data") == 1
 
 
-def test_the_slurm_script_saves_and_requeues(collection, tmp_path):
+@pytest.mark.parametrize("cancelled", [False, True])
+def test_the_slurm_script_saves_and_requeues_unless_cancelled(collection, tmp_path, cancelled):
     stand_ins = {
-        "srun": 'while [[ $1 == --* ]]; do shift; done; SLURM_PROCID=0 SLURM_LOCALID=0 exec "$@"',
+        "srun": "[[ $2 == --cpus-per-task=3 ]] && shift 2 && export SLURM_NTASKS=1 && "
+        'SLURM_PROCID=0 SLURM_LOCALID=0 exec "$@"',
         "scontrol": f'[[ $1 == show ]] && echo 127.0.0.1 || echo "$@" > {tmp_path}/requeued',
     }
     for name, body in stand_ins.items():
@@ -183,13 +188,16 @@ def test_the_slurm_script_saves_and_requeues(collection, tmp_path):
     job = {
         "SLURM_JOB_ID": "7",
         "SLURM_JOB_NODELIST": "n",
-        "SLURM_NTASKS": "1",
+        "SLURM_CPUS_PER_TASK": "3",
         "PYTHON": command("")[0],
     }
     environment = os.environ | job | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     words = ["bash", ROOT / "recipes/slurm.sh", *endless(collection, tmp_path / "run")]
     with training(words, tmp_path / "run", env=environment) as process:
-        process.send_signal(signal.SIGUSR1)
-        output = process.communicate(timeout=120)[0]
-    assert "Stopped by a signal" in output
-    assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+        if cancelled:
+            os.killpg(process.pid, signal.SIGTERM)
+        else:
+            process.send_signal(signal.SIGUSR1)
+        assert process.wait(120) == 0
+        assert "Stopped by a signal" in (tmp_path / "run/log.txt").read_text()
+    assert [p.read_text() for p in tmp_path.glob("requeued")] == ["requeue 7\n"] * (not cancelled)

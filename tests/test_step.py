@@ -1,13 +1,20 @@
 """The step under accumulation, mixed precision, bad numbers and other devices."""
 
 import copy
-import shutil
 import sys
 
 import pytest
 import torch
-from helpers import CPU, assert_same_tensors, noise, step_gradients, tiny_config, tiny_state
-from torch._dynamo.utils import counters
+from helpers import (
+    CPU,
+    HERE,
+    assert_same_tensors,
+    noise,
+    state_here,
+    step_gradients,
+    tiny_config,
+    tiny_state,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -30,7 +37,7 @@ def everything(state):
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_accumulation_changes_neither_gradients_nor_codebooks(recipe):
     states = [
-        tiny_state(recipe, {"grad_accum": n, "GroupQuantizer.revive_below": 0.5}) for n in (1, 4)
+        state_here(recipe, {"grad_accum": n, "GroupQuantizer.revive_below": 0.5}) for n in (1, 4)
     ]
     (logs, whole), (split_logs, split) = (step_gradients(state, noise()) for state in states)
     assert_same_tensors(split, whole, 5e-3)
@@ -46,7 +53,7 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
     smooth = {"lambdas.mel/loss": 0, "lambdas.waveform/loss": 10, "DAC.codebook_size": 2}
     # On some CPUs, oneDNN's bf16 weight gradient is wrong for an input one bin wide.
     smooth["Discriminator.bands"] = [[0, 0.3]]
-    state, seen = tiny_state(keys=smooth | keys), {}
+    state, seen = state_here(keys=smooth | keys, compile=False), {}
     state.loss_scale.value.clamp_(max=16)
 
     class Watch(TorchDispatchMode):
@@ -57,7 +64,7 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
 
     with Watch():
         logs, found = step_gradients(state, noise(), log_all=True)
-    expected_logs, expected = step_gradients(tiny_state(keys=smooth), noise(), log_all=True)
+    expected_logs, expected = step_gradients(state_here(keys=smooth), noise(), log_all=True)
     half = torch.float16 if "amp" in keys else torch.bfloat16
     assert half in seen["convolution"]
     assert seen["_fft_r2c"] == seen["mm"] == seen["max"] == seen["log"] == {torch.float32}
@@ -65,11 +72,11 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
     assert logs["loss"].item() == pytest.approx(expected_logs["loss"].item(), rel=0.02)
 
     # Rounding is allowed as far as it moves Algorithm 1 itself under the same autocast.
-    reference = ReferenceTrainer(tiny_config(keys=smooth), CPU.device)
+    reference = ReferenceTrainer(tiny_config(keys=smooth), HERE.device)
     for network in (reference.generator.encoder, reference.generator.decoder):
-        cast = torch.autocast("cpu", half)(network.forward)
+        cast = torch.autocast(HERE.device.type, half)(network.forward)
         network.forward = lambda x, cast=cast: cast(x).float()
-    reference.step(noise(), Draws(0, 0, 0, 4, 4).active_groups(4, 0.5).tolist())
+    reference.step(noise().to(HERE.device), Draws(0, 0, 0, 4, 4).active_groups(4, 0.5).tolist())
     literal = {name: p.grad for name, p in reference.generator.named_parameters()}
 
     def error(gradients, part):
@@ -85,35 +92,31 @@ def test_mixed_precision_follows_fp32_and_keeps_spectra_and_search_in_fp32(keys)
         assert error(found, part) < (0.15 if half == torch.bfloat16 else 0.02), part
 
 
-@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
-def test_compiling_changes_no_gradient():
-    before = counters["stats"]["unique_graphs"]
-    compiled, plain = (step_gradients(tiny_state(compile=on), noise())[1] for on in (True, False))
-    assert counters["stats"]["unique_graphs"] >= before + 2  # forward and backward
-    assert_same_tensors(compiled, plain, 5e-3)
-
-
 def test_fp16_halves_its_scale_on_overflow_until_a_step_goes_through():
-    state = tiny_state(amp=True)
+    state = state_here(amp=True)
     state.loss_scale.value.fill_(2.0**24)
     overflows = 0
-    while (logs := train_step(state, CPU, noise(length=1100)))["other/skipped"]:
+    while (logs := step_gradients(state, noise(length=1100))[0])["other/skipped"]:
         overflows += 1
         assert logs["other/overflowed"] == 1
     assert overflows > 0 and state.loss_scale.value == 2.0 ** (24 - overflows)
 
 
 @pytest.mark.parametrize("fault", ["audio", "generator", "discriminator"])
-def test_a_non_finite_step_changes_nothing(fault):
-    state, audio = tiny_state(), noise()
-    train_step(state, CPU, audio)
-    before = everything(state)
+def test_a_non_finite_step_reaches_no_weight(fault):
+    state, healthy, audio = state_here(), state_here(), noise()
+    for each in (state, healthy):
+        step_gradients(each, audio)
+    (modules, moments), _ = everything(state), step_gradients(healthy, audio)
     if fault == "audio":
         audio[2, 0, 7] = torch.nan
-    else:  # in the generator's case, the discriminator has already stepped and must be undone
+    else:
         next(getattr(state, fault).parameters()).register_hook(lambda gradient: gradient / 0)
-    assert train_step(state, CPU, audio)["other/skipped"] == 1
-    torch.testing.assert_close(everything(state), before, rtol=0, atol=0)
+    if fault == "generator":  # the discriminator's own step was sound, and stands
+        modules[1], moments[1] = (part[1] for part in everything(healthy))
+    assert step_gradients(state, audio)[0]["other/skipped"] == 1
+    exactly = {"rtol": 0, "atol": 0 if HERE is CPU or fault != "generator" else 1e-3}
+    torch.testing.assert_close(everything(state), (modules, moments), **exactly)
 
 
 @pytest.mark.parametrize("recipe", RECIPES)

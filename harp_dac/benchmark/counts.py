@@ -49,6 +49,7 @@ def _totals(rounds: list[Traffic]) -> dict[str, Any]:
         "bytes_with_conversions": mean(r.bytes.total() + r.conversion_bytes for r in rounds),
         "host_to_device_copies": mean(r.copies for r in rounds),
         "host_to_device_bytes": mean(r.copied_bytes for r in rounds),
+        "all_reduce_bytes": rounds[0].summed_bytes,
         "waits": mean(r.waits for r in rounds),
         "bytes_by_operator": dearest("bytes"),
         "operations_by_operator": dearest("operations"),

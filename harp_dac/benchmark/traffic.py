@@ -14,6 +14,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch._prims_common import suggest_memory_format
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -32,6 +33,7 @@ class Traffic:
     conversion_bytes: int = 0  # if cuDNN converts whatever has not its channels innermost
     copies: int = 0  # from the host to the device
     copied_bytes: int = 0
+    summed_bytes: int = 0  # the gradients, which several processes would all-reduce
     waits: int = 0  # of the host for the device
 
     def add(self, name: str, size: int) -> None:
@@ -42,10 +44,16 @@ class Traffic:
 @contextmanager
 def counting(traffic: Traffic) -> Iterator[None]:
     """Within, torch's optimisers and convolutions treat meta tensors as they do a GPU's."""
+
+    def note_gradients(optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        gradients = (p.grad for group in optimizer.param_groups for p in group["params"])
+        traffic.summed_bytes += sum(g.nbytes for g in gradients if g is not None)
+
     with (
         mock.patch("torch.optim.optimizer._get_foreach_kernels_supported_devices", _meta),
         mock.patch("torch.utils._foreach_utils._get_foreach_kernels_supported_devices", _meta),
         mock.patch("torch.optim.optimizer._get_fused_kernels_supported_devices", _meta),
+        register_optimizer_step_pre_hook(note_gradients),
         _Literals(traffic),
         _Operators(traffic),
     ):

@@ -82,7 +82,7 @@ def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
         layer for layer in model.modules() if type(layer) in replacements and _is_plain(layer)
     ]
     for layer in layers:
-        layer.forward = functools.partial(replacements[type(layer)], layer)
+        layer.forward = functools.partial(_forward, replacements[type(layer)], layer)
     try:
         yield
     finally:
@@ -95,6 +95,12 @@ def faster_codec(model: nn.Module, compile: bool = False) -> AbstractContextMana
     usual layout in memory."""
     homes = {type(module).__module__.partition(".")[0] for module in model.modules()}
     return faster_layers(model, compile) if homes <= {"torch", "dac", "harp_dac"} else nullcontext()
+
+
+def _forward(fast: Callable, layer: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """A call without a batch, or with an output size, is left to the stock layer."""
+    is_usual = len(args) == 1 and not kwargs and args[0].dim() == 3 + isinstance(layer, nn.Conv2d)
+    return fast(layer, *args) if is_usual else type(layer).forward(layer, *args, **kwargs)
 
 
 def _is_plain(layer: Any) -> bool:

@@ -58,6 +58,9 @@ def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
     warnings.filterwarnings("ignore", category=FutureWarning)
     warnings.filterwarnings("ignore", module=r"audiotools|librosa|pkg_resources")
     threading.excepthook = _thread_failed
+    # Read when torch loads. A thread that spins for long starves its partner on a shared CPU.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not end a job in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,0 +1,157 @@
+"""The check command, and the faults of a machine that it and the trainer must name."""
+
+import re
+import resource
+import shutil
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import CPU, ON_TWO, flags, run, tiny_config, train_here
+
+from harp_dac.checking import machine, pace
+from harp_dac.checking.gradients import gradients
+from harp_dac.checking.run import check
+from harp_dac.kernels import snake
+from harp_dac.support import devices
+from harp_dac.support.errors import UserError
+from harp_dac.training.memory import step_advice
+from harp_dac.training.world import World
+
+
+def files_in(folder):
+    return {path: path.lstat().st_mtime_ns for path in [folder, *folder.rglob("*")]}
+
+
+def test_a_sound_run_passes_on_two_processes_and_its_folder_stays_as_it_is(collection, tmp_path):
+    keys = {"data": collection, "save_path": tmp_path, "save_iters": [5, 7, 99]}
+    train_here(keys=keys, num_iters=1)
+    before = files_in(tmp_path)
+    words = flags(keys=keys | ON_TWO, nproc=2, resume=True, num_iters=10)
+    found = run("harp_dac.check", *words, check=False).stdout
+    assert files_in(tmp_path) == before
+    # Whether the loader keeps up is a matter of timing.
+    assert set(re.findall(r"FAILED (\w+)", found)) <= {"loader"}
+    # Ten clips of three seconds.
+    for text in ("right on 2 processes", "train 10 files, about 0.00833 h", "9 steps take"):
+        assert found.count(text) == 1, found
+    size = sum(p.stat().st_size for p in tmp_path.glob("latest/*/*") if p.name != "package.pth")
+    assert f"3 checkpoint(s) of {size / 1e6:.1f} MB" in found
+
+
+def test_a_slow_loader_and_a_full_disk_fail_with_their_remedies(tmp_path, monkeypatch, capsys):
+    seconds = iter([1.0, 1.0, 1.5])
+    monkeypatch.setattr(pace.Pace, "_timed", lambda *_: next(seconds))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(UserError, match="see loader, disk above"):
+        check(tiny_config(synthetic_clips=4, save_path=tmp_path / "run"), CPU)
+    assert re.search("Raise num_workers.*Shorten save_iters", capsys.readouterr().out, re.DOTALL)
+    assert not list(tmp_path.iterdir())
+
+
+def test_unreadable_audio_and_a_folder_in_use_fail(collection, tmp_path, capsys):
+    shutil.copytree(collection, tmp_path / "data")
+    for index in range(10):
+        (tmp_path / f"data/train/bad{index}.wav").write_text("no audio")
+    config = tiny_config(data=tmp_path / "data", save_path=tmp_path / "run")
+    with pytest.raises(UserError, match="see data above"):
+        check(config, CPU)
+    assert re.search(r"FAILED data.* 10 of .*bad0.wav: cannot be", capsys.readouterr().out)
+    (tmp_path / "run/latest/dac").mkdir(parents=True)
+    (tmp_path / "run/latest/dac/weights.pth").touch()
+    with pytest.raises(UserError, match="already holds a run"):
+        check(config, CPU)
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_a_wrong_kernel_fails_the_gradients(precision, monkeypatch):
+    config = tiny_config(keys={"Discriminator.bands": [[0, 0.3]]}, precision=precision)
+    assert f"in {precision}" in gradients(config, CPU.device)
+    right = snake._gradients
+    monkeypatch.setattr(snake, "_gradients", lambda a, i, x, g, out: right(a, i, x, 1.1 * g, out))
+    with pytest.raises(UserError, match=r"decoder by .* --compile false"):
+        gradients(config, CPU.device)
+
+
+def test_a_wrong_sum_fails():
+    class Deaf(World):
+        def start_sum(self, tensor):
+            return lambda: None
+
+        def any(self, flag):
+            return flag
+
+    with pytest.raises(UserError, match="NCCL_P2P_DISABLE"):
+        machine.all_reduce(Deaf(CPU.device, size=2))
+
+
+@pytest.mark.parametrize("command", ["check", "train"])
+def test_running_out_of_memory_names_the_grad_accum_to_try(command, collection, tmp_path):
+    keys = {"train/AudioDataset.duration": 40, "DAC.encoder_dim": 64, "batch_size": 6}
+    words = flags(keys=keys, data=collection, save_path=tmp_path, grad_accum=2)
+    words = [
+        *words[: words.index("--AudioDataset.duration")],
+        *words[words.index("--AudioDataset.duration") + 2 :],
+    ]
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30, 2 * 2**30))
+
+    done = run(f"harp_dac.{command}", *words, check=False, preexec_fn=limit)
+    assert done.returncode == 1 and "out of memory. Try --grad_accum 3," in done.stderr
+
+
+def test_the_advice_divides_a_processs_share():
+    advice = [step_advice(tiny_config(batch_size=20, grad_accum=n).run, 2) for n in (1, 2, 5, 10)]
+    assert re.findall(r"--grad_accum (\d+)", "".join(advice)) == ["2", "5", "10"]
+    assert "bf16" in advice[-1]
+
+
+@pytest.fixture
+def driver(tmp_path, monkeypatch):
+    """Makes nvidia-smi answer, on a machine where torch sees no GPU."""
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+
+    def answer(text):
+        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho '{text}'\n")
+        (tmp_path / "nvidia-smi").chmod(0o755)
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("answer", "error"),
+    [
+        ("NVIDIA A100, 535.104.05", "Driver 535.104.05.*needs driver 580.*cu126"),
+        ("Failed to initialize NVML: Driver/library version mismatch", "mismatch.*reboot"),
+    ],
+)
+def test_a_gpu_that_torch_cannot_see_is_an_error(driver, answer, error, monkeypatch):
+    driver(answer)
+    with pytest.raises(UserError, match=error):
+        devices.choose_device("auto")
+    assert devices.choose_device("cpu") == CPU.device
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert devices.choose_device("auto") == CPU.device
+
+
+def test_no_gpu_is_no_error_unless_slurm_gave_one(driver, monkeypatch):
+    driver("No devices were found")
+    assert devices.choose_device("auto") == CPU.device
+    monkeypatch.setenv("SLURM_JOB_GPUS", "0,1")
+    with pytest.raises(UserError, match="SLURM_JOB_GPUS is 0,1"):
+        devices.choose_device("auto")
+
+
+def test_a_gpu_without_kernels_is_an_error(driver, monkeypatch):
+    def ones(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available for execution\nMore")
+
+    driver("Tesla V100, 580.65.06")
+    monkeypatch.setattr(torch, "ones", ones)
+    with pytest.raises(UserError, match=r"Driver 580.65.06.*V100 or older"):
+        devices.try_kernel(torch.device("cuda"))
