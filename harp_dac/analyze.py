@@ -10,7 +10,7 @@ def main(argv: list[str]) -> None:
     add = parser.add_argument
     add(
         "--tones",
-        type=at_least(0),
+        type=at_least(0, most=10**5),
         default=500,
         help="of the harmonic probe; 0 skips it (default: 500)",
     )
@@ -22,10 +22,15 @@ def main(argv: list[str]) -> None:
         metavar=("LOW", "HIGH"),
         help="range of the fundamentals in Hz (default: 50 200)",
     )
-    add("--overtones", type=at_least(1), default=20, help="above each fundamental (default: 20)")
+    add(
+        "--overtones",
+        type=at_least(1, most=1000),
+        default=20,
+        help="above each fundamental (default: 20)",
+    )
     add(
         "--tone_seconds",
-        type=at_least(0.01, float),
+        type=at_least(0.01, float, 60),
         default=1.0,
         help="length of a tone (default: 1)",
     )

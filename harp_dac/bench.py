@@ -14,10 +14,10 @@ def main(argv: list[str]) -> None:
     add("--output", required=True, type=user_path, metavar="F.json", help="file for the results")
     add("--arms", nargs="+", choices=ARMS, default=ARMS, help="stock always runs")
     add("--size", choices=["paper", "small"], default="paper", help="of the model; small is quick")
-    add("--batch_size", type=at_least(4), default=4, help="a multiple of 4 (default: 4)")
+    add("--batch_size", type=at_least(4, most=1024), default=4, help="a multiple of 4 (default: 4)")
     add(
         "--duration",
-        type=at_least(0.05, float),
+        type=at_least(0.05, float, 60),
         help="of a crop in seconds (default: 1 on a GPU, else 0.25)",
     )
     add("--groups", type=int, choices=range(1, 10), default=4, metavar="1..9", help="default: 4")

@@ -24,12 +24,12 @@ def main(argv: list[str]) -> None:
     )
     add(
         "--sample_rate",
-        type=at_least(8000),
+        type=at_least(8000, most=10**6),
         help="compare at this rate (default: the highest model's, or 44100)",
     )
     add(
         "--chunk_seconds",
-        type=at_least(0.1, float),
+        type=at_least(0.1, float, 3600),
         default=10.0,
         help="audio coded at a time; bounds memory, not results",
     )

@@ -27,9 +27,9 @@ def main(argv: list[str]) -> None:
         default=12,
         help="recordings, spread over the domains (default: 12)",
     )
-    add("--seconds", type=at_least(1, float), default=10.0, help="of a stimulus (default: 10)")
+    add("--seconds", type=at_least(1, float, 600), default=10.0, help="of a stimulus (default: 10)")
     add("--name", default="harp-dac", help="of the test, its config and its results")
-    add("--seed", type=at_least(0), default=0, help="chooses the recordings")
+    add("--seed", type=at_least(0, most=2**63), default=0, help="chooses the recordings")
 
     score = actions.add_parser("score", help="screen listeners and compare conditions")
     score.set_defaults(action=_score)

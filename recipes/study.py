@@ -30,7 +30,7 @@ def main(argv: list[str]) -> None:
     )
     add(
         "--seeds",
-        type=at_least(1),
+        type=at_least(1, most=1000),
         default=3,
         help="of the first seven arms; the others run once (default: 3)",
     )
@@ -41,7 +41,12 @@ def main(argv: list[str]) -> None:
         help="of plain training that all arms start from (default: 0)",
     )
     add("--steps", type=at_least(1), default=1000, help="of each arm (default: 1000)")
-    add("--tones", type=at_least(1), default=500, help="of the harmonic probe (default: 500)")
+    add(
+        "--tones",
+        type=at_least(1, most=10**5),
+        default=500,
+        help="of the harmonic probe (default: 500)",
+    )
     add("--jobs", type=at_least(1), default=1, help="runs to train at a time; keep 1 on GPUs")
     args = parser.parse_args(argv)
     for part in ("train", "val"):

@@ -6,7 +6,7 @@ from harp_dac.config.sections import Run
 from harp_dac.data.decoding import UnreadableAudio
 from harp_dac.data.listing import FileList, Skipped
 from harp_dac.support.errors import UserError
-from harp_dac.training.datasets import Listing, probe_sample
+from harp_dac.training.collection import Listing, probe_sample
 
 _MEASURED_FILES, _NAMED = 200, 5
 
@@ -23,7 +23,7 @@ def collection(listing: Listing, run: Run) -> str:
     text += "".join(f"; {entry.path}: {entry.cause}" for entry in failed[:_NAMED])
     if is_refused:
         raise UserError(f"{text}. Mend or remove them: max_skipped is {run.max_skipped}.")
-    return text
+    return ". ".join([text, " ".join(listing.notes)]).strip()
 
 
 def _seconds(files: FileList) -> float:

@@ -4,6 +4,7 @@ import gc
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -16,7 +17,8 @@ from harp_dac.config.resolve import Config
 from harp_dac.support.devices import out_of_memory
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import printable
-from harp_dac.training.datasets import Excerpts, list_data
+from harp_dac.training.collection import list_data
+from harp_dac.training.datasets import Excerpts
 from harp_dac.training.folder import checkpoint_to_resume
 from harp_dac.training.memory import MODEL_ADVICE
 from harp_dac.training.session import choose_start
@@ -65,9 +67,8 @@ def check(config: Config, world: World) -> None:
         scratch = stack.enter_context(tempfile.TemporaryDirectory())  # for synthetic clips
         elsewhere = config.updated({"save_path": scratch})
         is_synthetic = config.run.synthetic_clips and not config.run.data
-        listing = (
-            list_data(elsewhere) if is_synthetic else world.from_main(lambda: list_data(elsewhere))
-        )
+        find = partial(list_data, elsewhere, start.progress)
+        listing = find() if is_synthetic else world.from_main(find)
         has_data = findings.add("data", lambda: collection(listing, config.run), on_main=True)
         findings.add("gradients", lambda: _on_own_device(config, world))
         if has_data:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
 from scipy.signal import get_window
 
@@ -12,6 +13,9 @@ from harp_dac.plugins import registry
 from harp_dac.support.errors import UserError
 from harp_dac.variants.harp import HarpLoss
 from harp_dac.variants.transform.layers import narrowest
+
+_MOST_SAMPLES = 2**31  # in a batch: 13 hours at 44.1 kHz
+_MOST_CHANNELS, _MOST_ENTRIES, _LONGEST_WINDOW, _MOST_SCALES = 2**14, 2**28, 2**17, 64
 
 
 def require(condition: object, message: str) -> None:
@@ -62,6 +66,16 @@ def check_run(config: Config, n_processes: int) -> None:
 
     mel, stft = config.arguments(MelSpectrogramLoss), config.arguments(MultiScaleSTFTLoss)
     scales = len(mel["window_lengths"])
+    for loss, name, values in [
+        ("MelSpectrogramLoss", "window_lengths", mel["window_lengths"]),
+        ("MelSpectrogramLoss", "n_mels", mel["n_mels"]),
+        ("MultiScaleSTFTLoss", "window_lengths", stft["window_lengths"]),
+    ]:
+        most = _LONGEST_WINDOW if name == "window_lengths" else 4096
+        require(
+            len(values) <= _MOST_SCALES and max(values, default=0) <= most,
+            f"{loss}.{name}: give at most {_MOST_SCALES} values, of at most {most}",
+        )
     require(scales and stft["window_lengths"], "a spectral loss has no window_lengths")
     for name in ("n_mels", "mel_fmin", "mel_fmax"):
         # DAC zips these lists, which would drop scales in silence.
@@ -115,6 +129,17 @@ def check_model(config: Config) -> None:
         f"DAC.decoder_dim {model.decoder_dim} is too small to be halved at every stride",
     )
     require(
+        model.encoder_dim * 2 ** len(model.encoder_rates) <= _MOST_CHANNELS
+        and hop <= _LONGEST_WINDOW,
+        f"DAC.encoder_rates: their product may be {_LONGEST_WINDOW} at most, and DAC.encoder_dim, "
+        f"doubled for each, {_MOST_CHANNELS}",
+    )
+    require(
+        model.n_codebooks * model.codebook_size * np.max(model.codebook_dim, initial=1)
+        <= _MOST_ENTRIES,
+        f"DAC.n_codebooks x DAC.codebook_size x DAC.codebook_dim may be {_MOST_ENTRIES} at most",
+    )
+    require(
         isinstance(model.codebook_dim, int) or len(model.codebook_dim) == model.n_codebooks,
         f"DAC.codebook_dim: give one value, or one for each of {model.n_codebooks} codebooks",
     )
@@ -145,6 +170,12 @@ def check_model(config: Config) -> None:
             duration * model.sample_rate >= max(windows),
             f"{scope}/AudioDataset.duration {duration} is shorter than the longest STFT window, "
             f"{max(windows)} samples",
+        )
+        batch = "batch_size" if scope == "train" else "val_batch_size"
+        require(
+            config.values[batch] * duration * model.sample_rate <= _MOST_SAMPLES,
+            f"{batch} x {scope}/AudioDataset.duration x DAC.sample_rate may be {_MOST_SAMPLES} "
+            "samples at most",
         )
 
 

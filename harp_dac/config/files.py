@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package; a checkout holds it beside the package.
 SHIPPED_ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 
+_MOST_VALUES, _MOST_BYTES, _MOST_FILES = 200_000, 2**22, 1000
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {
     _TAG + name
@@ -46,11 +48,19 @@ def find_config(name: str, included_by: Path | None = None) -> Path:
 
 
 def read_settings(
-    path: Path, variables: dict[str, str], chain: tuple[Path, ...] = ()
+    path: Path,
+    variables: dict[str, str],
+    chain: tuple[Path, ...] = (),
+    opened: Iterator[int] | None = None,
 ) -> Iterator[Setting]:
     """The settings of the includes, then the file's own. Adds `$vars` to `variables`."""
     if path.resolve() in chain:
         raise UserError("$include cycle: " + " -> ".join(map(str, (*chain, path.resolve()))))
+    opened = opened or count(1)
+    if next(opened) > _MOST_FILES or len(chain) > 100:
+        raise UserError(f"{path}: $include reads over {_MOST_FILES} files, or over 100 deep")
+    if path.stat().st_size > _MOST_BYTES:
+        raise UserError(f"{path}: a config may hold {_MOST_BYTES // 2**20} MB at most")
     content = parse_yaml(decode_unicode(path.read_bytes(), path), str(path))
     if content is None:
         raise UserError(f"{path}: the file holds no settings")
@@ -67,7 +77,7 @@ def read_settings(
         except ValueError as cause:
             raise UserError(f"{path}: $include: {cause}") from None
         yield from read_settings(
-            find_config(name, path.resolve()), variables, (*chain, path.resolve())
+            find_config(name, path.resolve()), variables, (*chain, path.resolve()), opened
         )
     variables.update(own)
     # A file's lambdas.NAME changes its own lambdas, wherever the two stand.
@@ -80,7 +90,7 @@ def parse_yaml(text: str, origin: str) -> Any:
     """Parse without YAML's guesses: scalars stay text, for their key's type to convert."""
     try:
         node = yaml.compose(text, yaml.SafeLoader)
-        return None if node is None else _plain(node, origin)
+        return None if node is None else _plain(node, origin, count())
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f"line {mark.line + 1}: " if mark else ""
@@ -90,18 +100,22 @@ def parse_yaml(text: str, origin: str) -> Any:
         raise UserError(f"{origin}: a YAML anchor contains itself") from None
 
 
-def _plain(node: yaml.Node, origin: str) -> Any:
+def _plain(node: yaml.Node, origin: str, visits: Iterator[int]) -> Any:
+    if next(visits) > _MOST_VALUES:
+        raise UserError(
+            f"{origin}: more than {_MOST_VALUES:,} values, with its aliases written out"
+        )
     if node.tag not in _PLAIN_TAGS:
         line = node.start_mark.line + 1
         raise UserError(f"{origin}: line {line}: the YAML tag {node.tag} is not allowed")
     if isinstance(node, yaml.ScalarNode):
         return None if node.tag == _TAG + "null" else node.value
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, origin) for item in node.value]
+        return [_plain(item, origin, visits) for item in node.value]
     merged: dict[str, Any] = {}
     mapping: dict[str, Any] = {}
     for name, item in node.value:
-        where, value = f"{origin}: line {name.start_mark.line + 1}", _plain(item, origin)
+        where, value = f"{origin}: line {name.start_mark.line + 1}", _plain(item, origin, visits)
         if name.tag == _TAG + "merge" and isinstance(value, dict):
             merged |= value
         elif not isinstance(name, yaml.ScalarNode):

@@ -43,10 +43,12 @@ class Run:
     )
     data: str | None = key(
         None,
-        "Folder, CSV manifest or SOURCE:LOCATION. Uses train/ and val/ if they exist, else "
-        "holds out 5% of the files. Overrides build_dataset.folders.",
+        "Folder, list or SOURCE:LOCATION. Split by its folders' names, or else by holding out 5%. "
+        "Overrides build_dataset.folders.",
     )
-    synthetic_clips: int = key(0, "Without data, train on this many synthesised clips.", min=0)
+    synthetic_clips: int = key(
+        0, "Without data, train on this many synthesised clips.", min=0, max=10**5
+    )
     max_skipped: float = key(0.35, "Stop when more than this share of reads fail.", min=0, max=1)
     architecture: str = key(
         "dac", "dac, bscodec (one DAC a band) or a registered one. Stock dac loads only the first."
@@ -94,16 +96,24 @@ class Run:
         min=0,
     )
     device: Literal["auto", "cpu", "cuda"] = key("auto", "auto is cuda if a GPU is visible.")
-    nproc: int | None = key(None, "Processes to start. Default: one a visible GPU.", min=1)
+    nproc: int | None = key(
+        None, "Processes to start. Default: one a visible GPU.", min=1, max=1024
+    )
     timeout_minutes: float = keyword(
         10.0, "How long a process waits for the others to start or to sum.", above=0, max=10000
     )
     seed: int = key(0, "Seeds initial weights and dropout.", min=0, below=2**32)
-    num_iters: int = key(250000, "Steps to train.", min=1)
-    batch_size: int = key(12, "Examples a step, over all processes.", min=1)
-    grad_accum: int = key(1, "Micro-batches that each process splits its share into.", min=1)
-    val_batch_size: int = key(10, "Validation examples at a time, over all processes.", min=1)
-    num_workers: int = key(8, "Loader processes on a machine, shared out as in DAC.", min=0)
+    num_iters: int = key(250000, "Steps to train.", min=1, max=10**10)
+    batch_size: int = key(12, "Examples a step, over all processes.", min=1, max=65536)
+    grad_accum: int = key(
+        1, "Micro-batches that each process splits its share into.", min=1, max=65536
+    )
+    val_batch_size: int = key(
+        10, "Validation examples at a time, over all processes.", min=1, max=65536
+    )
+    num_workers: int = key(
+        8, "Loader processes on a machine, shared out as in DAC.", min=0, max=1024
+    )
     amp: bool = key(False, "Mixed precision as in DAC: the same as precision fp16.")
     precision: Literal["fp32", "bf16", "fp16"] | None = key(None, "Of the networks; overrides amp.")
     tf32: bool = keyword(True, "Allow TF32 in a GPU's convolutions while training, as in DAC.")
@@ -120,7 +130,10 @@ class Run:
         min=0,
     )
     shelf_db: float = key(
-        0.0, "Train lower tiers against input lowered by this much above their bands.", min=0
+        0.0,
+        "Train lower tiers against input lowered by this much above their bands.",
+        min=0,
+        max=200,
     )
     targets: list[str] = keyword([], "Registered changes to what the decode is held to, in order.")
     discriminators: list[str] = keyword(["dac"], "DAC's, registered ones, or both.")
@@ -129,7 +142,7 @@ class Run:
     grad_clip: float = key(1000.0, "Largest gradient norm of the generator.", above=0)
     grad_clip_d: float = key(10.0, "Largest gradient norm of the discriminator.", above=0)
     max_bad_steps: int = key(10, "Stop after this many non-finite steps in a row.", min=1)
-    log_freq: int = key(50, "Steps between writes to the logs.", min=1)
+    log_freq: int = key(50, "Steps between writes to the logs.", min=1, max=10**5)
     log_grad_norms: bool = keyword(False, "Log each loss's gradient norm at the waveform.")
     valid_freq: int = key(1000, "Steps between validations, each with a checkpoint.", min=1)
     sample_freq: int = key(10000, "Steps between audio and pictures in TensorBoard.", min=1)
@@ -162,15 +175,21 @@ class Run:
 
 @dataclass
 class DAC:
-    sample_rate: int = key(44100, "In Hz; audio is resampled to it.", min=1000)
-    encoder_dim: int = key(64, "Channels of the first encoder layer.", min=1)
-    encoder_rates: list[int] = key([2, 4, 8, 8], "Strides; their product is the hop.", min=2)
-    latent_dim: int | None = key(None, "Default: encoder_dim, doubled for each stride.", min=1)
-    decoder_dim: int = key(1536, "Channels of the first decoder layer.", min=2)
-    decoder_rates: list[int] = key([8, 8, 4, 2], "Strides, with the same product.", min=1)
-    n_codebooks: int = key(9, "RVQ stages.", min=1)
+    sample_rate: int = key(44100, "In Hz; audio is resampled to it.", min=1000, max=10**6)
+    encoder_dim: int = key(64, "Channels of the first encoder layer.", min=1, max=1024)
+    encoder_rates: list[int] = key(
+        [2, 4, 8, 8], "Strides; their product is the hop.", min=2, max=1024
+    )
+    latent_dim: int | None = key(
+        None, "Default: encoder_dim, doubled for each stride.", min=1, max=65536
+    )
+    decoder_dim: int = key(1536, "Channels of the first decoder layer.", min=2, max=16384)
+    decoder_rates: list[int] = key([8, 8, 4, 2], "Strides, with the same product.", min=1, max=1024)
+    n_codebooks: int = key(9, "RVQ stages.", min=1, max=256)
     codebook_size: int = key(1024, "Entries in each codebook.", min=2, max=65536)
-    codebook_dim: int | list[int] = key(8, "Of the entries, for all stages or each.", min=1)
+    codebook_dim: int | list[int] = key(
+        8, "Of the entries, for all stages or each.", min=1, max=4096
+    )
     quantizer_dropout: float = key(
         0.0, "DAC's dropout of stages; group dropout replaces it.", min=0, max=1
     )
@@ -178,10 +197,16 @@ class DAC:
 
 @dataclass
 class Discriminator:
-    sample_rate: int | None = key(None, "Default: the model's.", min=1000)
-    rates: list[int] = key([], "Downsampling factors of the multi-scale discriminators.", min=1)
-    periods: list[int] = key([2, 3, 5, 7, 11], "Of the multi-period discriminators.", min=1)
-    fft_sizes: list[int] = key([2048, 1024, 512], "Of the spectrogram discriminators.", min=8)
+    sample_rate: int | None = key(None, "Default: the model's.", min=1000, max=10**6)
+    rates: list[int] = key(
+        [], "Downsampling factors of the multi-scale discriminators.", min=1, max=1024
+    )
+    periods: list[int] = key(
+        [2, 3, 5, 7, 11], "Of the multi-period discriminators.", min=1, max=1024
+    )
+    fft_sizes: list[int] = key(
+        [2048, 1024, 512], "Of the spectrogram discriminators.", min=8, max=65536
+    )
     bands: list[list[float]] = key(
         [[0.0, 0.1], [0.1, 0.25], [0.25, 0.5], [0.5, 0.75], [0.75, 1.0]],
         "Their bands, as shares of Nyquist.",
@@ -225,10 +250,12 @@ class GroupQuantizer:
 class HarpLoss:
     floor: float = key(0.3, "A band's weight far from its centre.", min=0, max=1)
     learn_bands: bool = key(True, "Train the bands' centres and widths.")
-    n_mels: int = key(80, "Mel bins of the band loss.", min=2)
-    n_fft: int = key(1024, "Its STFT window.", min=16)
-    hop_length: int = key(256, "Its STFT hop.", min=1)
-    subsample: int = key(1, "Estimate the band loss from one example in this many.", min=1)
+    n_mels: int = key(80, "Mel bins of the band loss.", min=2, max=4096)
+    n_fft: int = key(1024, "Its STFT window.", min=16, max=65536)
+    hop_length: int = key(256, "Its STFT hop.", min=1, max=65536)
+    subsample: int = key(
+        1, "Estimate the band loss from one example in this many.", min=1, max=65536
+    )
     sample_groups: bool = key(False, "Estimate an example's band loss from one of its groups.")
     compare: Literal["increment", "cumulative", "alone"] = key(
         "increment", "What a group is judged on; cumulative and alone are ablations."
@@ -256,17 +283,17 @@ class ExponentialLR:
 @dataclass
 class build_dataset:
     folders: dict[str, list[str]] | None = key(
-        None, "Domains, each a list of folders, CSV manifests or patterns. Domains take turns."
+        None, "Domains, each a list of folders, lists or patterns. Domains take turns."
     )
 
 
 @dataclass
 class AudioDataset:
     n_examples: int = key(1000, "Different excerpts of each domain.", min=1, below=2**32)
-    duration: float = key(0.5, "Of an excerpt, in seconds.", above=0)
+    duration: float = key(0.5, "Of an excerpt, in seconds.", above=0, max=600)
     loudness_cutoff: float | None = key(-40.0, "Look for excerpts louder than this, in LUFS.")
     without_replacement: bool = key(True, "Take every file once before any twice.")
-    num_channels: int = key(1, "DAC is mono: channels are averaged.", min=1, max=1)
+    num_channels: int = key(1, "DAC is mono: see AudioLoader.channel.", min=1, max=1)
 
 
 @dataclass
@@ -276,8 +303,11 @@ class AudioLoader:
     weights: list[float] | None = key(
         None, "Of a domain's sources, when without_replacement is off.", min=0
     )
-    relative_path: str = key("", "Where a manifest's relative paths start.")
+    relative_path: str = key("", "Where a list's relative paths start.")
     ext: list[str] | None = key(None, "File endings to find. Default: every audio format.")
+    channel: Literal["mean", "random"] = keyword(
+        "mean", "The channels' mean, unless they cancel; or one of them, drawn for each excerpt."
+    )
 
 
 @dataclass

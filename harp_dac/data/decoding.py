@@ -1,21 +1,38 @@
-"""Reading audio files as mono float32, through libsndfile or ffmpeg."""
+"""Opening audio by its name: a file, `SHARD.tar/MEMBER`, or either with `#t=START,END`."""
 
-import functools
-import itertools
-import json
+import math
 import os
-import shutil
+import re
 import stat
-import subprocess
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 
+import av
 import numpy as np
 import soundfile
-from numpy.typing import ArrayLike, NDArray
 
-Samples = NDArray[np.float32]
+from harp_dac.data import ffmpeg
+from harp_dac.data.audio import (
+    HIGHEST_RATE,
+    LOWEST_RATE,
+    AudioFile,
+    HeldAudio,
+    Joined,
+    Opener,
+    Samples,
+    Segment,
+    Sliced,
+    UnreadableAudio,
+    to_mono,
+)
+from harp_dac.data.shards import find_member
+from harp_dac.data.sndfile import Libsndfile
+from harp_dac.data.span import Span
+from harp_dac.support import cache
+
+__all__ = ["AudioFile", "HeldAudio", "Opener", "Samples", "UnreadableAudio", "to_mono"]
 
 _OTHER_NAMES = "aif aifc bwf iff mat mp1 mp2 mpc oga opus sf snd sph svx 8svx wave"
 SOUNDFILE_EXTENSIONS = frozenset(
@@ -24,91 +41,60 @@ SOUNDFILE_EXTENSIONS = frozenset(
 FFMPEG_EXTENSIONS = frozenset(
     f".{name}" for name in "m4a m4b mp4 aac ac3 amr ape mka webm wma wv".split()
 )
-AUDIO_EXTENSIONS = SOUNDFILE_EXTENSIONS | FFMPEG_EXTENSIONS
-NEEDS_FFMPEG = "needs ffmpeg, which is not on the PATH"
+NEWER_EXTENSIONS = frozenset(f".{name}" for name in "eac3 mpp spx tak tta weba".split())
+AUDIO_EXTENSIONS = SOUNDFILE_EXTENSIONS | FFMPEG_EXTENSIONS | NEWER_EXTENSIONS
+NEEDS_FFMPEG = "needs ffmpeg, which is not on the PATH"  # no file does; programs may import it
 
-# Lossy frames lean on earlier ones, so the first samples after a seek are wrong.
-_RUN_IN = 8192
-_FFMPEG_SECONDS = 120
-# Far above any real recording; the energy of larger values overflows float32.
-_MAX_AMPLITUDE = 1e10
-
-
-class UnreadableAudio(Exception):
-    """The message is the cause, without the file's name."""
-
-
-class AudioFile(ABC):
-    rate: int
-    frames: int  # as the header says; a cut-off file holds fewer
-
-    @abstractmethod
-    def read(self, start: int, count: int) -> Samples:
-        """Up to `count` mono samples from `start`, decoding little else."""
-
-    @abstractmethod
-    def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
-        """The whole file in order, as [samples, channels]."""
+_SEGMENT = re.compile(r"(.*)#t=(\d+(?:\.\d+)?),(\d+(?:\.\d+)?)?", re.DOTALL)
+# How a stream begins. FLAC in Ogg or Matroska has the same mark, but not at the file's start.
+_BEGINNINGS = {
+    b"OggS": re.compile(b"OggS\0\x02\0{8}...." + b"\0{4}", re.DOTALL),
+    b"fLaC": re.compile(b"fLaC[\0\x80]\0\0\x22"),
+}
+_SCANNED_AT_ONCE = 2**20  # bytes. What is learned of a larger file is kept on disk.
+_REMEMBERED = 256
+_plans: OrderedDict[tuple, cache.Arrays] = OrderedDict()
 
 
-Opener = Callable[[str], AbstractContextManager[AudioFile]]
-
-
-class HeldAudio(AudioFile):
-    """Samples in memory: [samples], or [channels, samples] as torch holds audio."""
-
-    def __init__(self, samples: ArrayLike, rate: int):
-        array = np.atleast_2d(samples)
-        full_scale = -np.iinfo(array.dtype).min if array.dtype.kind == "i" else 1
-        self._samples, self._gain = array.T, np.float32(1 / full_scale)
-        self.rate, self.frames = int(rate), len(self._samples)
-
-    def read(self, start: int, count: int) -> Samples:
-        return to_mono(self._slice(start, count))
-
-    def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
-        return (self._slice(start, size) for start in range(0, self.frames, size))
-
-    def _slice(self, start: int, count: int) -> NDArray[np.float32]:
-        return _checked(self._samples[start : start + count].astype(np.float32) * self._gain)
-
-
-@functools.cache
 def has_ffmpeg() -> bool:
-    return bool(shutil.which("ffmpeg") and shutil.which("ffprobe"))
+    """Always: PyAV brings FFmpeg's libraries."""
+    return True
 
 
 def extension(path: str) -> str:
-    return os.path.splitext(path)[1].lower()
+    stem, dot, ending = path.rpartition("/")[2].rpartition(".")  # faster than os.path.splitext
+    return dot + ending.lower() if stem.strip(".") else ""
+
+
+def segment_name(name: str, start: float, end: float) -> str:
+    """`end` may be infinite."""
+    times = [f"{t:.6f}".rstrip("0").rstrip(".") if t < math.inf else "" for t in (start, end)]
+    return f"{name}#t={times[0]},{times[1]}"
+
+
+def recording_of(name: str) -> str:
+    """`name` without its segment."""
+    return match[1] if "#t=" in name and (match := _SEGMENT.fullmatch(name)) else name
+
+
+def file_of(name: str) -> str:
+    """The file on disk that holds `name`, if there is one."""
+    name = name if os.path.lexists(name) else recording_of(name)
+    return name if os.path.lexists(name) or not (member := find_member(name)) else member[0]
 
 
 @contextmanager
 def open_audio(path: str) -> Iterator[AudioFile]:
     """Open `path` by its content. Any fault in opening or reading is `UnreadableAudio`."""
-    with _as_unreadable():
-        status = os.stat(path)
-        if not stat.S_ISREG(status.st_mode):
-            raise UnreadableAudio("not a regular file")
-        if status.st_size == 0:
-            raise UnreadableAudio("the file is empty")
-        with open(path, "rb") as stream:
-            head = stream.read(12)
-        if head.startswith(b"\x00\x05\x16\x07"):
-            raise UnreadableAudio("macOS metadata (AppleDouble), not audio")
-        if extension(path) == ".raw":
-            raise UnreadableAudio("headerless audio: its rate and sample format are unknown")
-        file: _Libsndfile | _Ffmpeg
-        if head[4:8] == b"ftyp" or extension(path) in FFMPEG_EXTENSIONS:
-            file = _Ffmpeg(path)
-        else:
-            file = _Libsndfile(path)
-    try:
-        if file.frames <= 0:
-            raise UnreadableAudio("the file holds no samples")
-        yield file
-    finally:
-        if isinstance(file, _Libsndfile):
-            file.close()
+    with ExitStack() as stack:
+        with _as_unreadable():
+            segment = None if os.path.lexists(path) else _SEGMENT.fullmatch(path)
+            audio = _open(_span(segment[1] if segment else path, stack), stack)
+            _check_shape(audio.frames, audio.rate)
+            if segment:
+                audio = Segment(audio, float(segment[2]), float(segment[3] or "inf"))
+                _check_shape(audio.frames, audio.rate)
+        yield _Guarded(audio)
 
 
 def probe(path: str, opener: Opener = open_audio) -> str | None:
@@ -120,15 +106,137 @@ def probe(path: str, opener: Opener = open_audio) -> str | None:
         return str(cause)
 
 
-def to_mono(samples: NDArray[np.float32]) -> Samples:
-    # A product, because numpy's mean over a short last axis is many times slower.
-    return samples @ np.full(samples.shape[1], 1 / samples.shape[1], np.float32)
+def check_rate(rate: int) -> None:
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        raise UnreadableAudio(
+            f"its sample rate is {rate} Hz, outside {LOWEST_RATE} to {HIGHEST_RATE} Hz"
+        )
 
 
-def _checked(samples: NDArray[np.float32]) -> NDArray[np.float32]:
-    if samples.size and not np.abs(samples).max() < _MAX_AMPLITUDE:
-        raise UnreadableAudio("the samples include NaN, infinite or absurdly large values")
-    return samples
+def _check_shape(frames: int, rate: int) -> None:
+    if frames <= 0:
+        raise UnreadableAudio("the file holds no samples")
+    check_rate(rate)
+
+
+def _span(name: str, stack: ExitStack) -> Span:
+    member = None if os.path.lexists(name) else find_member(name)
+    path = member[0] if member else name
+    status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise UnreadableAudio("not a regular file")
+    file = (os.path.abspath(path), status.st_size, status.st_mtime_ns)
+    span = Span(os.open(path, os.O_RDONLY), 0, status.st_size, file)
+    stack.callback(os.close, span.descriptor)
+    span = span.part(*member[1:]) if member else span
+    if span.size == 0:
+        raise UnreadableAudio("the file is empty")
+    if span.read(0, 4) == b"\x00\x05\x16\x07":
+        raise UnreadableAudio("macOS metadata (AppleDouble), not audio")
+    if extension(name) == ".raw":
+        raise UnreadableAudio("headerless audio: its rate and sample format are unknown")
+    return span
+
+
+def _open(span: Span, stack: ExitStack) -> Sliced:
+    """By its plan: `links` that are joined, `cells` for FFmpeg, or else libsndfile."""
+    key = ("audio 1", av.__version__, *span.key)
+    plan = _plans.get(key) or (cache.recall(key) if span.size > 2**14 else None)
+    if plan is None:
+        plan, audio = _examine(span, stack)
+        if isinstance(audio, HeldAudio):
+            return audio
+        is_scanned = span.size > _SCANNED_AT_ONCE and span.read(0, 4) in _BEGINNINGS
+        if is_scanned or "shape" not in plan or "cells" in plan:
+            cache.keep(key, plan)
+    else:
+        audio = None
+    _plans[key] = plan
+    if len(_plans) > _REMEMBERED:
+        _plans.popitem(last=False)
+    if audio:
+        return audio
+    if "links" in plan:
+        return _joined(span, plan["links"].tolist(), stack)
+    reader = ffmpeg.Indexed(span, plan) if "cells" in plan else Libsndfile(span)
+    stack.callback(reader.close)
+    return reader
+
+
+def _examine(span: Span, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]:
+    """The plan, and the audio if making the plan has opened it."""
+    if len(starts := _beginnings(span)) > 1:
+        return _links(span, starts), None
+    try:
+        fast = Libsndfile(span)
+    except soundfile.LibsndfileError:
+        pass
+    else:
+        stack.callback(fast.close)
+        # libsndfile finds a place in an MP3 by reading up to it.
+        if (fast.format != "MP3" or span.size <= 4 * _SCANNED_AT_ONCE) and fast.is_right():
+            return {"shape": np.array([fast.frames, fast.rate, fast.channels])}, fast
+    try:
+        found = ffmpeg.survey(span)
+    except ffmpeg.RateChange as change:
+        return _links(span, [0, change.position]), None
+    return ({}, found) if isinstance(found, HeldAudio) else (found, None)
+
+
+def _beginnings(span: Span) -> list[int]:
+    if not (mark := _BEGINNINGS.get(span.read(0, 4))):
+        return []
+    starts = [0]
+    for offset in range(0, span.size, _SCANNED_AT_ONCE):
+        data = span.read(offset, _SCANNED_AT_ONCE + 32)
+        for match in mark.finditer(data):
+            # Streams that play together, as a film's do, begin on adjacent short pages.
+            if match.start() < _SCANNED_AT_ONCE and offset + match.start() > starts[-1] + 256:
+                starts.append(offset + match.start())
+    return starts
+
+
+def _links(span: Span, starts: list[int]) -> cache.Arrays:
+    """Each readable stream's first byte, size, frames, rate and channels."""
+    links = []
+    for start, end in pairwise([*starts, span.size]):
+        with ExitStack() as stack:
+            try:
+                audio = _open(span.part(start, end - start), stack)
+                _check_shape(audio.frames, audio.rate)
+            except UnreadableAudio:
+                if not links:
+                    raise
+                continue
+            links.append([start, end - start, audio.frames, audio.rate, audio.channels])
+    return {"links": np.array(links)}
+
+
+def _joined(span: Span, links: list[list[int]], stack: ExitStack) -> Joined:
+    current: dict[int, Sliced] = {}
+    own = stack.enter_context(ExitStack())
+
+    def open_stream(index: int) -> Sliced:
+        if index not in current:
+            own.close()
+            current.clear()
+            current[index] = _open(span.part(*links[index][:2]), own)
+        return current[index]
+
+    return Joined([link[2:] for link in links], open_stream)
+
+
+class _Guarded(Sliced):
+    def __init__(self, audio: Sliced):
+        self._audio = audio
+        self.rate, self.frames, self.channels = audio.rate, audio.frames, audio.channels
+
+    def slice(self, start: int, end: int) -> Samples:
+        with _as_unreadable():
+            samples = self._audio.slice(start, end)
+        if len(samples) < end - start:
+            raise UnreadableAudio(f"it is damaged at {(start + len(samples)) / self.rate:.1f} s")
+        return samples
 
 
 @contextmanager
@@ -139,133 +247,14 @@ def _as_unreadable() -> Iterator[None]:
     try:
         yield
     except soundfile.LibsndfileError as error:
-        # libsndfile says this of any ".mp3" that is not one, though the file is there.
-        missing = "does not exist" in error.error_string
-        cause = "format not recognised" if missing else error.error_string.rstrip(".")
-        raise UnreadableAudio(f"cannot be decoded: {cause}") from None
+        raise UnreadableAudio(f"cannot be decoded: {error.error_string.rstrip('.')}") from None
     except OSError as error:
         raise UnreadableAudio(error.strerror or str(error)) from None
-    except (ValueError, subprocess.TimeoutExpired) as error:
+    except (ValueError, av.FFmpegError) as error:
         raise UnreadableAudio(f"cannot be decoded: {error}") from None
+    except RecursionError:
+        raise UnreadableAudio("its sample rate changes too often") from None
     finally:
         os.dup2(saved, 2)
         os.close(saved)
         os.close(null)
-
-
-class _Sequential(soundfile.SoundFile):
-    def seekable(self) -> bool:
-        # soundfile otherwise seeks after every read, which is slow and resets an MP3 decoder.
-        return False
-
-
-class _Libsndfile(AudioFile):
-    def __init__(self, path: str):
-        self._path = os.fsencode(path)
-        self._file = _Sequential(self._path)
-        self._can_seek = soundfile.SoundFile.seekable(self._file)
-        self.rate, self.frames = self._file.samplerate, self._file.frames
-
-    def close(self) -> None:
-        self._file.close()
-
-    def read(self, start: int, count: int) -> Samples:
-        # A file that cannot seek, such as GSM in WAV, is read from its start.
-        run_in = min(start, _RUN_IN * (self._file.format == "MP3")) if self._can_seek else start
-        with _as_unreadable():
-            try:
-                if self._can_seek:
-                    self._file.seek(start - run_in)
-                else:
-                    self._reopen()
-                samples = self._file.read(run_in + count, "float32", always_2d=True)
-            except soundfile.LibsndfileError:
-                self._reopen()
-                if other := self._second_reader():
-                    return other.read(start, count)
-                if start == 0:
-                    raise
-                return np.zeros(0, np.float32)  # FLAC fails where others just end: it is cut off
-        return to_mono(_checked(samples[run_in:]))
-
-    def _reopen(self) -> None:
-        self._file.close()
-        self._file = _Sequential(self._path)
-
-    def _second_reader(self) -> "_Ffmpeg | None":
-        """libsndfile gives up on Opus pages whose positions are a little off, as ffmpeg's own
-        encoder can write them."""
-        if self._file.subtype != "OPUS" or not has_ffmpeg():
-            return None
-        other = _Ffmpeg(os.fsdecode(self._path))
-        other.rate = self.rate
-        return other
-
-    def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
-        with _as_unreadable():
-            file = _Sequential(self._path)
-        with file:
-            for index in itertools.count():
-                with _as_unreadable():
-                    try:
-                        samples = file.read(size, "float32", always_2d=True)
-                    except soundfile.LibsndfileError:
-                        other = self._second_reader()
-                        if index == 0 and not other:
-                            raise
-                        break
-                if not len(samples):
-                    return
-                yield _checked(samples)
-        if other:  # else the file is cut off
-            yield from itertools.islice(other.blocks(size), index, None)
-
-
-class _Ffmpeg(AudioFile):
-    def __init__(self, path: str):
-        if not has_ffmpeg():
-            raise UnreadableAudio(NEEDS_FFMPEG)
-        # The prefix and the whitelist keep a file's name or content from acting as a URL.
-        self._input = ["-protocol_whitelist", "file", "-i", f"file:{path}"]
-        entries = "stream=sample_rate,channels,duration:format=duration"
-        query = ["-select_streams", "a:0", "-show_entries", entries, "-of", "json"]
-        info = json.loads(self._run(["ffprobe", "-v", "error", *query, *self._input]))
-        try:
-            stream = info["streams"][0]
-            self.rate, self._channels = int(stream["sample_rate"]), int(stream["channels"])
-            self.frames = round(self.rate * float({**info["format"], **stream}["duration"]))
-        except LookupError:
-            raise UnreadableAudio("the file holds no audio stream of known length") from None
-
-    def read(self, start: int, count: int) -> Samples:
-        run_in = min(start, _RUN_IN)
-        seek = ["-ss", f"{(start - run_in) / self.rate:.6f}"] if start > run_in else []
-        limit = ["-t", f"{(run_in + count + 1) / self.rate:.6f}"]
-        with _as_unreadable():
-            samples = self._samples(self._run(self._decode(seek, limit)))
-        return to_mono(samples[run_in : run_in + count])
-
-    def blocks(self, size: int) -> Iterator[NDArray[np.float32]]:
-        command = self._decode([], [])
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
-            assert child.stdout
-            while data := child.stdout.read(4 * self._channels * size):
-                yield self._samples(data)
-        if child.returncode:
-            raise UnreadableAudio("cannot be decoded: ffmpeg failed part of the way through")
-
-    def _decode(self, before: list[str], after: list[str]) -> list[str]:
-        layout = ["-ac", str(self._channels), "-ar", str(self.rate), "-f", "f32le", "-"]
-        source = [*before, *self._input, "-map", "0:a:0"]
-        return ["ffmpeg", "-nostdin", "-v", "error", *source, *after, *layout]
-
-    def _samples(self, data: bytes) -> NDArray[np.float32]:
-        return _checked(np.frombuffer(data, "<f4").reshape(-1, self._channels).copy())
-
-    @staticmethod
-    def _run(command: list[str]) -> bytes:
-        done = subprocess.run(command, capture_output=True, timeout=_FFMPEG_SECONDS)
-        if done.returncode:
-            last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise UnreadableAudio(f"cannot be decoded: {last_line.rpartition(': ')[2]}")
-        return done.stdout

@@ -1,7 +1,8 @@
 """Random excerpts of audio files, for audiotools' `AudioDataset`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import soxr
 import torch
 from audiotools import AudioSignal
 
-from harp_dac.data.decoding import AudioFile, Samples, UnreadableAudio
+from harp_dac.data.audio import AudioFile, Samples, UnreadableAudio, cancel, to_mono
+from harp_dac.data.filelist import Blob
 from harp_dac.data.listing import FileList, Skipped
 from harp_dac.data.loudness import loudness
 from harp_dac.support.errors import UserError
@@ -31,13 +33,16 @@ class ExcerptLoader:
         weights: Sequence[float] | None = None,
         shuffle: bool = True,
         shuffle_state: int = 0,
+        channel: str = "mean",
     ):
+        self._draws_a_channel = channel == "random"
         self.lists = list(lists)
         self.weights = None if weights is None else np.divide(weights, sum(weights))
         self._starts = np.cumsum([0, *map(len, lists)])
-        self._order = np.arange(self._starts[-1])
+        order = np.arange(self._starts[-1], dtype=np.int64)
         if shuffle:
-            np.random.RandomState(shuffle_state).shuffle(self._order)
+            np.random.RandomState(shuffle_state).shuffle(order)
+        self._order, self._count = Blob([order.tobytes()]), len(order)
 
     def __call__(
         self,
@@ -53,20 +58,22 @@ class ExcerptLoader:
         for attempt in range(_FILE_TRIES):
             source, item = self._choose(state, global_idx, replacing=attempt > 0)
             files = self.lists[source]
+            name, level = files.row(item)
             try:
-                with files.open(files[item]) as file:
-                    samples = _excerpt(file, state, duration, loudness_cutoff, offset)
+                with files.open(name) as file:
+                    read = partial(_one_channel, file, state, self._draws_a_channel)
+                    samples = _excerpt(file, read, state, duration, loudness_cutoff, offset)
             except UnreadableAudio as cause:
-                skipped.append(Skipped(files[item], str(cause)))
+                skipped.append(Skipped(name, str(cause)))
                 continue
             if file.rate != sample_rate:
                 samples = soxr.resample(samples, file.rate, sample_rate)
             audio = np.zeros((1, num_channels, int(duration * sample_rate)), np.float32)
             audio[..., : len(samples)] = samples[: audio.shape[-1]]
             signal = AudioSignal(torch.from_numpy(audio), sample_rate)
-            if not math.isnan(files.loudness[item]):
-                signal.metadata["loudness"] = float(files.loudness[item])
-            return {"signal": signal, "path": files[item], "skipped": skipped}
+            if not math.isnan(level):
+                signal.metadata["loudness"] = level
+            return {"signal": signal, "path": name, "skipped": skipped}
         last = skipped[-1]
         raise UserError(
             f"{_FILE_TRIES} files in a row could not be read; the last: {last.path}: {last.cause}"
@@ -79,14 +86,30 @@ class ExcerptLoader:
             source = int(state.choice(len(self.lists), p=self.weights))
             return source, state.randint(len(self.lists[source]))
         if replacing:
-            position = state.randint(len(self._order))
-        index = self._order[position % len(self._order)]
+            position = state.randint(self._count)
+        (index,) = self._order.integers(position % self._count, 1)
         source = int(np.searchsorted(self._starts, index, side="right")) - 1
         return source, int(index - self._starts[source])
 
 
+def _one_channel(
+    file: AudioFile, state: np.random.RandomState, always_draw: bool, start: int, count: int
+) -> Samples:
+    """The channels' mean; or one that holds sound, if asked for or if they cancel."""
+    samples = file.read_channels(start, count)
+    mean = to_mono(samples)
+    if samples.shape[1] > 1:
+        energies = np.einsum("tc,tc->c", samples, samples)
+        if always_draw or cancel(mean @ mean, energies):
+            return samples[
+                :, state.choice(np.flatnonzero(energies >= 1e-4 * energies.max()))
+            ].copy()
+    return mean
+
+
 def _excerpt(
     file: AudioFile,
+    read: Callable[[int, int], Samples],
     state: np.random.RandomState,
     duration: float,
     loudness_cutoff: float | None,
@@ -95,14 +118,11 @@ def _excerpt(
     """A random excerpt louder than the cutoff, or the last of several tries."""
     count = math.ceil(duration * file.rate)
     if offset is not None:
-        return file.read(int(offset * file.rate), count)
+        return read(int(offset * file.rate), count)
     frames, tries = file.frames, 0
     while True:
         start = int(state.uniform(0, max(frames - count, 0)))
-        samples = file.read(start, count)
-        if len(samples) < count and start > 0:  # cut off before its header says
-            frames = start + len(samples)
-            continue
+        samples = read(start, count)
         if not len(samples):
             raise UnreadableAudio("the file holds no samples")
         tries += 1

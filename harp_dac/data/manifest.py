@@ -1,72 +1,57 @@
-"""CSV lists of audio files, as programs, people and spreadsheets save them."""
+"""Plain and CSV lists of audio files, as programs, people and spreadsheets save them."""
 
-import codecs
 import csv
-import io
 import math
 import os
-import unicodedata
-from collections.abc import Iterator
-from itertools import islice
-from pathlib import Path
+from collections.abc import Collection, Iterator
+from functools import partial
+from itertools import chain, islice
 
 from harp_dac.data.decoding import AUDIO_EXTENSIONS, extension
+from harp_dac.data.lines import read_names
 from harp_dac.support.errors import UserError
-from harp_dac.support.text import LEGACY_ENCODINGS, decode_unicode, find_header
-
-_SAMPLE_ROWS = 200
+from harp_dac.support.text import HEADER_LINES, find_header
 
 
 def read_manifest(path: str, relative_path: str = "") -> list[tuple[str, float]]:
-    """Each row's file, and its `loudness` or NaN.
+    """Each row's file, and its `loudness` or NaN."""
+    return list(manifest_rows(path, relative_path, AUDIO_EXTENSIONS))
 
-    Relative paths start at `relative_path` if given; else at the working directory, as in
-    audiotools, or at the manifest's folder, whichever holds the files.
-    """
-    bases = [relative_path] if relative_path else ["", os.path.dirname(path)]
-    data = Path(path).read_bytes()
+
+def manifest_rows(path: str, relative_path: str, endings: Collection[str]) -> Iterator[tuple]:
+    return read_names(path, partial(_rows, path, endings), bases_of(path, relative_path))
+
+
+def bases_of(path: str, relative_path: str) -> list[str]:
+    """Where a list's relative names may start: by default the working directory, as in
+    audiotools, or the list's folder."""
+    return [relative_path] if relative_path else ["", os.path.dirname(path)]
+
+
+def _rows(path: str, endings: Collection[str], lines: Iterator[str]) -> Iterator[tuple[str, float]]:
+    head = list(islice(lines, HEADER_LINES))
+    below = iter(head)
+    if header := find_header(below, {"path"}):
+        columns, delimiter = header
+    else:
+        names = [line.strip().strip('"') for line in head if line.strip()]
+        if not any(extension(name) in (*endings, ".tar") or os.path.isfile(name) for name in names):
+            start = names[0][:80] if names else ""
+            raise UserError(
+                f"{path}: no column is named 'path', and no line is a file; it starts {start!r}"
+            )
+        below, columns, delimiter = iter(head), ["path"], "\t"
+    place = columns.index("path")
+    level = columns.index("loudness") if "loudness" in columns else math.inf
     try:
-        text = decode_unicode(data, path)
-    except UserError as error:
-        text = _legacy_text(data, path, bases, error)
-    sample = [name for name, _ in islice(_rows(text, path), _SAMPLE_ROWS)]
-    base = max(bases, key=lambda base: sum(os.path.exists(_locate(base, n)) for n in sample))
-    return [(_locate(base, name), loudness) for name, loudness in _rows(text, path)]
-
-
-def _legacy_text(data: bytes, path: str, bases: list[str], error: UserError) -> str:
-    """Decode with the code page under which the listed files exist: a check, not a guess."""
-    for encoding in LEGACY_ENCODINGS:
-        try:
-            text = data.removeprefix(codecs.BOM_UTF8).decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        names = list(islice((n for n, _ in _rows(text, path) if not n.isascii()), _SAMPLE_ROWS))
-        if not names or any(os.path.exists(_locate(b, n)) for b in bases for n in names):
-            return text
-    raise error
-
-
-def _rows(text: str, path: str) -> Iterator[tuple[str, float]]:
-    lines = io.StringIO(text, newline=None)
-    header = find_header(lines, {"path"})
-    if header is None:
-        lines.seek(0)
-        first = next((line for line in lines if line.strip()), "")
-        if extension(first.strip().strip('"')) not in AUDIO_EXTENSIONS:
-            raise UserError(f"{path}: no column is named 'path'; it starts {first.strip()[:80]!r}")
-        lines.seek(0)
-        header = ["path"], "\t"  # a bare list of files
-    columns, delimiter = header
-    try:
-        for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
-            if len(columns) == 1:  # an unquoted comma in a name is part of the name
+        for cells in csv.reader(chain(below, lines), delimiter=delimiter, skipinitialspace=True):
+            if len(columns) == 1 and len(cells) > 1:  # an unquoted comma is part of the name
                 cells = [delimiter.join(cells).rstrip(delimiter)]
-            row = dict(zip(columns, (cell.strip() for cell in cells), strict=False))
-            name = row.get("path", "")
-            is_comment = name.startswith("#") and extension(name) not in AUDIO_EXTENSIONS
+            name = cells[place].strip() if place < len(cells) else ""
+            is_comment = name.startswith("#") and extension(name) not in endings
             if name and name.lower() != "path" and not is_comment:
-                yield name, _loudness(row.get("loudness", ""), name, path)
+                cell = cells[int(level)].strip() if level < len(cells) else ""
+                yield name, _loudness(cell, name, path) if cell else math.nan
     except csv.Error as error:
         raise UserError(f"{path}: not a readable CSV file: {error}") from None
 
@@ -78,12 +63,3 @@ def _loudness(cell: str, name: str, path: str) -> float:
         return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         raise UserError(f"{path}: the loudness of {name} is {cell!r}, not a number") from None
-
-
-def _locate(base: str, name: str) -> str:
-    path = os.path.join(base, os.path.expanduser(name))
-    if name.isascii() and "\\" not in name:
-        return path  # the usual row costs no look at the disk
-    slashed = os.path.join(base, name.replace("\\", "/"))
-    spellings = [path, slashed, *(unicodedata.normalize(f, slashed) for f in ("NFC", "NFD"))]
-    return next((spelling for spelling in spellings if os.path.exists(spelling)), path)

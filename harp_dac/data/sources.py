@@ -2,23 +2,28 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harp_dac.data.decoding import AudioFile, HeldAudio, open_audio
+from harp_dac.data.decoding import AudioFile, HeldAudio, check_rate, open_audio
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError
 
 _opened: dict[tuple[int, str], Any] = {}  # by process: a forked one must not share a connection
 
 
+class Row(NamedTuple):
+    name: str
+    loudness: float = math.nan
+
+
 @dataclass(frozen=True)
 class Source:
-    """A sequence of files' paths, or of (samples, rate). Each process builds its own."""
+    """Files' paths, or a sequence of (samples, rate), which each process builds for itself."""
 
     name: str
     location: str
@@ -31,14 +36,15 @@ class Source:
             return None
         return cls(name, location, arguments.get(name, {}))
 
-    def rows(self) -> Iterator[tuple[str, float]]:
+    def rows(self, finder: Any) -> Iterator[tuple[str, float]]:
         """Each item's name in logs and in the split: its path, or its place in the source."""
-        items = self._items()
+        items = self._build(finder)
+        if isinstance(items, Iterator):
+            return (item if type(item) is Row else Row(os.fspath(item)) for item in items)
         if len(items) and _is_path(items[0]):
-            names: Iterable[str] = (os.fspath(items[index]) for index in range(len(items)))
-        else:
-            names = (f"{self._prefix}{index}" for index in range(len(items)))
-        return ((name, math.nan) for name in names)
+            return (Row(os.fspath(items[index])) for index in range(len(items)))
+        _opened[self._key] = items
+        return (Row(f"{self._prefix}{index}") for index in range(len(items)))
 
     def open(self, name: str) -> AbstractContextManager[AudioFile]:
         if not name.startswith(self._prefix):
@@ -46,17 +52,25 @@ class Source:
         item = self._items()[int(name.removeprefix(self._prefix))]
         if not (isinstance(item, tuple) and len(item) == 2 and np.ndim(item[0]) in (1, 2)):
             raise UserError(f"{name}: a source's items must all be paths, or all (samples, rate)")
+        check_rate(item[1])
         return nullcontext(HeldAudio(*item))
 
     @property
     def _prefix(self) -> str:
         return f"{self.name}:{self.location}#"
 
+    @property
+    def _key(self) -> tuple[int, str]:
+        return os.getpid(), repr((self, id(SOURCES[self.name].builder)))
+
     def _items(self) -> Any:
-        key = (os.getpid(), repr((self, id(SOURCES[self.name].builder))))
-        if key not in _opened:
-            _opened[key] = SOURCES[self.name].build(self.arguments, {"location": self.location})
-        return _opened[key]
+        if self._key not in _opened:
+            _opened[self._key] = self._build(None)
+        return _opened[self._key]
+
+    def _build(self, finder: Any) -> Any:
+        context = {"location": self.location, "finder": finder}
+        return SOURCES[self.name].build(self.arguments, context)
 
 
 def _is_path(item: object) -> bool:

@@ -14,6 +14,7 @@ Builder = TypeVar("Builder", bound=Callable)
 # Imported on the first look into a registry. Losses are computed in this order.
 _BUILT_IN = [
     "harp_dac.coding.weights",
+    "harp_dac.data.lists",
     "harp_dac.data.transforms",
     "harp_dac.training.losses",
     "harp_dac.training.adversary",
@@ -126,7 +127,7 @@ DISCRIMINATORS = Registry("discriminator", _MODEL)
 TARGETS = Registry("target", _MODEL)
 CALLBACKS = Registry("callback", _MODEL)
 TRANSFORMS = Registry("transform", "config sample_rate")
-SOURCES = Registry("source", "location", r"\w[\w./-]+")
+SOURCES = Registry("source", "location finder", r"\w[\w./-]+")
 ARCHITECTURES = Registry("architecture", "sizes", r"[a-z][a-z0-9_-]*")  # it names a folder
 REGISTRIES = (LOSSES, DISCRIMINATORS, TARGETS, CALLBACKS, TRANSFORMS, SOURCES, ARCHITECTURES)
 

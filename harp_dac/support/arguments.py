@@ -1,7 +1,6 @@
 """What the commands' argument parsers share. The trainer has its own, for argbind's keys."""
 
 import argparse
-import math
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -33,11 +32,13 @@ class Parser(argparse.ArgumentParser):
         raise UserError(f"{message}. See {self.prog} --help.")
 
 
-def at_least(lowest: float, kind: type = int) -> Callable[[str], Any]:
+def at_least(lowest: float, kind: type = int, most: float = 10**9) -> Callable[[str], Any]:
     def number(text: str) -> Any:
         value = kind(text)
-        if not (math.isfinite(value) and value >= lowest):
+        if not value >= lowest:
             raise argparse.ArgumentTypeError(f"must be at least {lowest}, got {text}")
+        if value > most:
+            raise argparse.ArgumentTypeError(f"must be at most {most}, got {text}")
         return value
 
     return number

@@ -8,6 +8,7 @@ from itertools import islice
 from harp_dac.support.errors import UserError
 
 LEGACY_ENCODINGS = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
+HEADER_LINES = 50  # a title may stand above the header
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,13 +19,17 @@ _MARKS = [
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
+def unicode_encoding(head: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    encoding = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def decode_unicode(data: bytes, name: object) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
+        return data.decode(unicode_encoding(data)).replace("\ufeff", "").rstrip("\x1a\0")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UserError(f"{name}: line {line} is not UTF-8 text. Save the file as UTF-8.") from None
@@ -35,7 +40,7 @@ def find_header(lines: Iterable[str], wanted: set[str]) -> tuple[list[str], str]
 
     Returns the lower-case column names and the delimiter.
     """
-    for line in islice(lines, 50):
+    for line in islice(lines, HEADER_LINES):
         for delimiter in ",;\t|":
             try:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

@@ -1,15 +1,12 @@
 """From the config to audiotools datasets, and from those to batches."""
 
-import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from audiotools.core import util
 from audiotools.data import transforms
@@ -19,77 +16,26 @@ from torch.utils.data import DataLoader, Dataset
 
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.data.decoding import AUDIO_EXTENSIONS, probe
-from harp_dac.data.listing import FileList, Finder, Skipped
+from harp_dac.data.listing import FileList, Skipped
 from harp_dac.data.loader import ExcerptLoader
-from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.imports import import_code
-from harp_dac.plugins.registry import SOURCES, TRANSFORMS
+from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError, came_from_users_code
+from harp_dac.training.collection import Listing, finder_for, list_data, probe_sample
 from harp_dac.training.signals import stop_signals_blocked
 from harp_dac.training.world import World
 
-_PROBED_FILES = 200
+__all__ = [
+    "Batch",
+    "Excerpts",
+    "Listing",
+    "batches",
+    "list_data",
+    "probe_sample",
+    "training_indices",
+]
+
 _MIXERS = (transforms.BackgroundNoise, transforms.CrossTalk, transforms.RoomImpulseResponse)
-_HOW_TO_GIVE_DATA = (
-    "Give audio with --data FOLDER, or set train/build_dataset.folders and "
-    "val/build_dataset.folders in the config."
-)
-
-
-@dataclass
-class Listing:
-    domains: dict[str, list[list[FileList]]]  # by scope: each domain's sources
-    skipped: list[Skipped]
-
-    def count(self, scope: str) -> int:
-        return sum(len(files) for domain in self.domains[scope] for files in domain)
-
-    def digest(self) -> str:
-        parts = [files.digest() for domain in self.domains["train"] for files in domain]
-        return hashlib.sha256(b"".join(parts)).hexdigest()
-
-
-def list_data(config: Config) -> Listing:
-    """Find the files, and try a sample of them so that a bad collection fails at once."""
-    run = config.run
-    finders = {scope: _finder(config, scope) for scope in ("train", "val")}
-    folders = {scope: config.section(sections.build_dataset, scope).folders for scope in finders}
-    source = run.data
-    if source is None and not any(folders.values()) and run.synthetic_clips:
-        source = str(Path(run.save_path) / "synthetic")
-        write_collection(Path(source), run.synthetic_clips, config.values["DAC.sample_rate"])
-    domains = {}
-    if source is not None:
-        train, val = finders["train"].split(source)
-        domains = {"train": [[train]], "val": [[val]]}
-    for scope in [] if domains else finders:
-        key, given = f"{scope}/build_dataset.folders", folders[scope]
-        if not given or not all(given.values()):
-            raise UserError(f"no data: {key} is empty. {_HOW_TO_GIVE_DATA}")
-        try:
-            domains[scope] = [[finders[scope].list_source(s) for s in d] for d in given.values()]
-        except UserError as error:
-            raise UserError(f"{key}: {error}. {_HOW_TO_GIVE_DATA}") from None
-    return Listing(domains, [*finders["train"].skipped, *finders["val"].skipped])
-
-
-def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
-    """How many files were tried, spread evenly over a domain, and those that failed."""
-    total = sum(map(len, files))
-    tried = [
-        Skipped(part[index], probe(part[index], part.open) or "")
-        for part in files
-        for index in np.arange(0, len(part), max(1, total / _PROBED_FILES)).astype(int)
-    ]
-    return len(tried), [entry for entry in tried if entry.cause]
-
-
-def _finder(config: Config, scope: str) -> Finder:
-    settings = config.section(sections.AudioLoader, scope)
-    endings = {"." + ending.lower().lstrip(".") for ending in settings.ext or AUDIO_EXTENSIONS}
-    arguments = {name: config.arguments(part.builder, scope) for name, part in SOURCES.items()}
-    return Finder(endings, settings.relative_path, source_arguments=arguments)
 
 
 @dataclass
@@ -126,7 +72,11 @@ class Excerpts(Dataset):
                 AudioDataset(
                     [
                         ExcerptLoader(
-                            sources, settings.weights, settings.shuffle, settings.shuffle_state
+                            sources,
+                            settings.weights,
+                            settings.shuffle,
+                            settings.shuffle_state,
+                            settings.channel,
                         )
                     ],
                     config.values["DAC.sample_rate"],
@@ -189,7 +139,7 @@ def _build_transform(config: Config, scope: str) -> transforms.Compose:
             raise UserError(f"{name}.sources: give the audio that this transform mixes in")
         # audiotools 0.7.2 gives these its own loader, which can no longer read a file.
         transform = part.build(arguments | {"sources": []}, context)
-        lists = [_finder(config, scope).list_source(source) for source in arguments["sources"]]
+        lists = [finder_for(config, scope).list_source(source) for source in arguments["sources"]]
         transform.loader = ExcerptLoader(lists, arguments.get("weights"))
         return transform
 

@@ -9,7 +9,8 @@ from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.plugins.registry import CALLBACKS
 from harp_dac.support.devices import out_of_memory
 from harp_dac.support.outputs import write_text
-from harp_dac.training.datasets import Excerpts, Listing, list_data, probe_sample
+from harp_dac.training.collection import Listing, list_data, probe_sample
+from harp_dac.training.datasets import Excerpts
 from harp_dac.training.folder import claimed, provenance
 from harp_dac.training.guards import BadSteps, SkippedFiles
 from harp_dac.training.loop import Loop, Watch
@@ -17,7 +18,7 @@ from harp_dac.training.memory import MODEL_ADVICE, VALIDATION_ADVICE
 from harp_dac.training.reporting import Log, reporting
 from harp_dac.training.roundtrip import stock_roundtrip
 from harp_dac.training.signals import StopRequest, handling_stop_signals
-from harp_dac.training.start import FineTune, Resume, Start, fit_transform
+from harp_dac.training.start import FineTune, Resume, Say, Start, fit_transform
 from harp_dac.training.state import TrainState
 from harp_dac.training.world import World
 
@@ -37,14 +38,14 @@ def train(config: Config, world: World) -> TrainState:
         config = start.config
         stack.enter_context(config.bound())
         skipped_files = SkippedFiles(folder, run.max_skipped, say)
-        listing = world.from_main(lambda: _checked_listing(config, skipped_files))
+        listing = world.from_main(lambda: _checked_listing(start, skipped_files, say))
         data = {
             scope: Excerpts(config, scope, domains) for scope, domains in listing.domains.items()
         }
         data["val"].batch([0])  # a transform with bad arguments fails here, before any model
         with out_of_memory(MODEL_ADVICE):
             state = start.build(world.device, say)
-        del start  # it holds a copy of the weights
+        start = Start(config)  # in place of one that holds a copy of the weights
         if checkpoint is None and run.starts_as_transform:
             world.from_main(lambda: fit_transform(state, data["train"], skipped_files, say))
         world.copy_from_main(state.parameters())
@@ -97,8 +98,10 @@ def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start
     return Start(config)
 
 
-def _checked_listing(config: Config, skipped_files: SkippedFiles) -> Listing:
-    listing = list_data(config)
+def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Listing:
+    listing = list_data(start.config, start.progress)
+    for note in listing.notes:
+        say(note)
     skipped_files.record(listing.skipped)
     for domains in listing.domains.values():
         for sources in domains:

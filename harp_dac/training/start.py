@@ -17,7 +17,14 @@ from harp_dac.plugins.registry import ARCHITECTURES
 from harp_dac.support.errors import UserError
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.guards import SkippedFiles
-from harp_dac.training.state import AVERAGE_FILE, FORMAT_VERSION, STATE_FILE, TrainState
+from harp_dac.training.state import (
+    AVERAGE_FILE,
+    FORMAT_VERSION,
+    STATE_FILE,
+    Progress,
+    TrainState,
+    saved_progress,
+)
 from harp_dac.variants.transform.start import start_as_transform
 
 DEFAULT_WARMUP = 1000
@@ -30,6 +37,8 @@ Say = Callable[[str], None]
 
 class Start:
     """A fresh start. `config` is final on construction; `build` then makes the models."""
+
+    progress: Progress | None = None  # of the checkpoint
 
     def __init__(self, config: Config):
         self.config = config
@@ -113,6 +122,7 @@ class Resume(Start):
                 f"{folder}: checkpoint format {version}, but this harp-dac reads format "
                 f"{FORMAT_VERSION}. Upgrade harp-dac."
             )
+        self.progress = saved_progress(self.saved)
         self.before = Config(default_values() | self.saved["config"])
         if config.run.init_from:  # the architecture came from that file, which may be gone
             prefixes = ("DAC.", "Discriminator.", *(k.name for k in _architectures_keys(config)))

@@ -37,6 +37,11 @@ class Progress:
     needs_seeding: bool = False
     data_digest: str = ""
     history: dict[str, list[float]] = field(default_factory=dict)  # of validations
+    listing_rules: int = 2  # 1 in a run that the first release began
+
+
+def saved_progress(saved: dict[str, Any]) -> Progress:
+    return Progress(**{"listing_rules": 1} | saved["progress"])
 
 
 class TrainState:
@@ -169,7 +174,7 @@ class TrainState:
 
     def restore_extras(self, saved: dict[str, Any]) -> None:
         """The inverse of `checkpoint_files` for STATE_FILE."""
-        self.progress = Progress(**saved["progress"])
+        self.progress = saved_progress(saved)
         same_precision = Config(saved["config"]).run.number_format == self.config.run.number_format
         for name, module in self._extras().items():
             if module is not self.loss_scale or same_precision:

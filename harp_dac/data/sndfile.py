@@ -1,0 +1,84 @@
+"""Reading through libsndfile, which is the faster reader where it is right."""
+
+import os
+
+import numpy as np
+import soundfile
+
+from harp_dac.data.audio import Samples, Sliced
+from harp_dac.data.span import Span
+
+# An MP3 frame leans on up to 511 bytes of earlier ones: many frames, at a low bitrate.
+_MP3_RUN_IN = 2**14
+_SKIPPED_AT_ONCE = 2**18
+_GAPLESS_ENCODERS = (b"LAME", b"Lavf", b"Lavc")
+
+
+class _Sequential(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        # soundfile otherwise seeks after every read, which is slow and resets an MP3 decoder.
+        return False
+
+
+class Libsndfile(Sliced):
+    def __init__(self, span: Span):
+        self._span = span
+        self._file = self._open()
+        self.rate, self.frames = self._file.samplerate, self._file.frames
+        self.channels, self.subtype = self._file.channels, self._file.subtype
+        self.format = self._file.format
+
+    def close(self) -> None:
+        self._file.close()
+
+    def is_right(self) -> bool:
+        """Whether it has the length that a whole decode would, and can seek to the sample."""
+        if self.format == "MP3":
+            return self.subtype == "MPEG_LAYER_III" and _mp3_states_its_size(self._span)
+        if self.format not in ("FLAC", "OGG"):
+            return "MPEG" not in self.subtype
+        if self.subtype == "OPUS" or not 0 < self.frames < 2**36:
+            return False
+        try:
+            return len(self.slice(self.frames - 1, self.frames)) == 1
+        except soundfile.LibsndfileError:
+            return False
+
+    def slice(self, start: int, end: int) -> Samples:
+        if start != self._position:
+            self._go_to(start)
+        samples = self._file.read(end - start, "float32", always_2d=True)
+        self._position += len(samples)
+        return samples
+
+    def _open(self) -> _Sequential:
+        self._position, span = 0, self._span
+        if not span.is_whole_file:
+            return _Sequential(span.reader())
+        return _Sequential(os.open(span.file[0], os.O_RDONLY))
+
+    def _go_to(self, start: int) -> None:
+        can_seek = soundfile.SoundFile.seekable(self._file)  # GSM in WAV, for one, cannot
+        # Once Vorbis has been read, a seek can land on wrong samples.
+        if self._position and (self.format == "OGG" or (start < self._position and not can_seek)):
+            self._file.close()
+            self._file = self._open()
+        if can_seek:
+            self._position = self._file.seek(max(start - _MP3_RUN_IN * (self.format == "MP3"), 0))
+        while self._position < start:
+            count = min(start - self._position, _SKIPPED_AT_ONCE)
+            self._file.read(out=np.empty((count, self.channels), np.float32))
+            self._position += count
+
+
+def _mp3_states_its_size(span: Span) -> bool:
+    """Whether its first frame is an encoder's summary, and of this very stream."""
+    start = 0
+    if (tag := span.read(0, 10)).startswith(b"ID3"):
+        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(tag[6:])))
+    frame = span.read(start, 192)
+    at = max(frame.find(b"Xing", 0, 42), frame.find(b"Info", 0, 42))
+    if at < 0 or frame[at + 7] != 15 or frame[at + 120 : at + 124] not in _GAPLESS_ENCODERS:
+        return False
+    trailer = 128 * (span.read(max(span.size - 128, 0), 3) == b"TAG")
+    return int.from_bytes(frame[at + 12 : at + 16]) == span.size - start - trailer
