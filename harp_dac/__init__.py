@@ -17,6 +17,8 @@ from harp_dac.plugins.registry import (
 from harp_dac.support.errors import UserError
 
 if TYPE_CHECKING:
+    from harp_dac.coding.tokenizer import Tokenizer
+    from harp_dac.coding.tokens import Tokens
     from harp_dac.method.band_loss import Increment
     from harp_dac.method.groups import StageGroups
     from harp_dac.method.quantizer import GroupQuantizer
@@ -30,6 +32,8 @@ __all__ = [
     "HarpLoss",
     "Increment",
     "StageGroups",
+    "Tokenizer",
+    "Tokens",
     "UserError",
     "register_architecture",
     "register_callback",
@@ -46,6 +50,8 @@ _HOMES = {
     "HarpLoss": "variants.harp",
     "Increment": "method.band_loss",
     "StageGroups": "method.groups",
+    "Tokenizer": "coding.tokenizer",
+    "Tokens": "coding.tokens",
 }
 
 sys.meta_path.insert(0, OldPaths())

@@ -8,10 +8,12 @@ from harp_dac.support.errors import UserError, run_command, suggestion
 COMMANDS = {
     "train": "train or fine-tune a DAC, with or without HARP",
     "check": "tell whether a run will work on this machine",
+    "encode": "turn audio into small files, or into arrays of tokens",
+    "decode": "turn packed files or arrays of tokens back into audio",
     "evaluate": "score checkpoints at every tier, or audio decoded elsewhere",
     "analyze": "measure the groups' frequency order, and run the harmonic probe",
     "listen": "prepare and score a MUSHRA listening test",
-    "convert": "import and export models, and cut .dac files to a lower tier",
+    "convert": "import and export models, and cut coded files to a lower tier",
     "bench": "measure a step's time and memory against stock DAC",
 }
 

@@ -17,6 +17,8 @@ MOVED = {
         "compat": "support.compat",
         "devices": "support.devices",
         "errors": "support.errors",
+        "evaluation.codec": "coding.codec",
+        "evaluation.streams": "data.streams",
         "method.fastpath": "kernels.fastpath",
         "method.loss": "variants.harp",
         "method.passes": "variants.passes",

@@ -1,9 +1,9 @@
-"""`python -m harp_dac.convert`: import and export models, and cut .dac files to a lower tier."""
+"""`python -m harp_dac.convert`: import and export models, and cut coded files to a lower tier."""
 
 from argparse import Namespace
 from pathlib import Path
 
-from harp_dac.support.arguments import Parser, at_least, user_path
+from harp_dac.support.arguments import Parser, add_tier, user_path
 from harp_dac.support.errors import UserError, run_command
 
 
@@ -26,16 +26,12 @@ def main(argv: list[str]) -> None:
         "--transformers", action="store_true", help="as a transformers.DacModel folder"
     )
 
-    add = actions.add_parser("cut", help="drop the later codebooks of .dac files")
+    add = actions.add_parser("cut", help="drop the later codebooks of .hdac or .dac files")
     add.set_defaults(action=_cut)
+    add.add_argument("source", type=user_path, metavar="PATH", help="a file, or a folder of them")
+    add_tier(add, required=True)
     add.add_argument(
-        "source", type=user_path, metavar="PATH", help="a .dac file, or a folder of them"
-    )
-    add.add_argument(
-        "--n_quantizers", required=True, type=at_least(1), metavar="N", help="codebooks to keep"
-    )
-    add.add_argument(
-        "--output", required=True, type=user_path, metavar="PATH", help="a .dac file, or a folder"
+        "--output", required=True, type=user_path, metavar="PATH", help="a file, or a folder"
     )
 
     args = parser.parse_args(argv)
@@ -69,19 +65,26 @@ def _export(args: Namespace) -> None:
 
 
 def _cut(args: Namespace) -> None:
+    from harp_dac.coding.packed import ENDING, cut_packed
     from harp_dac.conversion.dacfile import cut_dac
 
+    endings = (ENDING, ".dac")
     if args.source.is_dir():
-        found = sorted(path for path in args.source.rglob("*") if path.suffix.lower() == ".dac")
+        found = sorted(path for path in args.source.rglob("*") if path.suffix.lower() in endings)
         targets = {path: args.output / path.relative_to(args.source) for path in found}
         if not targets:
-            raise UserError(f"{args.source}: no .dac files found")
+            raise UserError(f"{args.source}: no .hdac or .dac files found")
     else:
-        is_file = args.output.suffix.lower() == ".dac"
+        is_file = args.output.suffix.lower() in endings
         targets = {args.source: args.output if is_file else args.output / args.source.name}
     _refuse_to_replace(*targets.values())
     for source, target in targets.items():
-        cut_dac(source, target, args.n_quantizers)
+        if source.suffix.lower() == ENDING:
+            cut_packed(source, target, args.tier, args.n_quantizers)
+        elif args.tier:
+            raise UserError(f"{source}: a .dac file does not know its tiers. Give --n_quantizers.")
+        else:
+            cut_dac(source, target, args.n_quantizers)
 
 
 def _refuse_to_replace(*paths: Path) -> None:

@@ -21,7 +21,7 @@ from harp_dac.data import decoding
 from harp_dac.data.listing import Finder
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.data.loudness import loudness, stream_loudness
-from harp_dac.evaluation.streams import read_mono
+from harp_dac.data.streams import read_mono
 from harp_dac.support.errors import UserError
 from harp_dac.training.datasets import Excerpts, list_data
 

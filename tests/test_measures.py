@@ -18,14 +18,14 @@ from scipy import stats
 from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio
 
 from harp_dac import StageGroups
+from harp_dac.coding.codec import Codec, ModelCodec
+from harp_dac.data.streams import Stacked, windows
 from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.analysis import measure_increments
-from harp_dac.evaluation.codec import Codec, ModelCodec
 from harp_dac.evaluation.kad import kad
 from harp_dac.evaluation.metrics import BANDS, CONTEXT, SignalScores, suspected_offset
 from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.statistics import describe
-from harp_dac.evaluation.streams import Stacked, windows
 from harp_dac.evaluation.systems import Checkpoint, Reference
 from harp_dac.method.measures import si_sdr, usage_and_entropy
 

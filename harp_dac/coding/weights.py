@@ -1,5 +1,6 @@
 """Stock `weights.pth` files: finding them, reading them safely, and loading them strictly."""
 
+import hashlib
 import inspect
 import pickle
 import warnings
@@ -13,7 +14,7 @@ import dac
 import torch
 from torch import Tensor, nn
 
-from harp_dac.method.groups import StageGroups
+from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES, register_architecture
 from harp_dac.support.errors import UserError, suggestion
 from harp_dac.support.outputs import plain, replacing
@@ -49,6 +50,18 @@ class Weights:
     def groups(self, model: Any) -> StageGroups:
         """As trained, or the even split for a stock file."""
         return StageGroups.for_model(model, self.notes.get("group_sizes"))
+
+    def tiers(self) -> tuple[int, ...]:
+        """Each tier's number of codebooks, without building the model."""
+        try:
+            sizes = group_sizes(self.kwargs["n_codebooks"], self.notes.get("group_sizes"))
+        except (TypeError, ValueError) as error:
+            raise UserError(f"{self.path}: its metadata describes no DAC: {error}") from None
+        return StageGroups(sizes).tiers
+
+    def digest(self) -> str:
+        with self.path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
 
     def save(self, path: Path) -> None:
         with replacing(path) as file:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from array import array
 from collections.abc import Iterable
 
 import numpy as np
@@ -24,26 +25,37 @@ def loudness(samples: NDArray[np.float32], rate: int) -> float:
 
 
 def stream_loudness(pieces: Iterable[NDArray[np.float32]], rate: int) -> float:
-    """The gated mean power of 400 ms blocks that start every 100 ms, in LUFS."""
-    hop, energies = rate // 10, []
-    state, rest, length = np.zeros((2, 2)), np.zeros(0), 0
+    meter = Meter(rate)
+    for piece in pieces:
+        meter.add(piece)
+    return meter.loudness()
 
-    def add(samples: NDArray) -> None:
-        nonlocal state, rest, length
+
+class Meter:
+    """The gated mean power of 400 ms blocks that start every 100 ms."""
+
+    def __init__(self, rate: int):
+        self.rate, self.length = rate, 0
+        self._energies = array("d")  # of each 100 ms
+        self._state, self._rest = np.zeros((2, 2)), np.zeros(0)
+
+    def add(self, samples: NDArray) -> None:
         if len(samples):
             # The offset keeps the filter's tail out of denormal numbers, which are very slow.
-            weighted, state = sosfilt(_k_weighting(rate), samples + np.float64(1e-20), zi=state)
-            rest = np.concatenate([rest, np.square(weighted)])
+            samples, hop = samples + np.float64(1e-20), self.rate // 10
+            weighted, self._state = sosfilt(_k_weighting(self.rate), samples, zi=self._state)
+            rest = np.concatenate([self._rest, np.square(weighted)])
             whole = len(rest) // hop * hop
-            energies.append(rest[:whole].reshape(-1, hop).sum(1))
-            rest, length = rest[whole:], length + len(samples)
+            self._energies.extend(rest[:whole].reshape(-1, hop).sum(1))
+            self._rest, self.length = rest[whole:], self.length + len(samples)
 
-    for piece in pieces:
-        add(piece)
-    add(np.zeros(max(0, rate // 2 - length)))  # audiotools pads a short clip to half a second
-    by_hop = np.concatenate([*energies, [rest.sum()] if len(rest) else []])
-    power = np.convolve(by_hop, np.ones(4), "valid") / (4 * hop)
-    power = power[power > 10 ** ((SILENT + 0.691) / 10)]
-    if not len(power):
-        return SILENT
-    return -0.691 + 10 * math.log10(power[power > 0.1 * power.mean()].mean())
+    def loudness(self) -> float:
+        """In LUFS. Add nothing afterwards."""
+        # audiotools pads a short clip to half a second.
+        self.add(np.zeros(max(0, self.rate // 2 - self.length)))
+        by_hop = np.concatenate([self._energies, [self._rest.sum()] if len(self._rest) else []])
+        power = np.convolve(by_hop, np.ones(4), "valid") / (4 * (self.rate // 10))
+        power = power[power > 10 ** ((SILENT + 0.691) / 10)]
+        if not len(power):
+            return SILENT
+        return -0.691 + 10 * math.log10(power[power > 0.1 * power.mean()].mean())

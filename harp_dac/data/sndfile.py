@@ -1,6 +1,7 @@
 """Reading through libsndfile, which is the faster reader where it is right."""
 
 import os
+import re
 
 import numpy as np
 import soundfile
@@ -11,6 +12,8 @@ from harp_dac.data.span import Span
 # An MP3 frame leans on up to 511 bytes of earlier ones: many frames, at a low bitrate.
 _MP3_RUN_IN = 2**14
 _SKIPPED_AT_ONCE = 2**18
+_OGG_PAGE, _VORBIS_BLOCK = 2**16, 2**12  # at most, in bytes and in samples
+_PAGES_END = re.compile(b"OggS\0.(.{8})", re.DOTALL)
 _GAPLESS_ENCODERS = (b"LAME", b"Lavf", b"Lavc")
 
 
@@ -39,6 +42,8 @@ class Libsndfile(Sliced):
             return "MPEG" not in self.subtype
         if self.subtype == "OPUS" or not 0 < self.frames < 2**36:
             return False
+        if self.format == "OGG":  # its length comes from its last page
+            return True
         try:
             return len(self.slice(self.frames - 1, self.frames)) == 1
         except soundfile.LibsndfileError:
@@ -64,11 +69,23 @@ class Libsndfile(Sliced):
             self._file.close()
             self._file = self._open()
         if can_seek:
-            self._position = self._file.seek(max(start - _MP3_RUN_IN * (self.format == "MP3"), 0))
+            self._position = self._file.seek(max(self._safe_place(start), 0))
         while self._position < start:
             count = min(start - self._position, _SKIPPED_AT_ONCE)
             self._file.read(out=np.empty((count, self.channels), np.float32))
             self._position += count
+
+    def _safe_place(self, start: int) -> int:
+        if self.format == "OGG":  # a seek into the last page lands on wrong samples
+            return min(start, self.frames - _last_pages_samples(self._span) - _VORBIS_BLOCK)
+        return start - _MP3_RUN_IN * (self.format == "MP3")
+
+
+def _last_pages_samples(span: Span) -> int:
+    tail = span.read(max(span.size - 3 * _OGG_PAGE, 0), 3 * _OGG_PAGE)
+    ends = [int.from_bytes(end, "little", signed=True) for end in _PAGES_END.findall(tail)]
+    ends = [end for end in ends if end >= 0]
+    return ends[-1] - ends[-2] if len(ends) > 1 and ends[-1] >= ends[-2] else 255 * _VORBIS_BLOCK
 
 
 def _mp3_states_its_size(span: Span) -> bool:

@@ -39,7 +39,7 @@ class Source:
     def rows(self, finder: Any) -> Iterator[tuple[str, float]]:
         """Each item's name in logs and in the split: its path, or its place in the source."""
         items = self._build(finder)
-        if isinstance(items, Iterator):
+        if isinstance(items, Iterator):  # of paths
             return (item if type(item) is Row else Row(os.fspath(item)) for item in items)
         if len(items) and _is_path(items[0]):
             return (Row(os.fspath(items[index])) for index in range(len(items)))

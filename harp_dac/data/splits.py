@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -122,27 +122,29 @@ def _nonempty(files: FileList) -> FileList:
 
 
 def _groups(files: FileList) -> Callable[[str], str]:
-    """What a file is held out with: the topmost of its folders that has many siblings, or a
-    folder of stems; else its recording alone."""
-    children: dict[str, set[str]] = defaultdict(set)
-    with_stems, last = set(), None
+    """What a file is held out with: the topmost of its folders that is one of many, or that
+    holds a song's stems; else its recording alone."""
+    counts: Counter[str] = Counter()
+    with_stems = set()
     for name in files:
         folder, _, base = name.rpartition("/")
+        counts[folder] += 1
         if base.partition(".")[0] in _STEMS:
             with_stems.add(folder)
-        if folder != last:
-            last = folder
-            while folder and folder not in children[parent := folder.rpartition("/")[0]]:
-                children[parent].add(folder)
-                folder = parent
+    within: Counter[str] = Counter()
+    for folder, count in counts.items():
+        while folder:
+            within[folder] += count
+            folder = folder.rpartition("/")[0]
+    siblings = Counter(folder.rpartition("/")[0] for folder in within)
 
     @cache
     def group(folder: str) -> str:
         parent = folder.rpartition("/")[0]
         if above := parent and group(parent):
             return above
-        is_a_song = folder in with_stems and len(with_stems) > 1
-        return folder if is_a_song or len(children[parent]) >= _FEWEST_FOLDERS else ""
+        is_one_of_many = siblings[parent] >= _FEWEST_FOLDERS and within[folder] <= len(files) / 4
+        return folder if is_one_of_many or (folder in with_stems and len(with_stems) > 1) else ""
 
     is_one = decoding.recording_of(files[0]) == decoding.recording_of(files[-1])
     return lambda name: (
@@ -151,7 +153,7 @@ def _groups(files: FileList) -> Callable[[str], str]:
 
 
 def _hold_out(files: FileList, group_of: Callable[[str], str]) -> tuple[FileList, FileList]:
-    """Split by a hash of each group's name within the source, which survives moves and additions."""
+    """Split by a hash of each group's relative name, which survives moves and additions."""
     root = files.source if os.path.isdir(files.source) else os.path.dirname(files.source)
     prefix = os.path.join(root, "")
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.streams import Stacked, read_mono, windows
 from harp_dac.evaluation.examples import write_examples
 from harp_dac.evaluation.metrics import CONTEXT
 from harp_dac.evaluation.order import IncrementSpectra
 from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.scoring import segment_size
 from harp_dac.evaluation.statistics import describe
-from harp_dac.evaluation.streams import Stacked, read_mono, windows
 from harp_dac.evaluation.systems import Checkpoint, Reference, find_references
 from harp_dac.method.mel import MelPower
 from harp_dac.support.errors import UserError

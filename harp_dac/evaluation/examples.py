@@ -10,7 +10,7 @@ import soundfile
 import torch
 
 from harp_dac.data.decoding import UnreadableAudio, open_audio
-from harp_dac.evaluation.streams import Block
+from harp_dac.data.streams import Block
 from harp_dac.evaluation.systems import (
     Checkpoint,
     Reference,

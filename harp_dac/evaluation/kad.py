@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from harp_dac.evaluation.streams import Block
+from harp_dac.data.streams import Block
 from harp_dac.evaluation.systems import file_stamp
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import soxr
 
-from harp_dac.evaluation.streams import Block
+from harp_dac.data.streams import Block
 from harp_dac.method.measures import SILENCE
 from harp_dac.support.errors import UserError
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.evaluation.codec import Codec, input_gain
+from harp_dac.coding.codec import Codec, input_gain
 from harp_dac.support.errors import UserError
 
 CONDITIONS = ("aligned", "random")

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from harp_dac import __version__
 from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.streams import Stacked, read_mono, windows
 from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.kad import Embedding
 from harp_dac.evaluation.metrics import CONTEXT, SignalScores, suspected_offset
 from harp_dac.evaluation.order import IncrementSpectra
-from harp_dac.evaluation.streams import Stacked, read_mono, windows
 from harp_dac.evaluation.systems import Checkpoint, Reference, System, file_stamp
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import usage_and_entropy

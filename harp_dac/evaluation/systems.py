@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from harp_dac.coding.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
 from harp_dac.coding.weights import find_weights, read_weights
 from harp_dac.data.decoding import UnreadableAudio
 from harp_dac.data.listing import Finder, Skipped
-from harp_dac.evaluation.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
-from harp_dac.evaluation.streams import Block, cut, read_mono, resampled
+from harp_dac.data.streams import Block, cut, read_mono, resampled
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import printable

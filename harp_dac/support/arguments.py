@@ -1,6 +1,7 @@
 """What the commands' argument parsers share. The trainer has its own, for argbind's keys."""
 
 import argparse
+import re
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -60,6 +61,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 class _Import(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         import_module("harp_dac.plugins.imports").import_code(values, "--imports")
+        namespace.imports = [*namespace.imports, *values]
 
 
 def add_imports(parser: argparse.ArgumentParser) -> None:
@@ -67,9 +69,47 @@ def add_imports(parser: argparse.ArgumentParser) -> None:
         "--imports",
         nargs="+",
         action=_Import,
+        default=[],
         metavar="CODE",
-        help="modules or .py files that register an architecture of your own",
+        help="modules or .py files that register an architecture or a data source",
     )
+
+
+def add_tier(parser: argparse.ArgumentParser, required: bool = False) -> None:
+    add = parser.add_mutually_exclusive_group(required=required).add_argument
+    add("--tier", type=at_least(1), metavar="N", help="keep the first N groups of codebooks")
+    add("--n_quantizers", type=at_least(1), metavar="N", help="keep the first N codebooks")
+
+
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or int(match[1]) > int(match[2]) or not int(match[2]):
+        raise argparse.ArgumentTypeError(f"give I/N with I at most N, as in 3/8, not {text}")
+    return int(match[1]), int(match[2])
+
+
+def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
+    add = parser.add_argument
+    add("input", metavar="INPUT", help=f"{inputs}: a file, a folder or a list")
+    add("--weights", required=True, metavar="W", help="weights.pth, run folder or released model")
+    add("--output", required=True, type=user_path, metavar="DIR", help="mirrors the input's tree")
+    add_tier(parser)
+    add(
+        "--shard",
+        type=_shard,
+        default=(0, 1),
+        metavar="I/N",
+        help="do one of N shares; count I from 0 or from 1",
+    )
+    add("--nproc", type=at_least(1, most=1024), help="processes (default: one a visible GPU)")
+    add(
+        "--chunk_seconds",
+        type=at_least(0.1, float, 3600),
+        default=10.0,
+        help="audio coded at a time; bounds memory, not results",
+    )
+    add_device(parser)
+    add_imports(parser)
 
 
 def add_systems(parser: argparse.ArgumentParser, estimates: bool = True) -> None:

@@ -5,8 +5,9 @@ import json
 import math
 import os
 import sys
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,15 +21,31 @@ _PROBLEMS_SHOWN = 20
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is whole."""
+    """A file that takes the place of `path` once it is whole.
+
+    Where the system allows, it has no name until then, so that a kill leaves nothing.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    unnamed = _unnamed_file(path.parent)
     try:
-        with writing_to(path), partial.open("wb") as file:
+        with writing_to(path), unnamed or partial.open("wb") as file:
             yield file
+            if unnamed:
+                file.flush()
+                # Given any descriptor, Python calls linkat, which can follow this link.
+                source = f"/proc/self/fd/{file.fileno()}"
+                os.link(source, partial, src_dir_fd=file.fileno(), follow_symlinks=True)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _unnamed_file(folder: Path) -> BinaryIO | None:
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+    return None
 
 
 def write_text(path: Path, text: str) -> None:
@@ -57,8 +74,10 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def progress_bar(items: Iterable, unit: str, title: str | None = None) -> tqdm:
-    return tqdm(items, title, unit=unit, mininterval=0.2 if sys.stderr.isatty() else 30)
+def progress_bar(
+    items: Iterable, unit: str, title: str | None = None, total: int | None = None
+) -> tqdm:
+    return tqdm(items, title, total, unit=unit, mininterval=0.2 if sys.stderr.isatty() else 30)
 
 
 class Problems:

@@ -1,6 +1,5 @@
 """Deciding on devices and processes, starting them, and joining them into a `World`."""
 
-import ctypes
 import logging
 import os
 import signal
@@ -19,6 +18,7 @@ from harp_dac.config.sections import Run
 from harp_dac.plugins.wrapper import describe_wrapper
 from harp_dac.support.devices import count_gpus, try_kernel
 from harp_dac.support.errors import UserError
+from harp_dac.support.processes import die_with
 from harp_dac.training.signals import handling_stop_signals
 from harp_dac.training.world import World, cause_of
 
@@ -52,11 +52,8 @@ def plan(run: Run) -> Plan:
 
 @contextmanager
 def joined(plan: Plan, timeout_minutes: float = 10) -> Iterator[World]:
-    if os.environ.get(_LAUNCHED) and sys.platform == "linux":
-        # A killed launcher must not leave workers that train on and hold the run's folder.
-        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
-        if os.getppid() != int(os.environ[_LAUNCHED]):
-            raise SystemExit(1)
+    if os.environ.get(_LAUNCHED):
+        die_with(int(os.environ[_LAUNCHED]))
     is_cuda = plan.device.type == "cuda"
     if is_cuda:
         try_kernel(plan.device)

@@ -142,3 +142,9 @@ class _BandStage(nn.Module):
     def forward(self, residual: Tensor) -> tuple[Tensor, ...]:
         output, *rest = self.stage(residual[:, self.channels])
         return nn.functional.pad(output, self.padding), *rest
+
+    def decode_code(self, codes: Tensor) -> Tensor:
+        return self.stage.decode_code(codes)
+
+    def out_proj(self, entries: Tensor) -> Tensor:
+        return nn.functional.pad(self.stage.out_proj(entries), self.padding)

@@ -47,6 +47,15 @@ def cut(blocks: Iterable[Block], start: int, length: int) -> Iterator[Block]:
             return
 
 
+def fitted(blocks: Iterable[Block], channels: int, length: int) -> Iterator[Block]:
+    """Cut or padded with silence to `length`."""
+    for block in cut(blocks, 0, length):
+        length -= block.shape[1]
+        yield block
+    if length:
+        yield np.zeros((channels, length), np.float32)
+
+
 class Stacked:
     """Two streams' channels together, as far as both go. Afterwards, `lengths` has both."""
 

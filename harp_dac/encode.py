@@ -1,0 +1,21 @@
+"""`python -m harp_dac.encode`: turn audio into small files, or into arrays of tokens."""
+
+from harp_dac.support.arguments import Parser, add_coding
+from harp_dac.support.errors import run_command
+
+
+def main(argv: list[str]) -> None:
+    parser = Parser.of_command(__doc__)
+    add_coding(parser, "audio")
+    add = parser.add_argument
+    add("--format", choices=["packed", "npy"], default="packed", help="default: packed")
+    add("--keep_level", action="store_true", help="don't bring each channel to -16 LUFS first")
+    args = parser.parse_args(argv)
+
+    from harp_dac.coding.corpus import encode_corpus
+
+    encode_corpus(args)
+
+
+if __name__ == "__main__":
+    run_command(main)
