@@ -4,13 +4,13 @@ DAC.encoder_dim: 8
 DAC.decoder_dim: 128
 DAC.latent_dim: 192
 init: transform
+init_clips: 1400
 
 lambdas.si_sdr/loss: 3
 lambdas.vq/commitment_loss: 2
 lambdas.adv/gen_loss: 0
 lambdas.adv/feat_loss: 0
-MelSpectrogramLoss.clamp_eps: 0.0001
-GroupQuantizer.ema_decay: 0.9995
+GroupQuantizer.ema_decay: 0.99995
 
 AdamW.lr: 0.0002
 AdamW.betas: [0.9, 0.99]
@@ -22,8 +22,9 @@ lr_factors:
   encoder: 0.1
   quantizer: 0.3
   "encoder*.block.?.block.?.block": 5  # its residual units
-  "decoder*.block.?.block": 20
+  "decoder*.block.?.block": 50
   "decoder*.weight_v": 4
+  "decoder*model.0.weight_v": 3
   # A constant would buzz in silence.
   "*.bias": 0
   "*.out_proj": 0

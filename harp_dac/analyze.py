@@ -45,7 +45,9 @@ def main(argv: list[str]) -> None:
 
     systems = load_checkpoints(args.weights, args.tiers, args.device)
     probe = Probe(args.tones, args.f0[0], args.f0[1], args.overtones, args.tone_seconds)
-    analysis = analyze(args.reference, systems, args.output, probe, args.examples)
+    analysis = analyze(
+        args.reference, systems, args.output, probe, args.examples, parser.command(argv)
+    )
     print(as_text(increment_spectra(analysis, "groups")))
     if args.tones:
         print(as_text(harmonics(analysis)))

@@ -1,13 +1,42 @@
 """`python -m harp_dac.evaluate`: score checkpoints at every tier, or audio decoded elsewhere."""
 
+from argparse import ArgumentTypeError
+
 from harp_dac.support.arguments import Parser, add_systems, at_least
 from harp_dac.support.errors import run_command
+
+
+def _named_bitrate(text: str) -> tuple[str, float]:
+    name, _, kbps = text.rpartition("=")
+    try:
+        if name:
+            return name, at_least(0.001, float)(kbps)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"give NAME=KBPS, as in encodec=6, not {text}")
 
 
 def main(argv: list[str]) -> None:
     parser = Parser.of_command(__doc__)
     add_systems(parser)
     add = parser.add_argument
+    add("--baseline", metavar="NAME", help="what the others are set against (default: the first)")
+    add(
+        "--bitrate",
+        nargs="+",
+        action="extend",
+        type=_named_bitrate,
+        default=[],
+        metavar="NAME=KBPS",
+        help="of an estimate, for the rate-quality plot",
+    )
+    add(
+        "--opus",
+        nargs="+",
+        type=at_least(0.5, float, 256),
+        metavar="KBPS",
+        help="add Opus, asked for these bitrates",
+    )
     add(
         "--metrics",
         nargs="*",
@@ -33,16 +62,27 @@ def main(argv: list[str]) -> None:
         default=10.0,
         help="audio coded at a time; bounds memory, not results",
     )
-    add("--examples", type=at_least(0), default=3, help="files to hear and see in the report")
+    add(
+        "--examples",
+        type=at_least(0),
+        default=3,
+        help="files to hear and see in the report, and worst files of each system",
+    )
     args = parser.parse_args(argv)
 
     from harp_dac.evaluation.kad import load_clap
+    from harp_dac.evaluation.opus import Opus
     from harp_dac.evaluation.run import evaluate
     from harp_dac.evaluation.systems import load_systems
+    from harp_dac.report.answer import main_table, verdicts
     from harp_dac.report.page import write_report
-    from harp_dac.report.tables import as_text, overview
+    from harp_dac.report.tables import as_text
 
-    systems = load_systems(args.weights, args.estimate, args.tiers, args.device, args.chunk_seconds)
+    systems = []
+    if args.weights or args.estimate or not args.opus:
+        sources = args.weights, args.estimate, args.tiers
+        systems = load_systems(*sources, args.device, args.chunk_seconds, dict(args.bitrate))
+    systems += [Opus(args.opus)] if args.opus else []
     embedding = load_clap(args.kad, args.device) if args.kad else None
     summary = evaluate(
         args.reference,
@@ -53,8 +93,10 @@ def main(argv: list[str]) -> None:
         args.kad_bandwidth,
         args.sample_rate,
         args.examples,
+        baseline=args.baseline,
+        command=parser.command(argv),
     )
-    print(as_text(overview(summary)))
+    print(as_text(main_table(summary)), *verdicts(summary), sep="\n")
     if summary["problems"]:
         print(f"{len(summary['problems'])} problems are listed in {args.output / 'problems.csv'}")
     print(f"Report: {write_report(args.output)}")

@@ -37,8 +37,9 @@ def write_array(path: Path, tokens: TokenStream) -> dict[str, Any]:
                 file.seek(start + kind.itemsize * (index * frames + first))
                 file.write(row.astype(kind).tobytes())
             first, checksum = first + block.shape[2], _checksum(block, checksum)
-    row = {"format_version": FORMAT_VERSION, "shape": header.shape, "checksum": checksum}
-    return row | asdict(header)
+    return {"format_version": FORMAT_VERSION, "shape": header.shape, "checksum": checksum} | asdict(
+        header
+    )
 
 
 def open_array(path: Path) -> NDArray[np.integer]:
@@ -81,7 +82,7 @@ def indexed_header(path: Path, codes: NDArray) -> Header | None:
         if row["format_version"] != FORMAT_VERSION:
             raise BadTokens(f"{folder / INDEX} needs a newer harp-dac")
         values = {field.name: row[field.name] for field in fields(Header)}
-        lists = {name: tuple(values.pop(name)) for name in ("gains", "tiers")}
+        lists: Any = {name: tuple(values.pop(name)) for name in ("gains", "tiers")}
         if not all(type(v) is (str if n == "fingerprint" else int) for n, v in values.items()):
             raise TypeError
         header, checksum = Header(**values, **lists), row["checksum"]

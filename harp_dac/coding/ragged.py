@@ -41,7 +41,7 @@ def _batches(lengths: list[int], budget: float, padding: float) -> Iterator[list
 
 
 def _run(network: nn.Module, batch: Tensor, lengths: list[int]) -> list[Tensor]:
-    """Before each convolution, what lies past a row's end is zeroed, as its own padding would be."""
+    """Before each convolution, what lies past a row's end is zeroed, as padding would be."""
     if min(lengths) == max(lengths):
         return list(network(batch))
     # Every layer keeps the rows' difference in length, times its stride or divided by it.

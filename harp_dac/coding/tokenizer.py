@@ -164,9 +164,11 @@ class Tokenizer:
             audio = resampled((block.T for block in file.blocks(_READ_SIZE)), file.rate, rate)
             return fitted(audio, channels, header.model_length)
 
-        gains = np.float32(header.gains if keep_level else input_gains(blocks(), rate, channels))
+        gains = np.array(
+            header.gains if keep_level else input_gains(blocks(), rate, channels), "f4"
+        )
         header = self._header(file.rate, file.frames, gains.tolist(), count)
-        return header, (block * np.reshape(gains, (-1, 1)) for block in blocks())
+        return header, (block * gains[:, None] for block in blocks())
 
     def _header(self, rate: int, length: int, gains: Any, count: int | None) -> Header:
         g = self.groups

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import signal
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -54,6 +53,7 @@ class Workers:
             free.put(device)
         threads = max(1, torch.get_num_threads() // len(devices))
         size = min(_LARGEST_LOT, -(-len(tasks) // (4 * len(devices))))
+        os.environ.setdefault("PYTHONWARNINGS", "ignore::FutureWarning")  # from DAC's imports
         others = set(multiprocessing.active_children())
         pool = ProcessPoolExecutor(len(devices), spawn, _start, (self, free, threads, os.getpid()))
         try:
@@ -71,7 +71,6 @@ class Workers:
 def _start(workers: Workers, free: Any, threads: int, parent: int) -> None:
     die_with(parent)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    warnings.simplefilter("ignore", FutureWarning)
     torch.set_num_threads(threads)
     import_code(workers.imports)
     _own["device"] = free.get()

@@ -198,7 +198,7 @@ def _beginnings(span: Span) -> list[int]:
 
 def _links(span: Span, starts: list[int]) -> cache.Arrays:
     """Each readable stream's first byte, size, frames, rate and channels."""
-    links = []
+    links: list[list[int]] = []
     for start, end in pairwise([*starts, span.size]):
         with ExitStack() as stack:
             try:

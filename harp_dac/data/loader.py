@@ -100,7 +100,7 @@ def _one_channel(
     mean = to_mono(samples)
     if samples.shape[1] > 1:
         energies = np.einsum("tc,tc->c", samples, samples)
-        if always_draw or cancel(mean @ mean, energies):
+        if always_draw or cancel(float(mean @ mean), energies):
             return samples[
                 :, state.choice(np.flatnonzero(energies >= 1e-4 * energies.max()))
             ].copy()

@@ -7,17 +7,23 @@ import numpy as np
 import soxr
 from numpy.typing import NDArray
 
-from harp_dac.data.decoding import UnreadableAudio, open_audio, to_mono
+from harp_dac.data.decoding import Opener, UnreadableAudio, open_audio, to_mono
 
 Block = NDArray[np.float32]
 
 _READ_SIZE = 2**17
 
 
-def read_mono(path: str, rate: int) -> Iterator[Block]:
-    """The file's channel mean at `rate`, as training hears it."""
-    with open_audio(path) as file:
-        mono = (to_mono(block)[None] for block in file.blocks(_READ_SIZE))
+def read_mono(
+    path: str, rate: int, channel: int | None = None, opener: Opener = open_audio
+) -> Iterator[Block]:
+    """At `rate`: the file's `channel` if it has that one, else the mean of its channels."""
+
+    def one(block: Block) -> Block:
+        return to_mono(block) if channel is None or channel >= block.shape[1] else block[:, channel]
+
+    with opener(path) as file:
+        mono = (one(block)[None] for block in file.blocks(_READ_SIZE))
         is_empty = True
         for block in resampled(mono, file.rate, rate):
             is_empty = is_empty and not block.size

@@ -1,7 +1,8 @@
 """Excerpts to listen to and to look at."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,13 @@ import numpy as np
 import soundfile
 import torch
 
-from harp_dac.data.decoding import UnreadableAudio, open_audio
+from harp_dac.data.decoding import UnreadableAudio
 from harp_dac.data.streams import Block
+from harp_dac.evaluation.scoring import FileScores
 from harp_dac.evaluation.systems import (
     Checkpoint,
     Reference,
     System,
-    read_span,
     spread_over_domains,
 )
 from harp_dac.method.measures import increments
@@ -34,12 +35,10 @@ def excerpts(
     and each system's decodes of it [tiers, samples], equally long and below full scale."""
     for reference in references:
         try:
-            with open_audio(reference.path) as file:
-                start = math.floor(
-                    np.clip((file.frames / file.rate - seconds) / 2, 0, _LATEST_START)
-                )
-            streams = [read_span(reference.path, rate, (start, seconds))]
-            streams += [system.decode(reference, rate, (start, seconds)) for system in systems]
+            start = math.floor(np.clip((reference.seconds() - seconds) / 2, 0, _LATEST_START))
+            signal = reference.signals()[0]
+            streams = [signal.read(rate, (start, seconds))]
+            streams += [system.decode(signal, rate, (start, seconds)) for system in systems]
             parts = [list(stream) for stream in streams]
         except UnreadableAudio:
             continue
@@ -78,6 +77,35 @@ def write_examples(
             example["systems"].append({"name": system.name, "audio": clips, "picture": picture})
         examples.append(example)
     return examples
+
+
+def write_worst(
+    systems: Sequence[System],
+    scored: Mapping[str, Mapping[Reference, FileScores]],
+    rate: int,
+    count: int,
+    output: Path,
+) -> list[dict[str, Any]]:
+    """Each system's worst files at full rate, by SI-SDR and by mel distance in turn."""
+    entries = []
+    for index, system in enumerate(systems):
+        scores = {
+            reference: {name: file.scores[name][-1] for name in ("si_sdr", "mel_distance")}
+            for reference, file in scored[system.name].items()
+            if math.isfinite(file.scores["si_sdr"][-1])
+        }
+        by_si_sdr = sorted(scores, key=lambda reference: scores[reference]["si_sdr"])
+        by_mel = sorted(scores, key=lambda reference: -scores[reference]["mel_distance"])
+        files: list[dict[str, Any]] = []
+        for reference in list(dict.fromkeys(chain(*zip(by_si_sdr, by_mel, strict=True))))[:count]:
+            clips = []
+            for _, original, (tiers,) in excerpts([system], [reference], rate, _SECONDS):
+                clips = [f"worst/{index}-{len(files)}-{n}.flac" for n in ("reference", "decode")]
+                write_audio(output / clips[0], original, rate)
+                write_audio(output / clips[1], tiers[-1], rate)
+            files.append({"file": reference.name, "audio": clips} | scores[reference])
+        entries.append({"name": system.name, "files": files})
+    return entries
 
 
 def write_audio(path: Path, samples: Block, rate: int) -> None:

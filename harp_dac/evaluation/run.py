@@ -9,15 +9,19 @@ from typing import Any
 from harp_dac import __version__
 from harp_dac.data.decoding import UnreadableAudio
 from harp_dac.evaluation import perceptual
-from harp_dac.evaluation.examples import write_examples
+from harp_dac.evaluation.estimates import references_for
+from harp_dac.evaluation.examples import write_examples, write_worst
 from harp_dac.evaluation.kad import Bandwidth, Embedding
 from harp_dac.evaluation.metrics import BANDS
+from harp_dac.evaluation.pools import pools_of, unlike_seeds
+from harp_dac.evaluation.references import digest_of
 from harp_dac.evaluation.scoring import FileScores, Settings, kept_scores
 from harp_dac.evaluation.summary import POOLED, Results
-from harp_dac.evaluation.systems import Estimates, Reference, System, common_rate, find_references
+from harp_dac.evaluation.systems import Reference, System, common_rate
 from harp_dac.support.errors import UserError, writing_to
-from harp_dac.support.outputs import Problems, progress_bar, write_json
+from harp_dac.support.outputs import progress_bar, write_json
 from harp_dac.support.text import as_cell, printable
+from harp_dac.support.versions import versions
 
 FORMAT_VERSION = 1
 
@@ -32,11 +36,14 @@ def evaluate(
     sample_rate: int | None = None,
     examples: int = 3,
     cache: Path | None = None,
+    baseline: str | None = None,
+    command: str | None = None,
 ) -> dict[str, Any]:
     """Write metrics.csv, summary.json and problems.csv to `output`, and return the summary.
 
     `metrics` are those of `perceptual.METRICS` to add to the ones always computed. Each file's
-    result is kept in `cache`, by default within `output`, and is not computed twice.
+    result is kept in `cache`, by default within `output`, and is not computed twice. `baseline`
+    is the system that the report sets the others against; by default, the first.
     """
     for name in metrics:
         perceptual.check_installed(name)
@@ -44,15 +51,15 @@ def evaluate(
     settings = Settings(
         sample_rate or common_rate(systems), tuple(dict.fromkeys(metrics)), embedding
     )
-    references, skipped = find_references(str(reference), without=output)
-    output.mkdir(parents=True, exist_ok=True)
-    problems = Problems(output / "problems.csv")
-    for system in systems:
-        if isinstance(system, Estimates):
-            problems.add_skipped(system.skipped, system.name)
-            for file in system.unpaired(references):
-                problems.add(file.name, system.name, "missing pair: there is no reference for it")
-    problems.add_skipped(skipped)
+    if len({system.name for system in systems}) < len(systems):
+        raise UserError("two systems have the same name. Name them as NAME=PATH.")
+    pools = pools_of(systems)
+    baseline = baseline or next(iter(pools))
+    if baseline not in pools:
+        raise UserError(f"--baseline {baseline}: the systems are {', '.join(pools)}")
+    references, problems = references_for(reference, systems, output, "problems.csv")
+    for name, problem in unlike_seeds(pools):
+        problems.add("", name, problem)
 
     results = Results(systems, references)
     columns = ["file", "domain", "system", "tier", "n_quantizers", "kbps", "seconds", "si_sdr"]
@@ -78,22 +85,36 @@ def evaluate(
     for name, scored in results.files.items():
         if not scored:
             raise UserError(f"{name}: no file could be scored. The causes are in {problems.path}.")
+    if not (common := results.common()):
+        raise UserError(f"no file could be scored for every system: see {problems.path}")
 
+    domains = results.by_domain(settings, kad_bandwidth, baseline)
     summary = {
         "format_version": FORMAT_VERSION,
         "harp_dac": __version__,
-        "reference": printable(str(reference)),
+        **origin(reference, references, command),
+        "seconds": sum(results.files[systems[0].name][file].seconds for file in common),
         "sample_rate": settings.rate,
-        "systems": [
-            {"name": s.name, "source": printable(s.source), "tiers": s.tiers()} for s in systems
-        ],
-        "domains": results.by_domain(settings, kad_bandwidth),
+        "baseline": baseline,
+        "systems": [system.origin() | {"tiers": system.tiers()} for system in systems],
+        "domains": domains,
         "problems": problems.rows,
-        "examples": write_examples(
-            systems, references, settings.rate, examples, output, "examples"
-        ),
+        "examples": write_examples(systems, common, settings.rate, examples, output, "examples"),
+        "worst": write_worst(systems, results.files, settings.rate, examples, output),
     }
     return write_json(output / "summary.json", summary)
+
+
+def origin(
+    source: str | Path, references: Sequence[Reference], command: str | None
+) -> dict[str, Any]:
+    """What a result was made from, apart from its systems."""
+    return {
+        "reference": printable(str(source)),
+        "reference_digest": digest_of(references),
+        "versions": versions(),
+        "command": command and printable(command),
+    }
 
 
 def _rows(system: System, file: Reference, scores: FileScores) -> Iterator[dict[str, Any]]:

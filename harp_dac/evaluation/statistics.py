@@ -1,10 +1,12 @@
 """Means over files, with percentile bootstrap intervals."""
 
-import functools
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+from scipy import stats
 
 RESAMPLES = 2000
 
@@ -15,7 +17,9 @@ def describe(values: ArrayLike) -> dict[str, Any]:
     defined = every[np.isfinite(every)]
     low = high = None
     if len(defined) > 1:
-        low, high = np.percentile(_weights(len(defined)) @ defined, [2.5, 97.5]).tolist()
+        options = {"n_resamples": RESAMPLES, "batch": 10**7 // len(defined) + 1, "rng": 0}
+        found = stats.bootstrap([defined], np.mean, method="percentile", **options)
+        low, high = map(float, found.confidence_interval)
     return {
         "mean": float(defined.mean()) if len(defined) else None,
         "low": low,
@@ -25,6 +29,11 @@ def describe(values: ArrayLike) -> dict[str, Any]:
     }
 
 
-@functools.lru_cache(4)
-def _weights(n: int) -> NDArray[np.float64]:
-    return np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), RESAMPLES) / n
+def seed_margin(first: Sequence[float], second: Sequence[float]) -> float:
+    """Half the width of the 95% t interval of a difference between two means over seeds.
+
+    Both sides share one variance, so one of them may be a single run.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        interval = stats.ttest_ind(first, second).confidence_interval()
+    return float(np.nan_to_num((interval.high - interval.low) / 2))

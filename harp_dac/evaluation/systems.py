@@ -1,10 +1,8 @@
-"""What is compared: checkpoints, and folders of audio decoded elsewhere."""
+"""What is compared: checkpoints, and the systems that a command's arguments name."""
 
-import hashlib
 import os
-from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,89 +12,32 @@ from numpy.typing import NDArray
 
 from harp_dac.coding.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
 from harp_dac.coding.weights import find_weights, read_weights
-from harp_dac.data.decoding import UnreadableAudio
-from harp_dac.data.listing import Finder, Skipped
-from harp_dac.data.streams import Block, cut, read_mono, resampled
+from harp_dac.data.streams import Block, resampled
+from harp_dac.evaluation.base import System
+from harp_dac.evaluation.estimates import Estimates
+from harp_dac.evaluation.references import (
+    Reference,
+    file_stamp,
+    find_references,
+    read_span,
+    spread_over_domains,
+)
+from harp_dac.method.mel import MelPower
 from harp_dac.support.devices import choose_device
-from harp_dac.support.errors import UserError
+from harp_dac.support.errors import UserError, suggestion
 from harp_dac.support.text import printable
 
+__all__ = [
+    "Estimates",
+    "Reference",
+    "System",
+    "file_stamp",
+    "find_references",
+    "read_span",
+    "spread_over_domains",
+]
+
 DEFAULT_RATE = 44100
-
-
-@dataclass(frozen=True)
-class Reference:
-    path: str
-    relative: str
-
-    @property
-    def name(self) -> str:
-        return printable(self.relative)
-
-    @property
-    def domain(self) -> str:
-        """The first sub-folder, if there is one."""
-        return self.name.partition("/")[0] if "/" in self.name else ""
-
-
-def find_references(
-    source: str, without: Path | None = None
-) -> tuple[list[Reference], list[Skipped]]:
-    """The audio of a folder or manifest, but for our own output in the folder `without`."""
-    finder, root = Finder(), os.path.expanduser(source)
-    paths = list(finder.list_source(root))
-    if without:
-        ours = tuple(
-            os.path.abspath(without / name) + os.sep
-            for name in ("examples", "increments", "configs")
-        )
-        paths = [path for path in paths if not os.path.abspath(path).startswith(ours)]
-    if not os.path.isdir(root):
-        root = os.path.commonpath([os.path.dirname(os.path.abspath(path)) for path in paths])
-    return [Reference(path, os.path.relpath(path, root)) for path in paths], finder.skipped
-
-
-def spread_over_domains(references: Sequence[Reference]) -> list[Reference]:
-    """The references with the domains taking turns."""
-    seen: dict[str, int] = defaultdict(int)
-
-    def turn(reference: Reference) -> int:
-        seen[reference.domain] += 1
-        return seen[reference.domain]
-
-    return sorted(references, key=turn)
-
-
-class System(ABC):
-    name: str
-    source: str
-
-    @abstractmethod
-    def tiers(self) -> list[dict[str, Any]]:
-        """Each tier's `tier`, `n_quantizers` and `kbps`, None where unknown."""
-
-    @abstractmethod
-    def fingerprint(self, reference: Reference) -> str:
-        """Changes whenever this system's decode of `reference` may."""
-
-    @abstractmethod
-    def decode(
-        self, reference: Reference, rate: int, span: tuple[float, float] | None = None
-    ) -> Iterator[Block]:
-        """Blocks [tiers, samples] at `rate`, of the whole or of (start, length) in seconds."""
-
-
-def read_span(path: str, rate: int, span: tuple[float, float] | None) -> Iterator[Block]:
-    blocks = read_mono(path, rate)
-    return cut(blocks, round(span[0] * rate), round(span[1] * rate)) if span else blocks
-
-
-def file_stamp(path: str) -> str:
-    try:
-        status = os.stat(path)
-    except OSError as error:
-        raise UnreadableAudio(error.strerror) from None
-    return f"{os.path.abspath(path)!r}:{status.st_size}:{status.st_mtime_ns}"
 
 
 @dataclass
@@ -125,57 +66,32 @@ class Checkpoint(System):
         code_counts: NDArray[np.int64] | None = None,
     ) -> Iterator[Block]:
         own_rate = self.codec.groups.sample_rate
-        gain = input_gain(read_span(reference.path, own_rate, span), own_rate)
-        blocks = read_span(reference.path, own_rate, span)
+        gain = input_gain(reference.read(own_rate, span), own_rate)
+        blocks = reference.read(own_rate, span)
         tiers = tiers or self.codec.groups.tiers
         return resampled(
             self.codec.stream(blocks, gain, tiers, code_counts, self.chunk_seconds), own_rate, rate
         )
 
+    def own_rate(self, reference: Reference) -> int:
+        return self.codec.groups.sample_rate
 
-class Estimates(System):
-    """Audio paired with the references by relative path, whatever its extension."""
+    def origin(self) -> dict[str, Any]:
+        return super().origin() | {
+            "sha256": self.digest,
+            "step": self.notes.get("step"),
+            "learned_centres": self.learned_centres(),
+        }
 
-    def __init__(self, name: str, source: str):
-        self.name, self.source = name, source
-        if not os.path.isdir(os.path.expanduser(source)):
-            raise UserError(f"--estimate {source}: no such folder")
-        files, self.skipped = find_references(source)
-        self._by_stem: dict[str, list[Reference]] = defaultdict(list)
-        for file in files:
-            self._by_stem[os.path.splitext(file.relative)[0]].append(file)
-
-    def tiers(self) -> list[dict[str, Any]]:
-        return [{"tier": 1, "n_quantizers": None, "kbps": None}]
-
-    def fingerprint(self, reference: Reference) -> str:
-        return file_stamp(self._partner(reference).path)
-
-    def decode(
-        self, reference: Reference, rate: int, span: tuple[float, float] | None = None
-    ) -> Iterator[Block]:
-        partner = self._partner(reference)
-        try:
-            yield from read_span(partner.path, rate, span)
-        except UnreadableAudio as cause:
-            raise UnreadableAudio(f"its estimate {partner.name}: {cause}") from None
-
-    def unpaired(self, references: Sequence[Reference]) -> list[Reference]:
-        names = {n for r in references for n in (r.relative, os.path.splitext(r.relative)[0])}
-        return [
-            file for stem, files in self._by_stem.items() if stem not in names for file in files
-        ]
-
-    def _partner(self, reference: Reference) -> Reference:
-        # Some tools replace the extension, and some append theirs.
-        stem = os.path.splitext(reference.relative)[0]
-        found = self._by_stem.get(reference.relative) or self._by_stem.get(stem, [])
-        found = [file for file in found if file.relative == reference.relative] or found
-        if not found:
-            raise UnreadableAudio("missing pair: there is no estimate of it")
-        if len(found) > 1:
-            raise UnreadableAudio(f"ambiguous pair: {' and '.join(file.name for file in found)}")
-        return found[0]
+    def learned_centres(self) -> list[dict[str, float]] | None:
+        groups, notes = self.codec.groups, self.notes
+        if not notes.get("bands") or notes["group_sizes"] != list(groups.sizes):
+            return None
+        to_hz, centres = (
+            MelPower(groups.sample_rate, notes["n_mels"]).bin_to_hz,
+            notes["bands"]["centres"],
+        )
+        return [{"centre": c / notes["n_mels"], "hz": float(to_hz(c))} for c in centres]
 
 
 def load_systems(
@@ -184,12 +100,18 @@ def load_systems(
     tiers: Sequence[int] | None = None,
     device: str = "auto",
     chunk_seconds: float = CHUNK_SECONDS,
+    bitrates: Mapping[str, float] | None = None,
 ) -> list[System]:
-    """Each source is a path, or NAME=PATH."""
+    """Each source is a path, or NAME=PATH. Those that are given one NAME are seeds of a recipe,
+    and form a pool. `bitrates` are the estimates', in kbps."""
     if not weights and not estimates:
         raise UserError("nothing to compare: give --weights, --estimate or both")
     place = choose_device(device)
-    named = _named([*weights, *estimates])
+    sources = [*weights, *estimates]
+    named, pools = _named(sources), [_given_name(source) for source in sources]
+    known = [pools[i] or named[i][0] for i in range(len(weights), len(named))]
+    for name in (bitrates or {}).keys() - known:
+        raise UserError(f"--bitrate: no estimate is called {name}.{suggestion(name, known)}")
     systems: list[System] = []
     for name, source in named[: len(weights)]:
         found = read_weights(find_weights(source))
@@ -204,11 +126,13 @@ def load_systems(
                     f"--tiers must rise within 1..{model.n_codebooks}, the codebooks of {source}"
                 )
             groups = replace(groups, sizes=np.diff([0, *tiers]).tolist())
-        with found.path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
         codec = ModelCodec(model, groups, place)
-        systems.append(Checkpoint(name, source, codec, digest, found.notes, chunk_seconds))
-    return systems + [Estimates(name, source) for name, source in named[len(weights) :]]
+        systems.append(Checkpoint(name, source, codec, found.digest(), found.notes, chunk_seconds))
+    for (name, source), own in zip(named[len(weights) :], known, strict=True):
+        systems.append(Estimates(name, source, (bitrates or {}).get(own)))
+    for system, pool in zip(systems, pools, strict=True):
+        system.pool = printable(pool) if pool and pools.count(pool) > 1 else None
+    return systems
 
 
 def load_checkpoints(
@@ -222,25 +146,28 @@ def common_rate(systems: Sequence[System]) -> int:
     return max(rates, default=DEFAULT_RATE)
 
 
+def _given_name(source: str) -> str | None:
+    name, equals, _ = source.partition("=")
+    return name if equals and name and "/" not in name and not os.path.exists(source) else None
+
+
 def _named(sources: Sequence[str]) -> list[tuple[str, str]]:
     """Name each source by the fewest parts of its path that tell it from the others."""
-    given, parts = [], []
+    given, parts, seen = [], [], Counter[str]()
+    counts = Counter(map(_given_name, sources))
     for source in sources:
-        name, equals, path = source.partition("=")
-        is_named = bool(equals and name) and "/" not in name and not os.path.exists(source)
-        given.append(path if is_named else source)
+        name = _given_name(source)
+        given.append(source.partition("=")[2] if name else source)
+        if name and counts[name] > 1:
+            seen[name] += 1
+            name = f"{name} #{seen[name]}"
         steps = list(Path(os.path.abspath(source)).parts[1:])
         while len(steps) > 1 and steps[-1] in ("weights.pth", "dac", "bscodec", "latest"):
             if steps[-1] == "dac" and not os.path.isfile(os.path.join("/", *steps, "weights.pth")):
                 break  # a run that happens to be called dac
             steps.pop()
-        parts.append(
-            [name]
-            if is_named
-            else [*steps[:-1], steps[-1].removesuffix(".pth")]
-            if steps
-            else ["root"]
-        )
+        steps = [*steps[:-1], steps[-1].removesuffix(".pth")] if steps else ["root"]
+        parts.append([name] if name else steps)
     for depth in range(1, max(map(len, parts)) + 1):
         names = [printable("/".join(steps[-depth:])) for steps in parts]
         if len(set(names)) == len(names):

@@ -18,10 +18,8 @@ def run_compiled(kernel: Callable, *tensors: Tensor) -> Any:
 
         try:
             # Else two sizes that are equal at first would be taken to be equal always.
-            with (
-                _config.patch(use_duck_shape=False),
-                torch.autocast(tensors[0].device.type, enabled=False),
-            ):  # type: ignore[attr-defined]
+            unlike = _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+            with unlike, torch.autocast(tensors[0].device.type, enabled=False):
                 return _compiled(kernel)(*tensors)
         except torch.OutOfMemoryError:
             raise

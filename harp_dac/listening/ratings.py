@@ -1,5 +1,6 @@
 """Reading the CSV files of webMUSHRA and pymushra."""
 
+import codecs
 import csv
 import io
 from collections.abc import Iterator, Sequence
@@ -28,7 +29,10 @@ def read_ratings(paths: Sequence[Path]) -> Ratings:
 
 
 def _rows(path: Path) -> Iterator[tuple[str, tuple[str, str, str], float]]:
-    text = decode_unicode(path.read_bytes(), path)
+    try:
+        text = decode_unicode(data := path.read_bytes(), path)
+    except UserError:  # Under another code page than this, only a name's spelling is wrong.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "backslashreplace")
     lines = io.StringIO(text, newline=None)
     header = find_header(lines, {_WEBMUSHRA[-1], _PYMUSHRA[-1]})
     if header is None:

@@ -7,25 +7,28 @@ import random
 import re
 import sys
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 
-from harp_dac.data.decoding import UnreadableAudio, open_audio
+from harp_dac.data.decoding import UnreadableAudio
 from harp_dac.data.loudness import loudness
+from harp_dac.evaluation.estimates import references_for
 from harp_dac.evaluation.examples import excerpts, write_audio
+from harp_dac.evaluation.scoring import Settings, score_file
 from harp_dac.evaluation.systems import (
+    DEFAULT_RATE,
     Checkpoint,
+    Estimates,
     Reference,
     System,
-    find_references,
     spread_over_domains,
 )
 from harp_dac.support.errors import UserError
-from harp_dac.support.outputs import write_text
+from harp_dac.support.outputs import Problems, write_text
 from harp_dac.support.text import as_cell
 
 RATE = 48000  # webMUSHRA has anchor filters for it, and most sound cards run at it
@@ -67,11 +70,13 @@ def prepare_test(
         raise UserError(f"--test_tiers: there is no tier {tiers[-1]}; the systems have {most}")
     conditions = {tier: _conditions(systems, tier) for tier in tiers}
 
-    candidates = _longest_first(find_references(reference, without=output)[0], seconds, seed)
-    pages, key = [], [("trial", "file", "seconds", "condition", "system", "stimulus")]
+    references, problems = references_for(reference, systems, output, f"{name}-problems.csv")
+    candidates = _longest_first(_paired(references, systems, problems), seconds, seed, problems)
+    pages, key = [], [("trial", "file", "seconds", "condition", "system", "stimulus", "sha256")]
     for item, (file, original, decodes) in enumerate(
         islice(excerpts(systems, candidates, RATE, seconds), n_items), 1
     ):
+        _flag_faults(file, systems, problems)
         # One gain for all of an item's stimuli: a codec's error in level is part of the test.
         gain = min(1.0, 10 ** ((_LOUDNESS - loudness(original, RATE)) / 20))
         ramp = np.minimum(np.arange(len(original)) / (_FADE_SECONDS * RATE), 1)
@@ -93,7 +98,15 @@ def prepare_test(
                 stimuli[label] = write(decoded[min(tier, len(decoded)) - 1], f"{trial}/{label}")
                 length = f"{len(original) / RATE:.2f}"
                 key.append(
-                    (trial, as_cell(file.name), length, label, as_cell(system.name), stimuli[label])
+                    (
+                        trial,
+                        as_cell(file.name),
+                        length,
+                        label,
+                        as_cell(system.name),
+                        stimuli[label],
+                        system.origin().get("sha256", ""),
+                    )
                 )
             pages.append(_trial_page(trial, original_path, stimuli))
     if not pages:
@@ -109,6 +122,8 @@ def prepare_test(
     table = io.StringIO()
     csv.writer(table).writerows(key)
     write_text(output / f"{name}-key.csv", table.getvalue())
+    if problems.rows:
+        print(f"{len(problems.rows)} problems are listed in {problems.path}", file=sys.stderr)
     write_text(config, _webmushra_yaml(_config(name, pages)))
     return config
 
@@ -132,15 +147,41 @@ def _conditions(systems: Sequence[System], tier: int) -> list[str]:
     return labels
 
 
-def _longest_first(references: list[Reference], seconds: float, seed: int) -> list[Reference]:
+def _paired(
+    references: list[Reference], systems: Sequence[System], problems: Problems
+) -> list[Reference]:
+    unusable = set()
+    for reference, system in product(references, systems):
+        try:
+            system.own_rate(reference)
+        except UnreadableAudio as cause:
+            problems.add(reference.name, system.name, f"not used: {cause}")
+            unusable.add(reference)
+    return [reference for reference in references if reference not in unusable]
+
+
+def _flag_faults(reference: Reference, systems: Sequence[System], problems: Problems) -> None:
+    """Those that `evaluate` would report of the estimates."""
+    for system in systems:
+        if isinstance(system, Estimates):
+            try:
+                found = score_file(system, reference, Settings(DEFAULT_RATE, ())).problems
+            except UnreadableAudio as cause:
+                found = [str(cause)]
+            for problem in found:
+                problems.add(reference.name, system.name, problem)
+
+
+def _longest_first(
+    references: list[Reference], seconds: float, seed: int, problems: Problems
+) -> list[Reference]:
     """Domains take turns; within each, files of full length come first, in random order."""
 
     def shortfall(reference: Reference) -> float:
         try:
-            with open_audio(reference.path) as file:
-                return max(0.0, seconds - file.frames / file.rate)
+            return max(0.0, seconds - reference.seconds())
         except UnreadableAudio as cause:
-            print(f"Skipping {reference.name}: {cause}", file=sys.stderr)
+            problems.add(reference.name, "", f"not used: {cause}")
             return seconds
 
     random.Random(seed).shuffle(references)

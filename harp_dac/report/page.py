@@ -6,21 +6,25 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
-from harp_dac.report import tables
+from harp_dac.method.mel import MelPower
+from harp_dac.report import answer, tables
+from harp_dac.report.formats import as_latex, as_markdown
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import read_json, write_text
-from harp_dac.support.plots import rate_quality_figure
+from harp_dac.support.plots import centroids_figure, rate_quality_figure
 
 _READS_FORMAT = 1
 _TYPES = {".png": "image/png", ".flac": "audio/flac"}
 
 
 def write_report(output: Path) -> Path:
-    """Write `output/report.html` from whichever results the folder holds."""
+    """Write `output/report.html` from whichever results the folder holds, and the main table."""
     summary, analysis, mushra = (
         _read(output / f"{n}.json") for n in ("summary", "analysis", "mushra")
     )
+    analysis, doubts = _of_the_same_weights(analysis, summary)
 
     def embedded(name: str) -> str:
         return _data_url((output / name).read_bytes(), _TYPES[Path(name).suffix])
@@ -34,14 +38,41 @@ def write_report(output: Path) -> Path:
     page = environment.get_template("page.html").render(
         summary=summary,
         analysis=analysis,
+        doubts=doubts,
         mushra=mushra,
         examples=(summary or analysis or {}).get("examples", []),
-        curves=summary and _curves(summary),
+        curves=_curves(summary) if summary else {},
+        order=_order(summary, analysis),
+        answer=answer,
         tables=tables,
         embedded=embedded,
     )
     write_text(output / "report.html", page)
+    if summary:
+        table = answer.main_table(summary)
+        write_text(output / "table.md", f"{table.title}:\n\n{as_markdown(table)}\n")
+        write_text(output / "table.tex", as_latex(table) + "\n")
     return output / "report.html"
+
+
+def _of_the_same_weights(analysis: Any, summary: Any) -> tuple[Any, list[str]]:
+    """The analysis without what is of other weights than the scores, and why."""
+    if not (analysis and summary):
+        return analysis, []
+    scored, kept, doubts = {s["name"]: s for s in summary["systems"]}, [], []
+    for system in analysis["systems"]:
+        name, other = system["name"], scored.get(system["name"], system)
+        if other is not system and not ("sha256" in system and "sha256" in other):
+            doubts.append(f"The analysis of {name} may be stale: no hash ties it to the scores.")
+        elif system.get("sha256") != other.get("sha256"):
+            steps = (f"step {s['step']}" if s["step"] else s["sha256"][:8] for s in (system, other))
+            doubts.append(
+                f"The analysis of {name} is left out: it is of other weights ({next(steps)}) than "
+                f"the scores ({next(steps)}). Run the stale command again."
+            )
+            continue
+        kept.append(system)
+    return analysis | {"systems": kept} if kept else None, doubts
 
 
 def _read(path: Path) -> Any:
@@ -53,11 +84,35 @@ def _read(path: Path) -> Any:
     return content
 
 
-def _curves(summary: dict[str, Any]) -> str:
-    scores = summary["domains"]["all"]["scores"]
+def _curves(summary: dict[str, Any]) -> dict[str, str]:
+    """A picture a metric, so that they wrap on a narrow screen."""
+    scores = answer.entrants(summary)["scores"]
     titles = {name: tables.METRICS[name][0] for name in tables.measured(scores)}
+    return {t: _picture(rate_quality_figure(scores, {name: t})) for name, t in titles.items()}
+
+
+def _order(summary: Any, analysis: Any) -> str | None:
+    """The measured centroids and the learned centres in Hz, by system."""
+    found: dict[str, tuple[list, list]] = {}
+
+    def add(name: str, rate: int, parts: list[dict], system: dict) -> None:
+        mel, means = MelPower(rate), [part["centroid"]["mean"] for part in parts]
+        if means and None not in means:
+            measured = [float(mel.bin_to_hz(mean * mel.n_mels)) for mean in means]
+            found[name] = measured, [band["hz"] for band in system.get("learned_centres") or []]
+
+    for system in summary["systems"] if summary else []:
+        scores = [s for s in summary["domains"]["all"]["scores"] if s["system"] == system["name"]]
+        parts = [score["metrics"] for score in scores if "centroid" in score["metrics"]]
+        add(system["name"], summary["sample_rate"], parts, system)
+    for system in analysis["systems"] if analysis else []:
+        add(system["name"], system["sample_rate"], system["groups"], system)
+    return _picture(centroids_figure(found)) if found else None
+
+
+def _picture(figure: Figure) -> str:
     picture = io.BytesIO()
-    rate_quality_figure(scores, titles).savefig(picture, format="png", dpi=100)
+    figure.savefig(picture, format="png", dpi=150)
     return _data_url(picture.getvalue(), "image/png")
 
 

@@ -1,8 +1,11 @@
 """The paper's tables, filled from our result files."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
+
+from harp_dac.report.formats import Cell, Table, as_markdown, as_text
+
+__all__ = ["Cell", "Table", "as_markdown", "as_text"]
 
 Result = dict[str, Any]
 
@@ -23,43 +26,8 @@ BAND_TITLES = {
     "treble": "above 10 kHz",
 }
 EMPTY = "-"
-
-
-@dataclass
-class Cell:
-    text: str
-    detail: str = ""
-    verdict: str = ""  # "better" or "worse", when the interval excludes zero
-
-
-@dataclass
-class Table:
-    title: str
-    columns: list[str]
-    rows: list[list[Cell]]
-    labels: int = 1  # leading columns that hold names
-    note: str = ""
-
-
-def as_text(table: Table) -> str:
-    lines = [table.columns, *([cell.text for cell in row] for row in table.rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligned = [
-        "  ".join(
-            text.ljust(w) if i < table.labels else text.rjust(w)
-            for i, (text, w) in enumerate(zip(line, widths, strict=True))
-        )
-        for line in lines
-    ]
-    return "\n".join([table.title, *aligned, ""])
-
-
-def as_markdown(table: Table) -> str:
-    rule = [":--" if index < table.labels else "--:" for index in range(len(table.columns))]
-    lines = [table.columns, rule, *([cell.text for cell in row] for row in table.rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + f"\n\n{table.note}" * bool(
-        table.note
-    )
+FEWEST_FILES = 20  # for a verdict: on fewer, a bootstrap interval is too narrow
+_ALIKE_KBPS = 1.1
 
 
 def overview(summary: Result) -> Table:
@@ -69,9 +37,9 @@ def overview(summary: Result) -> Table:
         [
             Cell(s["system"]),
             Cell(str(s["tier"])),
-            _number(s["kbps"], 1),
+            number_cell(s["kbps"], 1),
             *_metrics(s, names),
-            _mean(s["metrics"].get("centroid"), 2),
+            mean_cell(s["metrics"].get("centroid"), 2),
         ]
         for s in scores
     ]
@@ -91,7 +59,7 @@ def full_rate(summary: Result) -> Table:
     names, kad = measured([s for _, s in scores]), scores[0][1].get("kad")
     rows = [
         [Cell(domain), Cell(s["system"]), Cell(str(s["files"])), *_metrics(s, names)]
-        + ([_number(s["kad"]["value"], 3)] if kad else [])
+        + ([number_cell(s["kad"]["value"], 3)] if kad else [])
         for domain, s in scores
     ]
     columns = ["Domain", "System", "Files", *(METRICS[name][0] for name in names)] + [
@@ -109,11 +77,11 @@ def by_bitrate(summary: Result) -> Table:
     for name, domain in summary["domains"].items():
         for system in summary["systems"]:
             cells = [
-                _mean(s["metrics"]["si_sdr"], 2)
+                mean_cell(s["metrics"]["si_sdr"], 2)
                 for s in domain["scores"]
                 if s["system"] == system["name"]
             ]
-            rates = " / ".join(_number(tier["kbps"], 1).text for tier in system["tiers"])
+            rates = " / ".join(number_cell(tier["kbps"], 1).text for tier in system["tiers"])
             rows.append(
                 [
                     Cell(name),
@@ -130,11 +98,11 @@ def by_bitrate(summary: Result) -> Table:
 def bands_and_codes(summary: Result) -> Table:
     rows = [
         [Cell(s["system"]), Cell(str(s["tier"]))]
-        + [_mean(s["metrics"][f"snr_{band}"], 1) for band in BAND_TITLES]
+        + [mean_cell(s["metrics"][f"snr_{band}"], 1) for band in BAND_TITLES]
         + [
-            _number(s["kbps"], 2),
-            _number(s.get("entropy_kbps"), 2),
-            _number(s.get("codebook_usage"), 2),
+            number_cell(s["kbps"], 2),
+            number_cell(s.get("entropy_kbps"), 2),
+            number_cell(s.get("codebook_usage"), 2),
         ]
         for s in summary["domains"]["all"]["scores"]
     ]
@@ -149,24 +117,44 @@ def differences(summary: Result, domain: str) -> Table:
     def label(name: str, kbps: float | None) -> Cell:
         return Cell(f"{name}, {kbps:.1f} kbps" if kbps else name)
 
-    def difference(name: str, values: Result) -> Cell:
-        cell = _mean(values, METRICS[name][1], "+")
-        if values["low"] is not None and values["low"] * values["high"] > 0:
-            cell.verdict = "better" if (values["low"] > 0) == METRICS[name][2] else "worse"
-        return cell
-
     rows = [
         [label(d["system"], d["kbps"]), label(d["baseline"], d["baseline_kbps"])]
-        + [difference(name, d["metrics"][name]) for name in names]
+        + [difference(d, name) for name in names]
         for d in found
     ]
-    note = "Marked where the 95% interval, over files and not training seeds, excludes zero."
+    own = summary["domains"][domain]
+    note = f"On {own['files'] - own.get('left_out', 0)} files."
     return Table(
         f"Paired differences: {domain}",
         ["System", "Minus", *(METRICS[n][0] for n in names)],
         rows,
         2,
         note,
+    )
+
+
+def difference(row: Result, metric: str) -> Cell:
+    values = row["metrics"][metric]
+    cell = mean_cell(values, METRICS[metric][1], "+")
+    if "seed_margin" in values:
+        cell.detail += f" seeds ±{values['seed_margin']:.{METRICS[metric][1]}f}"
+    if not why_no_verdict(row, metric):
+        cell.verdict = "better" if (values["mean"] > 0) == METRICS[metric][2] else "worse"
+    return cell
+
+
+def why_no_verdict(row: Result, metric: str) -> str | None:
+    values, rates = row["metrics"][metric], (row["kbps"], row["baseline_kbps"])
+    if values["n"] < FEWEST_FILES:
+        return "too few files to judge"
+    if all(rates) and max(rates) > _ALIKE_KBPS * min(rates):
+        return "at another bitrate"
+    if values["low"] * values["high"] <= 0:
+        return "no clear difference"
+    return (
+        "within the spread of seeds"
+        if abs(values["mean"]) <= values.get("seed_margin", 0)
+        else None
     )
 
 
@@ -178,7 +166,7 @@ def increment_spectra(analysis: Result, unit: str) -> Table:
             row = [
                 Cell(system["name"]),
                 Cell(str(index + (unit == "stages"))),
-                _mean(part["centroid"], 2),
+                mean_cell(part["centroid"], 2),
             ]
             if unit == "groups":
                 centres = system["learned_centres"]
@@ -187,8 +175,13 @@ def increment_spectra(analysis: Result, unit: str) -> Table:
                     if centres
                     else Cell(EMPTY)
                 )
-            row += [_number(part["spread"]["mean"], 2), _number(part["level_db"]["mean"], 1)]
-            rows.append(row + [_number(part[f"share_{band}"]["mean"], 2) for band in BAND_TITLES])
+            row += [
+                number_cell(part["spread"]["mean"], 2),
+                number_cell(part["level_db"]["mean"], 1),
+            ]
+            rows.append(
+                row + [number_cell(part[f"share_{band}"]["mean"], 2) for band in BAND_TITLES]
+            )
         centroids = [part["centroid"]["mean"] for part in system[unit]]
         if None not in centroids:
             order = "rise" if all(a < b for a, b in pairwise(centroids)) else "do not rise"
@@ -203,13 +196,15 @@ def increment_spectra(analysis: Result, unit: str) -> Table:
         *["Learned centre"] * (unit == "groups"),
     ]
     columns += ["Spread", "Level (dB)", *(f"Share {title}" for title in BAND_TITLES.values())]
-    return Table(f"What each {unit[:-1]} adds", columns, rows, note=" ".join(verdicts))
+    counts = analysis["systems"][0][unit][0]["centroid"]
+    title = f"What each {unit[:-1]} adds, on {counts['n'] + counts['undefined']} files"
+    return Table(title, columns, rows, note=" ".join(verdicts))
 
 
 def harmonics(analysis: Result) -> Table:
     def cell(values: Result, decimals: int) -> Cell:
         return Cell(
-            f"{_number(values['mean'], decimals).text} ± {_number(values['std'], decimals).text}"
+            f"{number_cell(values['mean'], decimals).text} ± {number_cell(values['std'], decimals).text}"
         )
 
     rows = [
@@ -268,21 +263,22 @@ def measured(scores: list[Result]) -> list[str]:
 
 
 def _metrics(score: Result, names: list[str]) -> list[Cell]:
-    return [_mean(score["metrics"][name], METRICS[name][1]) for name in names]
+    return [mean_cell(score["metrics"][name], METRICS[name][1]) for name in names]
 
 
-def _number(value: float | None, decimals: int) -> Cell:
+def number_cell(value: float | None, decimals: int) -> Cell:
     return Cell(EMPTY if value is None else f"{value:.{decimals}f}")
 
 
-def _mean(values: Result | None, decimals: int, sign: str = "") -> Cell:
+def mean_cell(values: Result | None, decimals: int, sign: str = "") -> Cell:
     if values is None:
         return Cell(EMPTY)
     form, details = f"{sign}.{decimals}f", []
     if values["low"] is not None:
         details.append(f"[{values['low']:{form}}, {values['high']:{form}}]")
     if values["undefined"]:
-        details.append(f"{values['undefined']} undefined")
-    return Cell(
-        EMPTY if values["mean"] is None else format(values["mean"], form), " ".join(details)
-    )
+        details.append(f"on {values['n']} files")
+    if values["mean"] is None:
+        return Cell(EMPTY)
+    spread = f" ± {values['seed_sd']:.{decimals}f}" if "seed_sd" in values else ""
+    return Cell(format(values["mean"], form) + spread, " ".join(details))

@@ -14,11 +14,10 @@ _EVERY_SEED = {
     "harp": "harp44k",
     "harp-sampled": "harp44k-fast",
     "ordered": "harp44k-ordered",
-    "released": "harp44k-released",
 }
 _ABLATIONS = """shelf-only no-cumulative no-stop-gradient rectangular-bands fixed-bands
 band-weight-400 gradient-codebooks""".split()
-_LEAKAGE_WEIGHTS = (5, 40)
+_LEAKAGE_WEIGHTS = (50, 150)
 
 _BY_GRADIENT = {"GroupQuantizer.codebook_update": "gradient"}
 _ADVERSARIAL = {"lambdas.adv/gen_loss": 1, "lambdas.adv/feat_loss": 2}
@@ -28,7 +27,11 @@ _CODEBOOKS: dict[str, dict[str, Any]] = {
     "ema": _EMA,
     "ema-revived": _EMA | {"GroupQuantizer.seed_step": 0, "GroupQuantizer.revive_below": 0.02},
 }
-_RANDOM_QUANTIZER = {"init": "transform", "init_clips": 0, "lr_factors.quantizer": 5}
+_RANDOM_QUANTIZER = {
+    "init": "transform",
+    "init_clips": 0,
+    "lr_factors": {"quantizer": 5, "*.out_proj": 1},
+}
 
 # Arms that change a recipe: its config, and keys that override the size's too.
 _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
@@ -41,7 +44,8 @@ _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 # Each arm's config, below conf/.
-ARMS = _EVERY_SEED | {name: f"ablations/{name}" for name in _ABLATIONS} | {"bscodec": "bscodec44k"}
+ARMS = _EVERY_SEED | {name: f"ablations/{name}" for name in _ABLATIONS}
+ARMS |= {"released": "harp44k-released", "bscodec": "bscodec44k"}
 ARMS |= {name: recipe for name, (recipe, _) in _CHANGED.items()}
 OWN_KEYS = {name: keys for name, (_, keys) in _CHANGED.items()}
 # Arms that don't begin with the others: the arm that each continues, if any.

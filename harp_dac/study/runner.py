@@ -35,6 +35,7 @@ class Study:
         self._measuring = Lock()  # reading audio silences the whole process's stderr
         size = load_config(["--args.load", str(design.size)] if design.size else [])
         self._fits_a_transform = size.run.starts_as_transform
+        self._rate_factors = size.run.lr_factors
         fixed, record = design.fixed(), self.output / "study.json"
         earlier = read_json(record) if record.exists() else write_json(record, fixed)
         if changed := [name for name in fixed if fixed[name] != earlier.get(name)]:
@@ -114,6 +115,8 @@ class Study:
         keys = {"$include": [str(file.absolute()) for file in includes]} | keys
         write_text(path, yaml.safe_dump(keys))
         values = load_config(["--args.load", str(path)]).values
+        if "lr_factors" in keys:  # an arm changes some of the size's
+            keys["lr_factors"] = self._rate_factors | keys["lr_factors"]
         if values["architecture"] == "bscodec" and design.size:  # four half-width DACs make one
             least = (0, 0)
             if self._fits_a_transform:

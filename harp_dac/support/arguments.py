@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shlex
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -28,6 +29,9 @@ class Parser(argparse.ArgumentParser):
             if flag.startswith("--") and flag not in known and flag != "--":
                 raise UserError(f"unknown flag {flag}.{suggestion(flag, known)}")
         return super().parse_known_args(args, namespace)
+
+    def command(self, argv: list[str]) -> str:
+        return f"{self.prog} {shlex.join(argv)}"
 
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message}. See {self.prog} --help.")
@@ -118,7 +122,7 @@ def add_systems(parser: argparse.ArgumentParser, estimates: bool = True) -> None
         "--reference",
         required=True,
         metavar="DIR",
-        help="original audio; each sub-folder is a domain",
+        help="original audio: a folder, a list or a file; each sub-folder is a domain",
     )
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add(
@@ -126,7 +130,7 @@ def add_systems(parser: argparse.ArgumentParser, estimates: bool = True) -> None
         **many,
         required=not estimates,
         metavar="[NAME=]PATH",
-        help="weights.pth files, run folders or released models",
+        help="weights.pth files, run folders or released models; those of one NAME are seeds",
     )
     if estimates:
         add(

@@ -54,29 +54,57 @@ def rate_quality_figure(scores: list[dict[str, Any]], titles: dict[str, str]) ->
     """A panel for each metric in `titles`; a system of unknown bitrate is a level line."""
     columns = min(len(titles), 4)
     rows = math.ceil(len(titles) / columns)
-    figure = Figure(figsize=(11, 2.8 * rows + 0.5), layout="constrained")
     systems = list(dict.fromkeys(score["system"] for score in scores))
+    size = (3.8 * columns, 2.9 * rows + 0.12 * len(systems))
+    figure = Figure(figsize=size, layout="constrained")
     for place, (metric, title) in enumerate(titles.items(), start=1):
         axes, lines = figure.add_subplot(rows, columns, place, title=title, xlabel="kbps"), []
         for index, system in enumerate(systems):
             own = [score for score in scores if score["system"] == system]
             means = np.array([score["metrics"][metric]["mean"] for score in own], float)
-            style: dict[str, Any] = {
-                "color": f"C{index}",
-                "marker": "osD^v"[index % 5],
-                "markersize": 4,
-            }
+            style = _style(index)
             if own[0]["kbps"]:
                 lines += axes.plot([score["kbps"] for score in own], means, **style)
             else:
                 lines.append(axes.axhline(means[0], color=style["color"], linestyle="--"))
         axes.grid(alpha=0.3)
-    legend = figure.legend(
-        lines, ["."] * len(lines), loc="outside upper center", ncols=4, frameon=False
-    )
-    for label, system in zip(legend.get_texts(), systems, strict=True):
-        label.set(text=system, parse_math=False)  # a name may hold $, or start with _
+    _legend(figure, lines, systems)
     return figure
+
+
+def centroids_figure(systems: dict[str, tuple[list[float], list[float]]]) -> Figure:
+    """For each system, its groups' measured centroids and any learned centres, in Hz."""
+    figure = Figure(figsize=(4.6, 3.4 + 0.12 * len(systems)), layout="constrained")
+    axes, lines, names = figure.subplots(), [], list(systems)
+    for index, (measured, learned) in enumerate(systems.values()):
+        lines += axes.plot(measured, **_style(index))
+        axes.plot(learned, ":", fillstyle="none", **_style(index))
+    if any(learned for _, learned in systems.values()):
+        lines += axes.plot([], "o:", color="gray", fillstyle="none", markersize=4)
+        names.append("learned centres")
+    # The mel axis, on which both are defined.
+    axes.set_yscale(
+        "function", functions=(lambda f: np.log1p(f / 700), lambda m: 700 * np.expm1(m))
+    )
+    top = 1.25 * max(hz for both in systems.values() for part in both for hz in part)
+    axes.set_yticks([0, 250, 500, 1000, 2000, 4000, 8000, 16000])
+    axes.set_xticks(range(max(len(measured) for measured, _ in systems.values())))
+    axes.set(xlabel="Group", ylabel="Hz", ylim=(0, top), title="Centroid of what a group adds")
+    axes.grid(alpha=0.3)
+    _legend(figure, lines, names)
+    return figure
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": f"C{index}", "marker": "osD^vP*"[index % 7], "markersize": 4}
+
+
+def _legend(figure: Figure, lines: list[Any], names: list[str]) -> None:
+    options: Any = {"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 9}
+    legend = figure.legend(lines, ["."] * len(lines), **options)
+    for label, name in zip(legend.get_texts(), names, strict=True):
+        short = name if len(name) <= 22 else f"{name[:10]}…{name[-11:]}"
+        label.set(text=short, parse_math=False)  # a name may hold $, or start with _
 
 
 def ratings_figure(scores: dict[str, list[float]]) -> Figure:

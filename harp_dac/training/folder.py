@@ -3,23 +3,17 @@
 import errno
 import fcntl
 import json
-import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import metadata
 from pathlib import Path
 
-from harp_dac import __version__
 from harp_dac.config.resolve import Config
 from harp_dac.config.sections import Run
 from harp_dac.plugins.registry import ARCHITECTURES
 from harp_dac.support.errors import UserError
+from harp_dac.support.versions import versions
 from harp_dac.training.checkpoints import clean_up
-
-_LIBRARIES = (
-    "torch torchaudio descript-audio-codec descript-audiotools argbind tensorboard soundfile numpy"
-)
 
 
 @contextmanager
@@ -78,8 +72,9 @@ def _nothing_to_resume(wanted: Path, existing: list[str] | None = None) -> UserE
 
 def provenance(config: Config) -> dict[str, str]:
     """File name to text: the resolved config and the libraries' versions."""
-    versions = {"harp-dac": __version__, "python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in _LIBRARIES.split()}
     # How this start was made says nothing of the run, and would mislead a repeat of it.
     settled = config.updated({"resume": False, "tag": "latest"})
-    return {"config.yml": settled.to_yaml(), "versions.json": json.dumps(versions, indent=2) + "\n"}
+    return {
+        "config.yml": settled.to_yaml(),
+        "versions.json": json.dumps(versions(), indent=2) + "\n",
+    }

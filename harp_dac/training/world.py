@@ -38,7 +38,7 @@ class World:
         parts = zip(tensors, flat.split([t.numel() for t in tensors]), strict=True)
         torch._foreach_copy_(list(tensors), [part.view_as(tensor) for tensor, part in parts])
 
-    def start_sum(self, tensor: Tensor) -> Callable[[], None]:
+    def start_sum(self, tensor: Tensor) -> Callable[[], Any]:
         """Begin to sum in place. Call the result before use; it holds up only the GPU's queue."""
         with _contact():
             work = dist.all_reduce(tensor, async_op=True)

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from harp_dac.variants.transform.spectrum import Spectrum, random_signs
 
 _BANDS = 32
-_STEPS, _CLIPS = 150, 700
-_DECADES_A_DECIBEL = 0.12  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
-_DROPOUT = 0.3  # the share of clips fitted with fewer stages, so that low tiers are filled too
+_STEPS, _CLIPS = 300, 700
+_DECADES_A_DECIBEL = 0.1  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
+_DROPOUT = 0.2  # the share of clips fitted with fewer stages, so that low tiers are filled too
 _FLOOR = 1e-9
 
 

@@ -18,13 +18,13 @@ from harp_dac.variants.transform.spectrum import Spectrum, random_signs
 _SHIFTS = 4  # framings of each clip
 _ROUNDS = 16
 _SCORES_AT_ONCE = 2**18
-_LEAN = 0.25  # errors count by this power of their frequency, for the mel distance's sake
+_LEAN = 0.35  # errors count by this power of their frequency, for the mel distance's sake
 _PROBES = 2  # dimensions that tell the treble's level
 _PROBE_STAGE = 3  # the last of the paper's first group, so that every tier has them
 _PROBE_LEVEL = 0.3  # against the stage's other dimensions
 _PROBE_TOP = 0.82  # of Nyquist: above it, most recordings are empty
 # A frame counts by this power of its energy, so that quiet ones get entries too.
-_TILT, _PROBE_TILT = -0.2, -0.7
+_TILT, _PROBE_TILT = -0.4, -0.7
 # DAC picks an entry by direction alone. Against a constant in the last dimension, a vector's
 # direction tells its length too.
 _LIFT = 4.0

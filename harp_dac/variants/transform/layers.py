@@ -119,7 +119,9 @@ def _write(layer: Any, kernel: Tensor, spare: bool = True) -> None:
 
     `spare` outputs keep their random weights. Nothing reads them yet, but training can.
     """
-    weight = layer.weight_g * nn.functional.normalize(layer.weight_v, dim=(1, 2)) * spare
+    weight = (
+        layer.weight_g * (layer.weight_v / layer.weight_v.norm(dim=(1, 2), keepdim=True)) * spare
+    )
     rows, columns, taps = kernel.shape
     (weight[:, :columns] if layer.transposed else weight[:rows]).zero_()
     start = (weight.shape[2] - taps) // 2

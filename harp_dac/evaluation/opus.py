@@ -1,0 +1,73 @@
+"""Opus as a yardstick: libopus at variable bitrate, in mono, in frames of 20 ms."""
+
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+import av
+import numpy as np
+
+from harp_dac.coding.codec import input_gain
+from harp_dac.data.audio import as_float
+from harp_dac.data.streams import Block, Stacked, cut, resampled
+from harp_dac.evaluation.base import System
+from harp_dac.evaluation.references import Reference, Span
+
+_RATE = 48000
+
+
+class Opus(System):
+    """A tier for each bitrate that is asked for. `kbps` becomes the measured ones."""
+
+    def __init__(self, asked_kbps: Sequence[float]):
+        self.asked = self.kbps = sorted(set(asked_kbps))
+        rates = ", ".join(f"{kbps:g}" for kbps in self.asked)
+        self.name, self.source = "Opus", f"libopus in PyAV {av.__version__}, asked for {rates} kbps"
+
+    def tiers(self) -> list[dict[str, Any]]:
+        return [{"tier": n, "n_quantizers": None, "kbps": k} for n, k in enumerate(self.kbps, 1)]
+
+    def fingerprint(self, reference: Reference) -> str:
+        return self.source
+
+    def decode(
+        self, reference: Reference, rate: int, span: Span | None = None, bits: Any = None
+    ) -> Iterator[Block]:
+        """At the level that a model gets. Adds the size of each tier's packets to `bits`."""
+        gain = np.float32(input_gain(reference.read(_RATE, span), _RATE))
+        length = sum(block.shape[1] for block in reference.read(_RATE, span))
+        bits = np.zeros(len(self.asked)) if bits is None else bits
+        tiers: list[Iterable[Block]] = [
+            _coded((gain * b for b in reference.read(_RATE, span)), length, kbps, bits[n : n + 1])
+            for n, kbps in enumerate(self.asked)
+        ]
+        return resampled((block / gain for block in functools.reduce(Stacked, tiers)), _RATE, rate)
+
+
+def _coded(blocks: Iterable[Block], length: int, kbps: float, bits: Any) -> Iterator[Block]:
+    encoder: Any = av.CodecContext.create("libopus", "w")
+    encoder.sample_rate, encoder.layout, encoder.format = _RATE, "mono", "flt"
+    encoder.bit_rate = round(1000 * kbps)
+    encoder.open()
+    # Given no header, the decoder keeps the samples by which the encoder looks ahead.
+    decoder: Any = av.CodecContext.create("libopus", "r")
+    decoder.sample_rate, decoder.layout = _RATE, "mono"
+    delay = int.from_bytes(encoder.extradata[10:12], "little")
+
+    def frames() -> Iterator[av.AudioFrame]:
+        for block in filter(np.size, blocks):
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block), "flt", "mono")
+            frame.sample_rate = _RATE
+            yield frame
+
+    def decodes() -> Iterator[Block]:
+        for frame in chain(frames(), [None]):
+            parts = []
+            for packet in encoder.encode(frame):
+                bits[:] += 8 * packet.size
+                parts += [part.to_ndarray() for part in decoder.decode(av.Packet(bytes(packet)))]
+            if parts:
+                yield as_float(np.concatenate(parts, 1))
+
+    return cut(decodes(), delay, length)

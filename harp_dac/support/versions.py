@@ -1,0 +1,14 @@
+"""The versions that a run or a result records."""
+
+import platform
+from importlib import metadata
+
+from harp_dac import __version__
+
+_LIBRARIES = """torch torchaudio descript-audio-codec descript-audiotools argbind tensorboard
+soundfile av numpy""".split()
+
+
+def versions() -> dict[str, str]:
+    own = {"harp-dac": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _LIBRARIES}
