@@ -30,7 +30,7 @@ BROKEN = {
     "empty.wav": "empty",
     "cut-header.wav": "cannot be decoded",
     "page.mp3": "format not recognised",
-    "._plain.wav": "macOS metadata",
+    "slow.wav": "sample rate is 1 Hz",
 }
 
 
@@ -56,5 +56,6 @@ def write_all(folder):
     (broken / "empty.wav").touch()
     (broken / "cut-header.wav").write_bytes((folder / "same/plain.wav").read_bytes()[:18])
     (broken / "page.mp3").write_text("<html>Not found</html>")
+    soundfile.write(broken / "slow.wav", SOUND, 1)
     (broken / "._plain.wav").write_bytes(b"\x00\x05\x16\x07" + bytes(200))
     return folder

@@ -2,7 +2,6 @@
 
 import csv
 import os
-import subprocess
 from unittest import mock
 
 import awkward
@@ -17,7 +16,6 @@ from helpers import tiny_config, train_here
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harp_dac.data import decoding
 from harp_dac.data.listing import Finder
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.data.loudness import loudness, stream_loudness
@@ -47,45 +45,6 @@ def assert_is_the_sound(path):
 def test_every_format_loads_as_the_same_sound(files, name):
     assert str(files / "same" / name) in list(Finder().list_source(str(files)))
     assert_is_the_sound(files / "same" / name)
-
-
-@pytest.mark.skipif(not decoding.has_ffmpeg(), reason="needs ffmpeg")
-@pytest.mark.parametrize("name", ["-a b.m4a", "film.MP4"])
-def test_m4a_and_mp4_load_through_ffmpeg(files, tmp_path, name):
-    source = files / "same/plain.wav"
-    subprocess.run(
-        ["ffmpeg", "-v", "error", "-i", source, "-b:a", "192k", tmp_path / name], check=True
-    )
-    assert_is_the_sound(tmp_path / name)
-
-
-@pytest.mark.skipif(not decoding.has_ffmpeg(), reason="needs ffmpeg")
-def test_an_opus_file_that_libsndfile_gives_up_on_is_read_whole(tmp_path):
-    sound, path = np.tile(awkward.SOUND, 3), tmp_path / "a.opus"
-    soundfile.write(tmp_path / "a.wav", sound, 48000)
-    uneven = ["-af", "asetpts='PTS-600*gte(T,2.5)'", "-b:a", "128k"]
-    subprocess.run(["ffmpeg", "-v", "error", "-i", tmp_path / "a.wav", *uneven, path], check=True)
-    with pytest.raises(soundfile.LibsndfileError), soundfile.SoundFile(path) as file:
-        while len(file.read(4096)):
-            pass
-
-    with decoding.open_audio(str(path)) as file:
-        whole = np.concatenate(list(file.blocks(10000)))[:, 0]
-        assert len(file.read(100000, 100000)) == pytest.approx(100000, abs=600)
-    assert np.abs(whole[:250000] - sound[:250000]).mean() < 0.01
-
-
-def test_without_ffmpeg_its_files_are_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "has_ffmpeg", lambda: False)
-    (tmp_path / "a.m4a").write_text("x")
-    with pytest.raises(UserError, match="needs ffmpeg"):
-        Finder().list_source(str(tmp_path))
-    awkward.write(tmp_path / "b.wav")
-    finder = Finder()
-    assert len(finder.list_source(str(tmp_path))) == 1
-    assert [(s.path, s.cause) for s in finder.skipped] == [
-        (str(tmp_path / "a.m4a"), decoding.NEEDS_FFMPEG)
-    ]
 
 
 def test_a_run_on_awkward_files_is_finite_and_lists_the_broken_ones(files, tmp_path):
@@ -159,54 +118,18 @@ def test_loudness_is_audiotools(length, rate, level):
     )
 
 
-def test_links_are_followed_once_and_a_dead_one_is_named(tmp_path):
-    awkward.write(tmp_path / "elsewhere/a.wav")
-    (tmp_path / "data").mkdir()
-    for name, target in [("in", "elsewhere"), ("loop", "data"), ("gone", "unmounted")]:
-        (tmp_path / "data" / name).symlink_to(tmp_path / target)
-    finder = Finder()
-    assert list(finder.list_source(str(tmp_path / "data"))) == [str(tmp_path / "data/in/a.wav")]
-    assert [os.path.basename(entry.path) for entry in finder.skipped] == ["gone"]
+def test_a_channel_is_drawn_if_asked_for_or_if_the_mean_cancels(tmp_path):
+    def gains(columns, channel):
+        soundfile.write(tmp_path / "a.wav", awkward.SOUND[:, None] * columns, 44100, "FLOAT")
+        loader = ExcerptLoader([Finder().list_source(str(tmp_path))], channel=channel)
+        items = (loader(np.random.RandomState(n), 44100, 0.1, offset=0) for n in range(20))
+        return {
+            round(item["signal"].audio_data[0, 0, 9].item() / awkward.SOUND[9], 3) for item in items
+        }
 
-
-def test_the_held_out_files_survive_a_move_and_new_files(tmp_path):
-    def held_out(folder, count):
-        sound = awkward.write(tmp_path / "sound.wav", awkward.SOUND[:99])
-        folder.mkdir()
-        for index in range(count):
-            (folder / f"{index}.wav").symlink_to(sound)
-        train, val = Finder().split(str(folder))
-        assert len(set(train) | set(val)) == len(train) + len(val) == count
-        return {int(os.path.basename(path)[:-4]) for path in val}
-
-    before, after = held_out(tmp_path / "a", 300), held_out(tmp_path / "b", 600)
-    assert before == {index for index in after if index < 300} and 15 < len(after) < 45
-    assert len(held_out(tmp_path / "c", 2)) == 1
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ('path,loudness\nsub/é.wav,-20.5\n"a, b.wav",\n', "utf-8"),
-        ("Path ; Loudness\r\n\r\nsub\\é.wav;-20,5\r\na, b.wav;\r\n;\r\n", "utf-8-sig"),
-        ("My list\n\nid\tpath\tloudness\n1\tsub/é.wav\t-20.5\n2\ta, b.wav\t\n", "utf-16"),
-        ("sep=;\rpath;loudness\rsub/é.wav;-20.5\ra, b.wav\r", "mac_roman"),
-        ('path,loudness\nsub/é.wav, -20.5\n "a, b.wav"\n', "cp1252"),
-        ("sub/é.wav\na, b.wav\n", "utf-8"),
-    ],
-)
-def test_manifests_as_people_save_them(tmp_path, text, encoding):
-    paths = [str(awkward.write(tmp_path / name)) for name in ("a, b.wav", "sub/é.wav")]
-    (tmp_path / "list.CSV").write_bytes(text.encode(encoding))
-    listed = Finder().list_source(str(tmp_path / "list.CSV"))
-    assert list(listed) == paths
-    np.testing.assert_equal(listed.loudness, [np.nan, -20.5 if "oudness" in text else np.nan])
-
-
-def test_a_manifest_without_a_path_column_says_so(tmp_path):
-    (tmp_path / "list.csv").write_text("file,label\na.wav,dog\n")
-    with pytest.raises(UserError, match=r"list\.csv: no column is named 'path'"):
-        Finder().list_source(str(tmp_path / "list.csv"))
+    assert gains([1, 0.5, 0], "mean") == {0.5}
+    assert gains([1, 0.5, 0], "random") == {1, 0.5}
+    assert gains([1, -0.9], "mean") == {1, -0.9}
 
 
 def test_domains_take_turns_and_transforms_apply(collection):

@@ -123,19 +123,30 @@ def test_the_report_works_offline_in_chromium(output, tmp_path):
         browser.get(shutil.copy(output / "report.html", tmp_path / "alone.html").as_uri())
         text, ask = browser.find_element("tag name", "body").text, browser.execute_script
         assert f"{HOSTILE}/a.wav" in text and "Harmonic probe" in text
-        assert ask("return [...document.images].map(i => i.naturalWidth > 500)") == [True] * 3
+        assert ask("return [...document.images].map(i => i.naturalWidth > 500)") == [True] * 7
         assert ask("return performance.getEntriesByType('resource').length") == 0
 
-        audio = "document.querySelector('audio')"
+        audio = "document.querySelector('#examples ~ .player audio')"
         WebDriverWait(browser, 20).until(lambda _: ask(f"return {audio}.readyState") > 0)
         ask(f"{audio}.currentTime = 0.3; {audio}.defaultPlaybackRate = 0")
-        button = browser.find_elements("tag name", "button")[2]
+        button = browser.find_elements("css selector", "#examples ~ .player button")[2]
         button.click()
         WebDriverWait(browser, 20).until(
             lambda _: ask(f"return {audio}.readyState > 1 && !{audio}.paused")
         )
         assert ask(f"return {audio}.src") == button.get_attribute("data-audio")
         assert ask(f"return {audio}.currentTime") == pytest.approx(0.3, abs=0.01)
+        assert text.index("Means over 4 files") < text.index("Made from\nScores")
+
+        browser.find_element("css selector", "#worst ~ details summary").click()
+        browser.find_elements("css selector", "details .player button")[1].click()
+        WebDriverWait(browser, 20).until(
+            lambda _: ask("return document.querySelector('audio').duration")
+        )
+        phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": True}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        ask("for (const part of document.querySelectorAll('details')) part.open = true")
+        assert ask("return document.documentElement.scrollWidth") == 360
         assert browser.get_log("browser") == []
 
 

@@ -73,7 +73,9 @@ def test_every_package_is_shipped():
 
 
 def test_the_documented_loop_trains_a_stock_dac():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    (example,) = re.findall(
+        r"```python\n(import torch.*?)```", (ROOT / "README.md").read_text(), re.DOTALL
+    )
     model, start = tiny_dac(), tiny_dac().state_dict()
     scope = {"model": model, "batches": [noise(seed=seed) for seed in range(3)]}
     scope["my_losses"] = torch.nn.functional.l1_loss

@@ -50,8 +50,14 @@ def _rows(path: str, endings: Collection[str], lines: Iterator[str]) -> Iterator
             name = cells[place].strip() if place < len(cells) else ""
             is_comment = name.startswith("#") and extension(name) not in endings
             if name and name.lower() != "path" and not is_comment:
-                cell = cells[int(level)].strip() if level < len(cells) else ""
-                yield name, _loudness(cell, name, path) if cell else math.nan
+                # A row such as a total may hold anything in its other cells.
+                has_level = level < len(cells) and (
+                    extension(name) in endings or os.path.isfile(name)
+                )
+                yield (
+                    name,
+                    _loudness(cells[int(level)].strip(), name, path) if has_level else math.nan,
+                )
     except csv.Error as error:
         raise UserError(f"{path}: not a readable CSV file: {error}") from None
 

@@ -203,9 +203,7 @@ def increment_spectra(analysis: Result, unit: str) -> Table:
 
 def harmonics(analysis: Result) -> Table:
     def cell(values: Result, decimals: int) -> Cell:
-        return Cell(
-            f"{number_cell(values['mean'], decimals).text} ± {number_cell(values['std'], decimals).text}"
-        )
+        return Cell(" ± ".join(number_cell(values[n], decimals).text for n in ("mean", "std")))
 
     rows = [
         [Cell(system["name"])]

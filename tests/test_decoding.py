@@ -1,0 +1,145 @@
+"""One promise for every format: excerpts are slices of the whole, which is as long as FFmpeg's."""
+
+import functools
+import shutil
+import subprocess
+
+import awkward
+import numpy as np
+import pytest
+import soundfile
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from harp_dac.data import decoding, ffmpeg
+from harp_dac.data.decoding import UnreadableAudio, open_audio
+
+pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="its inputs need ffmpeg")
+
+# A name that starts with "piped" gets no length into its header.
+FORMATS = {
+    **dict.fromkeys(["a.flac", "a.mp3", "a.mp2", "a.ogg", "a.opus", "-a b.m4a", "a.aac"], ""),
+    **dict.fromkeys(["a.webm", "a.mka", "a.ac3", "a.wma", "a.wv", "a.tta", "film.MP4"], ""),
+    "vbr-no-header.mp3": "-q:a 4 -write_xing 0",
+    "low.mp3": "-ar 16000 -b:a 8k",
+    "aac-inside.mp3": "-c:a aac -f adts",
+    "flac-inside.ogg": "-c:a flac",
+    "speex.ogg": "-c:a libspeex -ar 32000",
+    "silk.opus": "-b:a 8k",
+    "uneven.opus": "-af asetpts=PTS-600*gte(T\\,2.5)",
+    "alac.m4a": "-c:a alac",
+    "gsm.wav": "-ac 1 -ar 8000 -c:a libgsm_ms",
+    "adpcm.wav": "-c:a adpcm_ms",
+    "piped.flac": "-f flac",
+    "piped.webm": "-f webm",
+    "piped.wav": "-f wav",
+}
+DAMAGED = [
+    f"{how} a.{end}" for how in ("joined", "cut") for end in ("mp3", "aac", "ogg", "opus", "flac")
+]
+
+
+def ffmpeg_command(source, *options):
+    words = ["ffmpeg", "-v", "quiet", "-i", source, *options]
+    return subprocess.run(words, capture_output=True).stdout
+
+
+@pytest.fixture(scope="module")
+def made(tmp_path_factory):
+    folder, noise = tmp_path_factory.mktemp("formats"), np.random.default_rng(0).normal(size=44100)
+    sound = np.concatenate([0.1 * noise, awkward.SOUND, 0 * noise, awkward.SOUND[::-1]])
+    soundfile.write(folder / "source.wav", sound[:, None] * [1, 0.5], 44100)
+
+    @functools.cache
+    def make(name):
+        how, _, other = name.partition(" ")
+        if how in ("joined", "cut"):
+            data = make(other).read_bytes()
+            (folder / name).write_bytes(2 * data if how == "joined" else data[: 4 * len(data) // 5])
+        else:
+            target = "-" if name.startswith("piped") else folder / name
+            if data := ffmpeg_command(folder / "source.wav", *FORMATS[name].split(), target):
+                (folder / name).write_bytes(data)
+        return folder / name
+
+    return make
+
+
+def whole(path):
+    with open_audio(str(path)) as file:
+        samples = np.concatenate(list(file.blocks(30000)))
+        assert len(samples) == file.frames
+        return samples
+
+
+@pytest.mark.parametrize("name", [*FORMATS, *DAMAGED])
+def test_excerpts_are_slices_of_a_whole_that_is_ffmpegs(made, name, monkeypatch):
+    path = made(name)
+    samples = whole(path)
+    is_chained = name.startswith("joined") and not name.endswith(("mp3", "aac"))
+    # FFmpeg's own versions disagree about the samples at such a joint.
+    source, copies = (made(name.removeprefix("joined ")), 2) if is_chained else (path, 1)
+    theirs = np.frombuffer(copies * ffmpeg_command(source, "-f", "f32le", "-"), "<f4")
+    assert samples.size == theirs.size
+    assert np.std(samples.flatten() - theirs) < 1e-3 * theirs.std()
+
+    monkeypatch.setattr(ffmpeg, "HELD_SECONDS", 1)  # as if the file were long
+    indexed = whole(path)
+    assert np.std(indexed - samples) < 0.25 * samples.std()  # some codecs draw noise
+
+    @settings(max_examples=6)
+    @given(st.lists(st.tuples(st.floats(0, 1), st.integers(1, 70000)), min_size=1, max_size=4))
+    @example([(0.3, 16758), (0.6, 16758), (0.97, 9000), (0.49, 20000), (0, 1)])
+    def promise(excerpts):
+        with open_audio(str(path)) as file:
+            for place, count in excerpts:
+                start = int(place * file.frames)
+                found = file.read_channels(start, count)
+                np.testing.assert_allclose(found, indexed[start : start + count], atol=1e-5)
+
+    promise()
+
+
+def test_streams_of_other_rates_and_channels_are_joined(tmp_path):
+    for ending in ("mp3", "ogg", "flac"):
+        parts = [(44100, 2), (16000, 1), (44100, 2)]
+        files = [
+            awkward.write(tmp_path / f"{n}.{ending}", rate=r, channels=c)
+            for n, (r, c) in enumerate(parts)
+        ]
+        (tmp_path / "all").write_bytes(b"".join(file.read_bytes() for file in files))
+        samples = whole(tmp_path / "all")
+        assert samples.shape == (pytest.approx(6 * 44100, rel=0.03), 2)
+        assert samples[100000:170000].std() == pytest.approx(awkward.SOUND.std(), rel=0.03)
+        with open_audio(str(tmp_path / "all")) as file:
+            np.testing.assert_allclose(
+                file.read(80000, 50000), samples[80000:130000].mean(1), atol=1e-5
+            )
+
+
+def test_a_long_file_is_decoded_whole_only_once(made, tmp_path, monkeypatch):
+    monkeypatch.setattr(ffmpeg, "HELD_SECONDS", 1)
+    path = shutil.copy(made("a.webm"), tmp_path)
+    expected = whole(path)
+    decoding._plans.clear()  # as in another process
+    monkeypatch.setattr(ffmpeg, "survey", None)
+    monkeypatch.setattr(ffmpeg.Indexed, "_from_the_start", None)
+    with open_audio(path) as file:
+        np.testing.assert_array_equal(file.read_channels(200000, 999), expected[200000:200999])
+
+
+def test_neither_a_name_nor_a_playlist_opens_anything_else(made, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(made("a.aac"), "a.aac")
+    shutil.copy(made("a.webm"), "file:a.aac")
+    assert len(whole("file:a.aac")) == len(whole(made("a.webm"))) != len(whole("a.aac"))
+    playlists = [
+        "ffconcat version 1.0\nfile a.aac\n",
+        f"#EXTM3U\n#EXT-X-TARGETDURATION:6\n#EXTINF:6,\n{tmp_path}/a.aac\n#EXT-X-ENDLIST\n",
+    ]
+    for text in playlists:
+        (tmp_path / "list.m4a").write_text(text)
+        with pytest.raises(UnreadableAudio, match="format not recognised"):
+            whole("list.m4a")
+    with pytest.raises(UnreadableAudio, match="No such file"):
+        whole("concat:a.aac|a.aac")
