@@ -88,7 +88,7 @@ def test_codes_and_audio_are_those_of_the_whole_signal(models, which, length, ch
         levelled = (
             AudioSignal(audio[channel], model.sample_rate).normalize(-16).ensure_max_of_audio()
         )
-        assert gain == pytest.approx(levelled.audio_data[0, 0, 0] / audio[channel, 0], rel=0.01)
+        assert gain == pytest.approx(levelled.audio_data[0, 0, 0].item() / audio[channel, 0], rel=0.01)
         codes, expected = stock(model, np.float32(gain) * audio[channel])
         np.testing.assert_array_equal(tokens.codes[channel], codes)
         common = min(length, len(expected))
@@ -298,7 +298,7 @@ def test_a_damaged_file_is_refused_or_reads_as_before(weights, tmp_path, name):
     fuzz()
     if "hdac" in name:
         path.write_bytes(data[:28] + struct.pack("<Q", 2**62) + data[36:])
-        with mock.patch("zlib.crc32", None), pytest.raises(UserError, match="header claims 1.0"):
+        with mock.patch("zlib.crc32", None), pytest.raises(UserError, match=r"header claims 1\.0"):
             tokenizer.load(path)
 
 

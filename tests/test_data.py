@@ -89,7 +89,7 @@ def test_only_the_excerpt_of_a_long_file_is_read(tmp_path):
         soundfile.SoundFile, "read", autospec=True, side_effect=soundfile.SoundFile.read
     ) as read:
         excerpt(path)
-    assert [call.args[1] for call in read.call_args_list] == [22050]
+    assert [call.args[1] for call in read.call_args_list] == [1, 22050]  # its last sample is tried
 
 
 def test_excerpts_are_those_of_audiotools_loader(collection):

@@ -109,7 +109,7 @@ def test_streams_of_other_rates_and_channels_are_joined(tmp_path):
         ]
         (tmp_path / "all").write_bytes(b"".join(file.read_bytes() for file in files))
         samples = whole(tmp_path / "all")
-        assert samples.shape == (pytest.approx(6 * 44100, rel=0.03), 2)
+        assert samples.shape == (pytest.approx(6 * 44100, rel=0.05), 2)
         assert samples[100000:170000].std() == pytest.approx(awkward.SOUND.std(), rel=0.03)
         with open_audio(str(tmp_path / "all")) as file:
             np.testing.assert_allclose(

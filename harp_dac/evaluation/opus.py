@@ -1,6 +1,7 @@
 """Opus as a yardstick: libopus at variable bitrate, in mono, in frames of 20 ms."""
 
 import functools
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 
 from harp_dac.coding.codec import input_gain
 from harp_dac.data.audio import as_float
-from harp_dac.data.streams import Block, Stacked, cut, resampled
+from harp_dac.data.streams import Block, Stacked, cut, fitted, resampled
 from harp_dac.evaluation.base import System
 from harp_dac.evaluation.references import Reference, Span
 
 _RATE = 48000
+_REACH, _ALIGNED_ON = 8, 30 * _RATE  # samples
 
 
 class Opus(System):
@@ -38,14 +40,26 @@ class Opus(System):
         gain = np.float32(input_gain(reference.read(_RATE, span), _RATE))
         length = sum(block.shape[1] for block in reference.read(_RATE, span))
         bits = np.zeros(len(self.asked)) if bits is None else bits
+
+        def levelled() -> Iterator[Block]:
+            return (gain * block for block in reference.read(_RATE, span))
+
+        start = np.concatenate(list(cut(levelled(), 0, _ALIGNED_ON)), 1)
         tiers: list[Iterable[Block]] = [
-            _coded((gain * b for b in reference.read(_RATE, span)), length, kbps, bits[n : n + 1])
+            fitted(_coded(levelled(), kbps, _lag(start, kbps), bits[n : n + 1]), 1, length)
             for n, kbps in enumerate(self.asked)
         ]
         return resampled((block / gain for block in functools.reduce(Stacked, tiers)), _RATE, rate)
 
 
-def _coded(blocks: Iterable[Block], length: int, kbps: float, bits: Any) -> Iterator[Block]:
+def _lag(audio: Block, kbps: float) -> int:
+    """Opus's speech modes are a few samples off the delay that it states, which can cost 9 dB."""
+    early = _coded([audio], kbps, -_REACH, np.zeros(1))
+    decode = np.concatenate(list(fitted(early, 1, audio.shape[1] + 2 * _REACH)), 1)
+    return int(np.correlate(decode[0], audio[0]).argmax()) - _REACH
+
+
+def _coded(blocks: Iterable[Block], kbps: float, lag: int, bits: Any) -> Iterator[Block]:
     encoder: Any = av.CodecContext.create("libopus", "w")
     encoder.sample_rate, encoder.layout, encoder.format = _RATE, "mono", "flt"
     encoder.bit_rate = round(1000 * kbps)
@@ -70,4 +84,4 @@ def _coded(blocks: Iterable[Block], length: int, kbps: float, bits: Any) -> Iter
             if parts:
                 yield as_float(np.concatenate(parts, 1))
 
-    return cut(decodes(), delay, length)
+    return cut(decodes(), delay + lag, sys.maxsize)
