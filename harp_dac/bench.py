@@ -41,12 +41,13 @@ def main(argv: list[str]) -> None:
     add("--compile", action=BooleanOptionalAction, help="as the trainer's key")
     add("--count", action="store_true", help="count what a GPU would pay, in place of timing")
     add("--loader", metavar="DIR", help="time the loaders on this audio, in place of steps")
+    add("--coding", metavar="DIR", help="time encode and decode on this audio, in place of steps")
     add_device(parser)
     args = parser.parse_args(argv)
     if args.batch_size % 4:
         raise UserError("--batch_size must be a multiple of 4, so that sampled takes a quarter")
-    if args.count and (args.loader or args.precision != "fp32"):
-        raise UserError("--count takes no --loader, and no --precision but fp32")
+    if args.count and (args.loader or args.coding or args.precision != "fp32"):
+        raise UserError("--count takes no --loader or --coding, and no --precision but fp32")
     if args.output.is_dir():
         raise UserError(f"--output {args.output} is a folder; give a file")
     args.output.parent.mkdir(parents=True, exist_ok=True)
@@ -54,6 +55,7 @@ def main(argv: list[str]) -> None:
     import torch
 
     from harp_dac.benchmark.arms import Workload
+    from harp_dac.benchmark.coding import compare_coding
     from harp_dac.benchmark.counts import count_steps
     from harp_dac.benchmark.loading import compare_loaders
     from harp_dac.benchmark.steps import compare_steps
@@ -63,6 +65,8 @@ def main(argv: list[str]) -> None:
     if args.loader:
         torch.set_num_threads(1)  # as in a loader process
         results = compare_loaders(args.loader, args.duration or 1.0)
+    elif args.coding:
+        results = compare_coding(args.coding, args.size, choose_device(args.device).type)
     elif args.count:
         sizes = args.size, args.batch_size, args.duration or 1.0, args.groups
         load = Workload(*sizes, compile=args.compile)

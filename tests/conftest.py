@@ -15,7 +15,14 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 torch.backends.cudnn.allow_tf32 = False  # for the references, on a GPU
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None, phases=["explicit", "generate"])
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    phases=["explicit", "generate"],
+)
 settings.load_profile("seeded")
 
 

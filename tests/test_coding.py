@@ -88,7 +88,9 @@ def test_codes_and_audio_are_those_of_the_whole_signal(models, which, length, ch
         levelled = (
             AudioSignal(audio[channel], model.sample_rate).normalize(-16).ensure_max_of_audio()
         )
-        assert gain == pytest.approx(levelled.audio_data[0, 0, 0].item() / audio[channel, 0], rel=0.01)
+        assert gain == pytest.approx(
+            levelled.audio_data[0, 0, 0].item() / audio[channel, 0], rel=0.01
+        )
         codes, expected = stock(model, np.float32(gain) * audio[channel])
         np.testing.assert_array_equal(tokens.codes[channel], codes)
         common = min(length, len(expected))

@@ -40,6 +40,9 @@ _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
     "dac-gan": ("dac44k", _ADVERSARIAL),
     "harp-gan": ("harp44k", _ADVERSARIAL),
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
+    # A fitted quantizer has settled what each stage codes. Here the loss gets to decide it.
+    "random-harp": ("harp44k", _RANDOM_QUANTIZER | _BY_GRADIENT),
+    "random-ordered": ("harp44k-ordered", _RANDOM_QUANTIZER | _BY_GRADIENT),
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
 
@@ -49,9 +52,19 @@ ARMS |= {"released": "harp44k-released", "bscodec": "bscodec44k"}
 ARMS |= {name: recipe for name, (recipe, _) in _CHANGED.items()}
 OWN_KEYS = {name: keys for name, (_, keys) in _CHANGED.items()}
 # Arms that don't begin with the others: the arm that each continues, if any.
-OWN_STARTS = {f"random-{n}": None for n in _CODEBOOKS} | {
-    f"tuned-{n}": "random-gradient" for n in _CODEBOOKS
-}
+OWN_STARTS: dict[str, str | None] = {arm: None for arm in ARMS if arm.startswith("random-")}
+OWN_STARTS |= {f"tuned-{n}": "random-gradient" for n in _CODEBOOKS}
+
+
+def baseline_of(arm: str) -> str:
+    """The plain DAC with the same start."""
+    return (
+        f"{arm.partition('-')[0]}-gradient"
+        if arm in OWN_STARTS
+        else "dac-gan"
+        if arm.endswith("-gan")
+        else "dac"
+    )
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,17 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from harp_dac.study.tables import BASELINE, Run, span
+from harp_dac.study.tables import BASELINE, Run, change, span
 
-_SHOWN = ("start", BASELINE, "dropout-only", "harp", "band-weight-400", "shelf-only")
+_SHOWN = (
+    "start",
+    BASELINE,
+    "dropout-only",
+    "harp",
+    "band-weight-400",
+    "shelf-only",
+    "random-gradient",
+)
 _PANELS = {
     "si_sdr": ("SI-SDR lost against DAC (dB)", -1),
     "mel_distance": ("Mel distance added to DAC's", 1),
@@ -14,15 +22,13 @@ _PANELS = {
 
 
 def order_figure(runs: Sequence[Run]) -> Figure:
-    """At full rate. A run is set against the baseline of its own seed."""
-    baselines = {run["seed"]: run for run in runs if run["arm"] == BASELINE}
-    runs = [run for run in runs if run["seed"] in baselines and span(run) is not None]
+    runs = [run for run in runs if None not in (span(run), change(runs, run, "si_sdr"))]
     arms = dict.fromkeys(r["arm"] for r in runs if r["arm"] in _SHOWN or "ordered" in r["arm"])
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for axes, (metric, (label, sign)) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
         for arm in arms:
             own = [run for run in runs if run["arm"] == arm]
-            costs = [sign * (r[metric][-1] - baselines[r["seed"]][metric][-1]) for r in own]
+            costs = [sign * (change(runs, run, metric) or 0) for run in own]
             marker = "D" if "ordered" in arm else "o"
             axes.plot([span(run) for run in own], costs, marker, label=arm, alpha=0.8)
         axes.set(xlabel="Last group's centroid minus the first's", ylabel=label)

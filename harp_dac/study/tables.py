@@ -7,6 +7,7 @@ from statistics import mean, stdev
 from typing import Any
 
 from harp_dac.report.tables import EMPTY, Cell, Table, as_markdown
+from harp_dac.study.design import baseline_of
 
 Run = dict[str, Any]  # arm, seed, one list by tier for each metric, learned_centres and probe
 BASELINE = "dac"
@@ -17,7 +18,6 @@ def study_markdown(runs: Sequence[Run]) -> str:
     for run in runs:
         arms[run["arm"]].append(run)
     tiers = range(len(runs[0]["si_sdr"]))
-    baselines = {run["seed"]: run["si_sdr"][-1] for run in arms.get(BASELINE, [])}
 
     def table(title: str, columns: dict[str, Callable[[list[Run]], Cell]]) -> str:
         rows = [[Cell(arm), *(cell(own) for cell in columns.values())] for arm, own in arms.items()]
@@ -30,8 +30,7 @@ def study_markdown(runs: Sequence[Run]) -> str:
         }
 
     def gain(run: Run) -> float | None:
-        is_paired = run["seed"] in baselines and run["arm"] != BASELINE
-        return run["si_sdr"][-1] - baselines[run["seed"]] if is_paired else None
+        return None if run["arm"] == baseline_of(run["arm"]) else change(runs, run, "si_sdr")
 
     def rising(own: list[Run]) -> Cell:
         ordered = [
@@ -69,6 +68,14 @@ def study_markdown(runs: Sequence[Run]) -> str:
             table("Codebooks at full rate", codebooks),
             table("Harmonic probe", probe),
         ]
+    )
+
+
+def change(runs: Sequence[Run], run: Run, metric: str) -> float | None:
+    """At full rate, against the plain DAC of the same start and seed."""
+    wanted = baseline_of(run["arm"]), run["seed"]
+    return next(
+        (run[metric][-1] - r[metric][-1] for r in runs if (r["arm"], r["seed"]) == wanted), None
     )
 
 
