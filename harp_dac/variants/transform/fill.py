@@ -13,7 +13,7 @@ from harp_dac.variants.transform.spectrum import Spectrum, random_signs
 
 _BANDS = 32
 _STEPS, _CLIPS = 300, 700
-_DECADES_A_DECIBEL = 0.1  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
+_DECADES_A_DECIBEL = 0.14  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
 _DROPOUT = 0.2  # the share of clips fitted with fewer stages, so that low tiers are filled too
 _FLOOR = 1e-9
 
