@@ -136,7 +136,7 @@ def test_the_report_works_offline_in_chromium(output, tmp_path):
         )
         assert ask(f"return {audio}.src") == button.get_attribute("data-audio")
         assert ask(f"return {audio}.currentTime") == pytest.approx(0.3, abs=0.01)
-        assert text.index("Means over 4 files") < text.index("Made from\nScores")
+        assert text.index("Means over 4 files") < text.index("Harmonic probe")
 
         browser.find_element("css selector", "#worst ~ details summary").click()
         browser.find_elements("css selector", "details .player button")[1].click()

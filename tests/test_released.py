@@ -52,7 +52,7 @@ def test_its_checkpoint_continues_as_it_would_have_there(released, collection, c
     )
     keys = {"AdamW.eps": 1.0, "AdamW.lr": 1e-3, "ExponentialLR.gamma": 0.9}
     keys |= {"lambdas.band/loss": 400, "data": collection, "save_path": released / "run"}
-    state = train_here(keys=keys, resume=True)
+    state = train_here(keys=keys, resume=True, tf32=True)
     assert state.progress.history["step"] == [1, 2, 4]
     assert capsys.readouterr().out.count("Changed since") == 2  # data and num_iters
     for part in ("encoder", "quantizer", "decoder"):

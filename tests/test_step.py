@@ -20,6 +20,7 @@ from torch.utils._pytree import tree_leaves
 
 from harp_dac.benchmark.meters import count_work
 from harp_dac.benchmark.reference import ReferenceTrainer
+from harp_dac.kernels import snake
 from harp_dac.method.draws import Draws
 from harp_dac.training.state import TrainState
 from harp_dac.training.step import train_step
@@ -125,6 +126,7 @@ def test_a_step_on_the_meta_device_meets_no_cpu_tensor_and_reads_no_value(recipe
     monkeypatch.setattr(
         sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_, **__: None
     )
+    monkeypatch.setattr(snake, "run_compiled", lambda kernel, *tensors: kernel(*tensors))
     meta, mixed = World(torch.device("meta")), set()
     state = TrainState(tiny_config(recipe, {"GroupQuantizer.revive_below": 0.1}), meta.device)
     state.loss_scale.enabled = True

@@ -152,7 +152,8 @@ def test_the_shelf_is_the_target_of_every_loss_and_of_the_discriminator():
     assert logs["waveform/loss"].item() == pytest.approx(
         (fake - target).abs().mean().item(), rel=1e-5
     )
-    for real in heard[1::2]:
+    both, _, again = heard  # its own step takes the decode and the target in one pass
+    for real in (both[4:], again):
         torch.testing.assert_close(real, state.discriminator.preprocess(target))
 
 
