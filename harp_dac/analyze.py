@@ -2,6 +2,7 @@
 
 from harp_dac.support.arguments import Parser, add_systems, at_least
 from harp_dac.support.errors import run_command
+from harp_dac.support.processes import keep_freed_memory
 
 
 def main(argv: list[str]) -> None:
@@ -43,6 +44,7 @@ def main(argv: list[str]) -> None:
     from harp_dac.report.page import write_report
     from harp_dac.report.tables import as_text, harmonics, increment_spectra
 
+    keep_freed_memory()
     systems = load_checkpoints(args.weights, args.tiers, args.device)
     probe = Probe(args.tones, args.f0[0], args.f0[1], args.overtones, args.tone_seconds)
     analysis = analyze(

@@ -4,6 +4,7 @@ from argparse import ArgumentTypeError
 
 from harp_dac.support.arguments import Parser, add_systems, at_least
 from harp_dac.support.errors import run_command
+from harp_dac.support.processes import keep_freed_memory
 
 
 def _named_bitrate(text: str) -> tuple[str, float]:
@@ -78,6 +79,7 @@ def main(argv: list[str]) -> None:
     from harp_dac.report.page import write_report
     from harp_dac.report.tables import as_text
 
+    keep_freed_memory()
     systems = []
     if args.weights or args.estimate or not args.opus:
         sources = args.weights, args.estimate, args.tiers

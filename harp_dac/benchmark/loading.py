@@ -1,6 +1,7 @@
 """Clips a second from one loader process, beside audiotools' `AudioLoader`."""
 
 import time
+from contextlib import suppress
 from typing import Any
 from unittest import mock
 
@@ -9,11 +10,13 @@ import soundfile
 from audiotools.core import util
 from audiotools.data.datasets import AudioLoader
 
+from harp_dac.data.decoding import open_audio
 from harp_dac.data.listing import Finder
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.support.errors import UserError
 
 _ROUNDS, _CLIPS_A_ROUND = 5, 100
+_LONGEST_ROUND = 3.0  # seconds
 
 
 def compare_loaders(folder: str, duration: float) -> dict[str, Any]:
@@ -21,26 +24,38 @@ def compare_loaders(folder: str, duration: float) -> dict[str, Any]:
     files = Finder().list_source(folder)
     stock = AudioLoader([folder], ext=sorted({"." + path.rpartition(".")[2] for path in files}))
     loaders = {"stock": stock, "harp_dac": ExcerptLoader([files])}
-    seconds = dict.fromkeys(loaders, 0.0)
+    seconds, clips = dict.fromkeys(loaders, 0.0), dict.fromkeys(loaders, 0)
+
+    others: dict[str, util.Info] = {}
 
     def info(path: str) -> util.Info:  # audiotools 0.7.2 asks torchaudio, which no longer knows
-        found = soundfile.info(path)
-        return util.Info(found.samplerate, found.frames)
+        if path not in others:
+            with suppress(soundfile.LibsndfileError):
+                found = soundfile.info(path)
+                return util.Info(found.samplerate, found.frames)
+            with open_audio(path) as file:  # once, which flatters stock
+                others[path] = util.Info(file.rate, file.frames)
+        return others[path]
 
     with mock.patch.object(util, "info", info):
         for turn in range(_ROUNDS + 1):
             for name, loader in loaders.items():
-                started = time.perf_counter()
+                started, count = time.perf_counter(), 0
                 for index in range(turn * _CLIPS_A_ROUND, (turn + 1) * _CLIPS_A_ROUND):
                     try:
                         loader(np.random.RandomState(index), 44100, duration, global_idx=index)
                     except (RuntimeError, IndexError) as error:
                         raise UserError(f"{folder}: the {name} loader failed: {error}") from None
-                seconds[name] += (time.perf_counter() - started) * (turn > 0)  # the first warms up
+                    count += 1
+                    if time.perf_counter() - started > _LONGEST_ROUND:
+                        break
+                if turn:  # the first warms up
+                    seconds[name] += time.perf_counter() - started
+                    clips[name] += count
     return {
         name: {
-            "clips_per_second": _ROUNDS * _CLIPS_A_ROUND / spent,
-            "speed_ratio": seconds["stock"] / spent,
+            "clips_per_second": clips[name] / spent,
+            "speed_ratio": clips[name] / spent * seconds["stock"] / clips["stock"],
         }
         for name, spent in seconds.items()
     }

@@ -148,7 +148,9 @@ def _conv2d(layer: Any, x: Tensor) -> Tensor:
 
 
 def _suits_taps(layer: Any, x: Tensor) -> bool:
-    return x.is_cpu and layer.groups == 1 and not torch.is_autocast_enabled("cpu")
+    """In inference, oneDNN is the faster."""
+    is_plain = not (torch.is_autocast_enabled("cpu") or torch.is_inference_mode_enabled())
+    return x.is_cpu and layer.groups == 1 and is_plain
 
 
 def _by_taps(layer: Any, x: Tensor, weight: Tensor) -> Tensor:
