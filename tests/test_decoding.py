@@ -21,6 +21,7 @@ FORMATS = {
     **dict.fromkeys(["a.flac", "a.mp3", "a.mp2", "a.ogg", "a.opus", "-a b.m4a", "a.aac"], ""),
     **dict.fromkeys(["a.webm", "a.mka", "a.ac3", "a.wma", "a.wv", "a.tta", "film.MP4"], ""),
     "vbr-no-header.mp3": "-q:a 4 -write_xing 0",
+    "cbr-no-header.mp3": "-write_xing 0",
     "low.mp3": "-ar 16000 -b:a 8k",
     "aac-inside.mp3": "-c:a aac -f adts",
     "flac-inside.ogg": "-c:a flac",

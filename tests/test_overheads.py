@@ -9,6 +9,7 @@ import torch
 from helpers import CPU, logged_values, noise, tiny_state, train_here
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from harp_dac.support import cores
 from harp_dac.training import buckets, datasets, loop
 from harp_dac.training.reporting import Log
 from harp_dac.training.step import train_step
@@ -98,3 +99,17 @@ def test_a_machines_processes_share_its_loader_workers(monkeypatch):
 def test_an_nccl_error_keeps_its_cause():
     text = "NCCL error in: x.cpp:1\nLast error:\nNo route to host\nException raised from f at x"
     assert cause_of(torch.distributed.DistBackendError(text)).endswith("No route to host")
+
+
+def test_threads_follow_the_cores_that_others_leave_free(monkeypatch, capsys):
+    threads, clock, free = [4], [0.0], [0.0]
+    monkeypatch.setattr(cores, "_state", {})
+    monkeypatch.setattr(cores, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(cores, "_free_seconds", lambda: free[0])
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads[-1])
+    monkeypatch.setattr(torch, "set_num_threads", threads.append)
+    cores.enable()
+    for available in (3.9, 2.2, 0.1, 8):
+        clock[0], free[0] = clock[0] + 2, free[0] + 2 * available
+        cores.share()
+    assert threads == [4, 2, 1, 4] and capsys.readouterr().err.count("2 of 4 threads") == 1

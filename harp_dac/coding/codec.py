@@ -93,7 +93,12 @@ class ModelCodec(Codec):
             return
         model, self._is_running = self.model, True
         try:
-            with torch.inference_mode(), weights_computed_once(model), faster_codec(model), tf32(False):
+            with (
+                torch.inference_mode(),
+                weights_computed_once(model),
+                faster_codec(model),
+                tf32(False),
+            ):
                 yield
         finally:
             self._is_running = False

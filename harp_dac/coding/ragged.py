@@ -8,6 +8,8 @@ import torch
 from dac.model.dac import Decoder, Encoder
 from torch import Tensor, nn
 
+from harp_dac.support import cores
+
 # Seconds in a batch, padding included. A CPU gains only from batching the shortest clips.
 _BATCH_SECONDS = {"cpu": 3.0, "cuda": 40.0}
 _MOST_PADDING = 0.15
@@ -23,6 +25,8 @@ def run_ragged(network: nn.Module, inputs: Sequence[Any], seconds_a_step: float)
     )
     outputs: dict[int, Tensor] = {}
     for rows in _batches(lengths, budget, _MOST_PADDING * is_stock):
+        if inputs[0].is_cpu:
+            cores.share()
         longest = lengths[rows[0]]
         batch = torch.stack([nn.functional.pad(inputs[r], (0, longest - lengths[r])) for r in rows])
         outputs |= zip(rows, _run(network, batch, [lengths[r] for r in rows]), strict=True)

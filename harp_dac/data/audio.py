@@ -54,7 +54,7 @@ class Sliced(AudioFile):
         if start >= end:
             return np.zeros((0, self.channels), np.float32)
         samples = self.slice(start, end)
-        if samples.size and not np.abs(samples).max() < _MAX_AMPLITUDE:
+        if samples.size and not -_MAX_AMPLITUDE < samples.min() <= samples.max() < _MAX_AMPLITUDE:
             raise UnreadableAudio("the samples include NaN, infinite or absurdly large values")
         return samples
 
@@ -135,13 +135,15 @@ def with_channels(samples: Samples, channels: int) -> Samples:
 
 
 def to_mono(samples: Samples) -> Samples:
+    if samples.shape[1] == 1:
+        return samples[:, 0]
     # A product, because numpy's mean over a short last axis is many times slower.
     return samples @ np.full(samples.shape[1], 1 / samples.shape[1], np.float32)
 
 
-def cancel(energy_of_mean: float, energies: NDArray) -> bool:
+def cancel(energy_of_mean: float, energy_of_all: float, channels: int) -> bool:
     """Whether the channels' mean is 10 dB weaker than that of unrelated channels would be."""
-    return bool(len(energies) * energy_of_mean < 0.1 * energies.mean())
+    return channels**2 * energy_of_mean < 0.1 * energy_of_all
 
 
 def as_float(samples: NDArray) -> Samples:

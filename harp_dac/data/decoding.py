@@ -158,7 +158,9 @@ def _open(span: Span, stack: ExitStack) -> Sliced:
         return audio
     if "links" in plan:
         return _joined(span, plan["links"].tolist(), stack)
-    reader = ffmpeg.Indexed(span, plan) if "cells" in plan else Libsndfile(span)
+    reader = (
+        ffmpeg.Indexed(span, plan) if "cells" in plan else Libsndfile(span, int(plan["shape"][0]))
+    )
     stack.callback(reader.close)
     return reader
 
@@ -174,7 +176,7 @@ def _examine(span: Span, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]
     else:
         stack.callback(fast.close)
         # libsndfile finds a place in an MP3 by reading up to it.
-        if (fast.format != "MP3" or span.size <= 4 * _SCANNED_AT_ONCE) and fast.is_right():
+        if (fast.format != "MP3" or span.size <= _SCANNED_AT_ONCE) and fast.is_right():
             return {"shape": np.array([fast.frames, fast.rate, fast.channels])}, fast
     try:
         found = ffmpeg.survey(span)

@@ -14,6 +14,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av.audio.frame import format_dtypes
 from numpy.typing import NDArray
 
 from harp_dac.data.audio import (
@@ -29,7 +30,9 @@ from harp_dac.data.span import Span
 from harp_dac.support.cache import Arrays
 
 HELD_SECONDS = 30
-_CELL_SECONDS, _RUN_IN_SECONDS = 1.5, 0.4
+_CELL_SECONDS, _SHORT_CELL_SECONDS, _RUN_IN_SECONDS = 1.5, 0.25, 0.4
+# After a run-in these give the same samples wherever they began, so cells can be taken in a row.
+_REPEATABLE = ("alac", "flac", "mp3float", "tta", "vorbis", "wavpack")
 # Playlists and the like are left out, and no protocol is allowed: content opens nothing else.
 _BY_BYTES = "aac ac3 amr dts eac3 flac loas mp3 ogg".split()
 _BY_TIME = "aiff ape asf au avi caf flv matroska mov mpc mpc8 mpegts tak tta w64 wav wv".split()
@@ -63,19 +66,22 @@ def survey(span: Span) -> HeldAudio | Arrays:
                 total += frame.samples
                 if total <= HELD_SECONDS * rate:
                     held.append(frame)
+        is_repeatable = stream.codec_context.name in _REPEATABLE
         if not total:
             raise UnreadableAudio("the file holds no samples")
         if total <= HELD_SECONDS * rate:
             return HeldAudio(_samples(held, channels).T, rate)
     packets = np.frombuffer(table, np.int64).reshape(-1, 4)
-    return {"shape": np.array([total, rate, channels]), "cells": _cells(packets, rate, total)}
+    cells = _cells(packets, rate, total, _SHORT_CELL_SECONDS if is_repeatable else _CELL_SECONDS)
+    shape = np.array([total, rate, channels])
+    return {"shape": shape, "cells": cells, "is_repeatable": np.array(is_repeatable)}
 
 
-def _cells(packets: NDArray, rate: int, total: int) -> NDArray:
+def _cells(packets: NDArray, rate: int, total: int, seconds: float) -> NDArray:
     """For each cell: its first sample and packet, then its run-in's first packet: the number,
     position and checksum, and the position and time from which to look for it."""
     positions, _, times, samples = packets.T
-    firsts = np.unique(samples.searchsorted(np.arange(0, total, int(_CELL_SECONDS * rate))))
+    firsts = np.unique(samples.searchsorted(np.arange(0, total, int(seconds * rate))))
     firsts = firsts[firsts < len(samples)]
     firsts = firsts[samples[firsts] < total]
     # Packets of one page or block share its position, so only the first can be told by it.
@@ -93,8 +99,9 @@ class Indexed(Sliced):
         self._span, self._cells = span, index["cells"]
         self.frames, self.rate, self.channels = index["shape"].tolist()
         self._starts = np.append(self._cells[:, 0], self.frames)
+        self._is_repeatable = bool(index["is_repeatable"])
         self._container: Any = None
-        self._last: tuple[int, Samples] | None = None
+        self._last: tuple[range, Samples] | None = None
 
     def close(self) -> None:
         if self._container:
@@ -103,22 +110,24 @@ class Indexed(Sliced):
     def slice(self, start: int, end: int) -> Samples:
         cells = pieces_between(self._starts, start, end)
         offset = int(self._starts[cells[0]])
-        return np.concatenate(list(map(self._cell, cells)))[start - offset : end - offset]
+        runs = [cells] if self._is_repeatable else [range(n, n + 1) for n in cells]
+        return np.concatenate(list(map(self._samples_of, runs)))[start - offset : end - offset]
 
-    def _cell(self, index: int) -> Samples:
-        if not self._last or self._last[0] != index:
-            count = self._starts[index + 1] - self._starts[index]
-            samples = self._decode(index, self._sought(index))
-            if len(samples) < count:
-                samples = self._decode(index, self._from_the_start(index))
+    def _samples_of(self, cells: range) -> Samples:
+        if not self._last or self._last[0] != cells:
+            count = self._starts[cells.stop] - self._starts[cells.start]
+            samples = self._decode(cells, self._sought(cells.start))
+            # Too many are the end's padding, or else packets that only a seek's decoder keeps.
+            if len(samples) < count or (len(samples) > count and cells.stop < len(self._cells)):
+                samples = self._decode(cells, self._from_the_start(cells.start))
             if len(samples) < count:
                 samples = np.pad(samples, ((0, count - len(samples)), (0, 0)))
-            self._last = index, samples[:count]
+            self._last = cells, samples[:count]
         return self._last[1]
 
-    def _decode(self, index: int, packets: Iterable[Any]) -> Samples:
-        _, first, run_in = self._cells[index, :3].tolist()
-        count = int(self._cells[index + 1, 1]) - run_in if index + 1 < len(self._cells) else None
+    def _decode(self, cells: range, packets: Iterable[Any]) -> Samples:
+        _, first, run_in = self._cells[cells.start, :3].tolist()
+        count = int(self._cells[cells.stop, 1]) - run_in if cells.stop < len(self._cells) else None
         frames, known = [], self._container.streams.audio[0].codec_context
         if known.name in _NEED_ONLY_EXTRADATA:
             decoder: Any = av.CodecContext.create(known.name, "r")
@@ -190,7 +199,13 @@ def _samples(frames: list[Any], channels: int) -> Samples:
     parts = [np.zeros((0, channels), np.float32)]
     kinds = itertools.groupby(frames, lambda frame: (frame.format.name, frame.layout.nb_channels))
     for (name, count), alike in kinds:
-        arrays = np.concatenate([frame.to_ndarray() for frame in alike], 1)
-        samples = arrays.T if name.endswith("p") else arrays.reshape(-1, count)
+        # Many times faster than a frame's own to_ndarray.
+        kind, is_planar = np.dtype(format_dtypes[name]), name.endswith("p")
+        size, own = kind.itemsize * (1 if is_planar else count), list(alike)
+        by_plane = zip(
+            *([memoryview(p)[: size * f.samples] for p in f.planes] for f in own), strict=True
+        )
+        planes = np.stack([np.frombuffer(b"".join(pieces), kind) for pieces in by_plane], 1)
+        samples = planes.reshape(-1, count)
         parts.append(with_channels(as_float(samples), channels))
     return np.concatenate(parts)

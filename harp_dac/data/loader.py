@@ -98,12 +98,10 @@ def _one_channel(
     """The channels' mean; or one that holds sound, if asked for or if they cancel."""
     samples = file.read_channels(start, count)
     mean = to_mono(samples)
-    if samples.shape[1] > 1:
-        energies = np.einsum("tc,tc->c", samples, samples)
-        if always_draw or cancel(float(mean @ mean), energies):
-            return samples[
-                :, state.choice(np.flatnonzero(energies >= 1e-4 * energies.max()))
-            ].copy()
+    channels, flat = samples.shape[1], samples.ravel()
+    if channels > 1 and (always_draw or cancel(float(mean @ mean), float(flat @ flat), channels)):
+        energies = np.square(samples).sum(0)
+        return samples[:, state.choice(np.flatnonzero(energies >= 1e-4 * energies.max()))].copy()
     return mean
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import soundfile
 
 from harp_dac.data.audio import Samples, Sliced
+from harp_dac.data.mp3 import true_length
 from harp_dac.data.span import Span
 
 # An MP3 frame leans on up to 511 bytes of earlier ones: many frames, at a low bitrate.
@@ -14,7 +15,6 @@ _MP3_RUN_IN = 2**14
 _SKIPPED_AT_ONCE = 2**18
 _OGG_PAGE, _VORBIS_BLOCK = 2**16, 2**12  # at most, in bytes and in samples
 _PAGES_END = re.compile(b"OggS\0.(.{8})", re.DOTALL)
-_GAPLESS_ENCODERS = (b"LAME", b"Lavf", b"Lavc")
 
 
 class _Sequential(soundfile.SoundFile):
@@ -24,10 +24,10 @@ class _Sequential(soundfile.SoundFile):
 
 
 class Libsndfile(Sliced):
-    def __init__(self, span: Span):
+    def __init__(self, span: Span, frames: int | None = None):
         self._span = span
         self._file = self._open()
-        self.rate, self.frames = self._file.samplerate, self._file.frames
+        self.rate, self.frames = self._file.samplerate, frames or self._file.frames
         self.channels, self.subtype = self._file.channels, self._file.subtype
         self.format = self._file.format
 
@@ -35,9 +35,10 @@ class Libsndfile(Sliced):
         self._file.close()
 
     def is_right(self) -> bool:
-        """Whether it has the length that a whole decode would, and can seek to the sample."""
+        """Whether it reads all that there is, to the sample. This settles `frames`."""
         if self.format == "MP3":
-            return self.subtype == "MPEG_LAYER_III" and _mp3_states_its_size(self._span)
+            self.frames = true_length(self._span, self.frames, self.rate) or 0
+            return self.subtype == "MPEG_LAYER_III" and self.frames > 0
         if self.format not in ("FLAC", "OGG"):
             return "MPEG" not in self.subtype
         if self.subtype == "OPUS" or not 0 < self.frames < 2**36:
@@ -86,16 +87,3 @@ def _last_pages_samples(span: Span) -> int:
     ends = [int.from_bytes(end, "little", signed=True) for end in _PAGES_END.findall(tail)]
     ends = [end for end in ends if end >= 0]
     return ends[-1] - ends[-2] if len(ends) > 1 and ends[-1] >= ends[-2] else 255 * _VORBIS_BLOCK
-
-
-def _mp3_states_its_size(span: Span) -> bool:
-    """Whether its first frame is an encoder's summary, and of this very stream."""
-    start = 0
-    if (tag := span.read(0, 10)).startswith(b"ID3"):
-        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(tag[6:])))
-    frame = span.read(start, 192)
-    at = max(frame.find(b"Xing", 0, 42), frame.find(b"Info", 0, 42))
-    if at < 0 or frame[at + 7] != 15 or frame[at + 120 : at + 124] not in _GAPLESS_ENCODERS:
-        return False
-    trailer = 128 * (span.read(max(span.size - 128, 0), 3) == b"TAG")
-    return int.from_bytes(frame[at + 12 : at + 16]) == span.size - start - trailer

@@ -64,7 +64,7 @@ class Reference(Item):
             for block in file.blocks(2**17):
                 of_mean += float(np.square(to_mono(block), dtype=float).sum())
                 energies = energies + np.square(block, dtype=float).sum(0)
-        if not cancel(of_mean, energies):
+        if not cancel(of_mean, float(energies.sum()), len(energies)):
             return [self]
         audible = np.flatnonzero(energies > 1e-4 * energies.max())
         return [replace(self, channel=channel) for channel in audible.tolist()]

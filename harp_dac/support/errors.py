@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
+from harp_dac.support import cores
+
 _USERS_MODULES: set[str] = set()
 
 
@@ -58,9 +60,8 @@ def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
     warnings.filterwarnings("ignore", category=FutureWarning)
     warnings.filterwarnings("ignore", module=r"audiotools|librosa|pkg_resources")
     threading.excepthook = _thread_failed
-    # Read when torch loads. A thread that spins for long starves its partner on a shared CPU.
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", "1000")
+    if "OMP_NUM_THREADS" not in os.environ:
+        cores.enable()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not end a job in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

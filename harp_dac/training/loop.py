@@ -11,6 +11,7 @@ from torch import Tensor
 
 from harp_dac.data.listing import Skipped
 from harp_dac.plugins.callbacks import Callbacks
+from harp_dac.support import cores
 from harp_dac.support.devices import out_of_memory
 from harp_dac.training.checkpoints import milestone_tag, save_checkpoint
 from harp_dac.training.datasets import Batch, Excerpts, batches, training_indices
@@ -91,6 +92,8 @@ class Loop:
         return step % frequency == 0 or step in (1, self.settings.num_iters)
 
     def _step(self, batch: Batch) -> None:
+        if self.world.device.type == "cpu":
+            cores.share()
         seed_step = self.state.config.values["GroupQuantizer.seed_step"] or 0
         if self.progress.needs_seeding and self.progress.step >= seed_step:
             self._seed_codebooks()
