@@ -101,6 +101,16 @@ def test_excerpts_are_slices_of_a_whole_that_is_ffmpegs(made, name, monkeypatch)
     promise()
 
 
+def test_an_mp3_whose_summary_names_no_encoder_keeps_its_first_samples(made, tmp_path):
+    data = bytearray(made("a.mp3").read_bytes())
+    at = data.index(b"Info") + 120
+    data[at : at + 36] = bytes(36)
+    data[at - 109] += 1  # and that counts its own frame, as some do
+    (tmp_path / "a.mp3").write_bytes(data)
+    theirs = np.frombuffer(ffmpeg_command(tmp_path / "a.mp3", "-f", "f32le", "-"), "<f4")
+    np.testing.assert_allclose(whole(tmp_path / "a.mp3").flatten(), theirs, atol=0.01)
+
+
 def test_streams_of_other_rates_and_channels_are_joined(tmp_path):
     for ending in ("mp3", "ogg", "flac"):
         parts = [(44100, 2), (16000, 1), (44100, 2)]

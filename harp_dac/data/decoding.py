@@ -139,7 +139,7 @@ def _span(name: str, stack: ExitStack) -> Span:
 
 
 def _open(span: Span, stack: ExitStack) -> Sliced:
-    """By its plan: `links` that are joined, `cells` for FFmpeg, or else libsndfile."""
+    """By its plan: `links` that are joined, `cells` for FFmpeg, or `plain` for libsndfile."""
     key = ("audio 1", av.__version__, *span.key)
     plan = _plans.get(key) or (cache.recall(key) if span.size > 2**14 else None)
     if plan is None:
@@ -147,7 +147,7 @@ def _open(span: Span, stack: ExitStack) -> Sliced:
         if isinstance(audio, HeldAudio):
             return audio
         is_scanned = span.size > _SCANNED_AT_ONCE and span.read(0, 4) in _BEGINNINGS
-        if is_scanned or "shape" not in plan or "cells" in plan:
+        if is_scanned or "plain" not in plan:
             cache.keep(key, plan)
     else:
         audio = None
@@ -159,7 +159,7 @@ def _open(span: Span, stack: ExitStack) -> Sliced:
     if "links" in plan:
         return _joined(span, plan["links"].tolist(), stack)
     reader = (
-        ffmpeg.Indexed(span, plan) if "cells" in plan else Libsndfile(span, int(plan["shape"][0]))
+        ffmpeg.Indexed(span, plan) if "cells" in plan else Libsndfile(span, *plan["plain"].tolist())
     )
     stack.callback(reader.close)
     return reader
@@ -177,7 +177,7 @@ def _examine(span: Span, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]
         stack.callback(fast.close)
         # libsndfile finds a place in an MP3 by reading up to it.
         if (fast.format != "MP3" or span.size <= _SCANNED_AT_ONCE) and fast.is_right():
-            return {"shape": np.array([fast.frames, fast.rate, fast.channels])}, fast
+            return {"plain": np.array([fast.frames, fast.lead])}, fast
     try:
         found = ffmpeg.survey(span)
     except ffmpeg.RateChange as change:

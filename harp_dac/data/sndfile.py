@@ -24,7 +24,8 @@ class _Sequential(soundfile.SoundFile):
 
 
 class Libsndfile(Sliced):
-    def __init__(self, span: Span, frames: int | None = None):
+    def __init__(self, span: Span, frames: int | None = None, lead: int = 0):
+        self.lead = lead  # silent samples that libsndfile drops at the start
         self._span = span
         self._file = self._open()
         self.rate, self.frames = self._file.samplerate, frames or self._file.frames
@@ -37,7 +38,7 @@ class Libsndfile(Sliced):
     def is_right(self) -> bool:
         """Whether it reads all that there is, to the sample. This settles `frames`."""
         if self.format == "MP3":
-            self.frames = true_length(self._span, self.frames, self.rate) or 0
+            self.frames, self.lead = true_length(self._span, self.frames, self.rate) or (0, 0)
             return self.subtype == "MPEG_LAYER_III" and self.frames > 0
         if self.format not in ("FLAC", "OGG"):
             return "MPEG" not in self.subtype
@@ -51,6 +52,12 @@ class Libsndfile(Sliced):
             return False
 
     def slice(self, start: int, end: int) -> Samples:
+        if lead := self.lead:
+            own = self._read(max(start - lead, 0), max(end - lead, 0))
+            return np.pad(own, ((max(min(lead, end) - start, 0), 0), (0, 0)))
+        return self._read(start, end)
+
+    def _read(self, start: int, end: int) -> Samples:
         if start != self._position:
             self._go_to(start)
         samples = self._file.read(end - start, "float32", always_2d=True)
