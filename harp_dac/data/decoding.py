@@ -140,18 +140,12 @@ def _span(name: str, stack: ExitStack) -> Span:
 
 def _open(span: Span, stack: ExitStack) -> Sliced:
     """By its plan: `links` that are joined, `cells` for FFmpeg, or `plain` for libsndfile."""
-    key = ("audio 1", av.__version__, *span.key)
-    plan = _plans.get(key) or (cache.recall(key) if span.size > 2**14 else None)
+    plan, audio = _plans.get(span.key), None
     if plan is None:
         plan, audio = _examine(span, stack)
-        if isinstance(audio, HeldAudio):
-            return audio
-        is_scanned = span.size > _SCANNED_AT_ONCE and span.read(0, 4) in _BEGINNINGS
-        if is_scanned or "plain" not in plan:
-            cache.keep(key, plan)
-    else:
-        audio = None
-    _plans[key] = plan
+    if isinstance(audio, HeldAudio):
+        return audio
+    _plans[span.key] = plan
     if len(_plans) > _REMEMBERED:
         _plans.popitem(last=False)
     if audio:
@@ -167,22 +161,39 @@ def _open(span: Span, stack: ExitStack) -> Sliced:
 
 def _examine(span: Span, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]:
     """The plan, and the audio if making the plan has opened it."""
+    key = ("audio 1", av.__version__, *span.key)
+    is_dear = span.size > _SCANNED_AT_ONCE and span.read(0, 4) in _BEGINNINGS
+    if is_dear and (kept := cache.recall(key)):
+        return kept, None
+    fast = None
     if len(starts := _beginnings(span)) > 1:
-        return _links(span, starts), None
-    try:
-        fast = Libsndfile(span)
-    except soundfile.LibsndfileError:
-        pass
+        plan = _links(span, starts)
+    elif fast := _through_libsndfile(span, stack):
+        plan = {"plain": np.array([fast.frames, fast.lead])}
+    elif kept := cache.recall(key):
+        return kept, None
     else:
-        stack.callback(fast.close)
-        # libsndfile finds a place in an MP3 by reading up to it.
-        if (fast.format != "MP3" or span.size <= _SCANNED_AT_ONCE) and fast.is_right():
-            return {"plain": np.array([fast.frames, fast.lead])}, fast
+        try:
+            found = ffmpeg.survey(span)
+        except ffmpeg.RateChange as change:
+            found = _links(span, [0, change.position])
+        if isinstance(found, HeldAudio):
+            return {}, found
+        plan, is_dear = found, True
+    if is_dear:
+        cache.keep(key, plan)
+    return plan, fast
+
+
+def _through_libsndfile(span: Span, stack: ExitStack) -> Libsndfile | None:
     try:
-        found = ffmpeg.survey(span)
-    except ffmpeg.RateChange as change:
-        return _links(span, [0, change.position]), None
-    return ({}, found) if isinstance(found, HeldAudio) else (found, None)
+        audio = Libsndfile(span)
+    except soundfile.LibsndfileError:
+        return None
+    stack.callback(audio.close)
+    # It finds a place in an MP3 by reading up to it.
+    is_slow = audio.format == "MP3" and span.size > _SCANNED_AT_ONCE
+    return audio if not is_slow and audio.is_right() else None
 
 
 def _beginnings(span: Span) -> list[int]:
