@@ -13,7 +13,7 @@ demo: .venv/.installed
 	$(BIN)/python -m harp_dac.train --args.load conf/demo.yml --save_path $$run $${DATA:+"--data=$$DATA"}
 
 test: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
