@@ -161,7 +161,7 @@ def _open(span: Span, stack: ExitStack) -> Sliced:
 
 def _examine(span: Span, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]:
     """The plan, and the audio if making the plan has opened it."""
-    key = ("audio 1", av.__version__, *span.key)
+    key = ("audio 2", av.__version__, *span.key)
     is_dear = span.size > _SCANNED_AT_ONCE and span.read(0, 4) in _BEGINNINGS
     if is_dear and (kept := cache.recall(key)):
         return kept, None
