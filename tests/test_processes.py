@@ -17,7 +17,6 @@ from helpers import (
     assert_identical_checkpoints,
     checkpoint_tensors,
     command,
-    counted_steps,
     flags,
     run,
     train_here,
@@ -163,10 +162,10 @@ def test_a_killed_run_resumes_to_the_same_result(collection, tmp_path):
     keys["num_iters"] = (
         int(checkpoint_tensors(killed / "latest")["harp/state.pth/progress/step"]) + 3
     )
-    with counted_steps() as steps:
-        train_here(keys=keys, save_path=killed, resume=True)
-    assert steps.call_count == 3
-    train_here(keys=keys, save_path=tmp_path / "b")
+    # All are commands: a process that other tests have used may round otherwise.
+    resumed = run("harp_dac.train", *flags(keys=keys, save_path=killed, resume=True)).stdout
+    assert f"at step {keys['num_iters'] - 3}." in resumed and "step 1/" not in resumed
+    run("harp_dac.train", *flags(keys=keys, save_path=tmp_path / "b"))
     assert_identical_checkpoints(killed / "latest", tmp_path / "b/latest")
 
 

@@ -107,7 +107,8 @@ def test_a_model_too_narrow_is_refused_by_name():
 def test_two_processes_start_as_one_does_and_save_a_stock_dac(collection, tmp_path):
     keys = NARROW | {"data": collection, "num_iters": 1, "AdamW.lr": 0}
     keys["GroupQuantizer.codebook_update"] = "gradient"
-    alone = train_here(keys=keys, save_path=tmp_path / "one").generator.state_dict()
+    run("harp_dac.train", *flags(keys=keys, save_path=tmp_path / "one"))
+    alone = dac.DAC.load(tmp_path / "one/latest/dac/weights.pth").state_dict()
     run("harp_dac.train", *flags(keys=keys, save_path=tmp_path / "two", nproc=2))
     stock = dac.DAC.load(tmp_path / "two/latest/dac/weights.pth").eval()
     assert [n for n, x in stock.state_dict().items() if not torch.equal(x, alone[n])] == []
