@@ -2,7 +2,7 @@
 
 from argparse import ArgumentTypeError
 
-from harp_dac.support.arguments import Parser, add_systems, at_least
+from harp_dac.support.arguments import Parser, add_chunk_seconds, add_systems, at_least
 from harp_dac.support.errors import run_command
 from harp_dac.support.processes import keep_freed_memory
 
@@ -57,12 +57,7 @@ def main(argv: list[str]) -> None:
         type=at_least(8000, most=10**6),
         help="compare at this rate (default: the highest model's, or 44100)",
     )
-    add(
-        "--chunk_seconds",
-        type=at_least(0.1, float, 3600),
-        default=10.0,
-        help="audio coded at a time; bounds memory, not results",
-    )
+    add_chunk_seconds(parser)
     add(
         "--examples",
         type=at_least(0),

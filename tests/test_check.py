@@ -10,11 +10,13 @@ import torch
 from helpers import CPU, ON_TWO, flags, run, tiny_config, train_here
 
 from harp_dac.checking import machine, pace
+from harp_dac.checking.collection import collection as describe_collection
 from harp_dac.checking.gradients import gradients
 from harp_dac.checking.run import check
 from harp_dac.kernels import snake
 from harp_dac.support import devices
 from harp_dac.support.errors import UserError
+from harp_dac.training.collection import list_data
 from harp_dac.training.memory import step_advice
 from harp_dac.training.world import World
 
@@ -61,6 +63,14 @@ def test_unreadable_audio_and_a_folder_in_use_fail(collection, tmp_path, capsys)
     (tmp_path / "run/latest/dac/weights.pth").touch()
     with pytest.raises(UserError, match="already holds a run"):
         check(config, CPU)
+
+
+def test_a_few_broken_files_that_the_trainer_accepts_pass(collection, tmp_path):
+    shutil.copytree(collection, tmp_path / "data")
+    for index in range(9):
+        (tmp_path / f"data/train/bad{index}.wav").write_text("no audio")
+    config = tiny_config(data=tmp_path / "data")
+    assert "; 9 of " in describe_collection(list_data(config), config.run)
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])

@@ -14,6 +14,7 @@ import torch
 
 from harp_dac.benchmark.arms import Workload
 from harp_dac.benchmark.meters import measure_arm
+from harp_dac.support.devices import lacks_memory
 from harp_dac.support.errors import UserError
 
 
@@ -27,7 +28,9 @@ def compare_steps(arms: Sequence[str], load: Workload, rounds: int, steps: int) 
             with ProcessPoolExecutor(1, spawn, warnings.simplefilter, ("ignore",)) as process:
                 try:
                     result = process.submit(measure_arm, arm, load, index, steps).result()
-                except (BrokenProcessPool, torch.OutOfMemoryError):
+                except (RuntimeError, MemoryError) as error:
+                    if not (isinstance(error, BrokenProcessPool) or lacks_memory(error)):
+                        raise
                     raise UserError(
                         f"arm {arm} died, most likely for lack of memory. Lower --batch_size or "
                         "--duration, or leave it out of --arms."

@@ -26,7 +26,10 @@ def encode_corpus(args: Namespace) -> None:
     job, finder = _Job(args), Finder()
     ending = {"packed": packed.ENDING, "npy": arrays.ENDING}[args.format]
     items = items_of(finder.list_source(os.path.expanduser(args.input)))
-    job.claim("encode", {"format": args.format, "keep_level": args.keep_level})
+    stages = job.n_quantizers or job.n_codebooks
+    job.claim(
+        "encode", {"n_quantizers": stages, "format": args.format, "keep_level": args.keep_level}
+    )
     indexed = arrays.read_index(args.output)
 
     def is_done(task: Task) -> bool:
@@ -81,8 +84,6 @@ class _Job:
     def claim(self, command: str, settings: dict[str, Any]) -> None:
         """An output counts as done only if it was made in the same way."""
         record, settings = self.output / f".{command}.json", self.settings | settings
-        if command == "encode":
-            settings["n_quantizers"] = self.n_quantizers or self.n_codebooks
         earlier = read_json(record) if record.exists() else write_json(record, settings)
         for name, value in settings.items():
             if not isinstance(earlier, dict) or earlier.get(name) != value:

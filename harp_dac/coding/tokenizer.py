@@ -23,13 +23,11 @@ from harp_dac.coding.tokens import (
     stages_asked,
 )
 from harp_dac.coding.weights import find_weights, read_weights
-from harp_dac.data.audio import AudioFile, HeldAudio, UnreadableAudio
+from harp_dac.data.audio import READ_SIZE, AudioFile, HeldAudio, UnreadableAudio
 from harp_dac.data.decoding import check_rate, open_audio
 from harp_dac.data.streams import Block, fitted, resampled
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError
-
-_READ_SIZE = 2**17
 
 
 class Tokenizer:
@@ -161,7 +159,7 @@ class Tokenizer:
         header = self._header(file.rate, file.frames, [1.0] * channels, count)
 
         def blocks() -> Iterator[Block]:
-            audio = resampled((block.T for block in file.blocks(_READ_SIZE)), file.rate, rate)
+            audio = resampled((block.T for block in file.blocks(READ_SIZE)), file.rate, rate)
             return fitted(audio, channels, header.model_length)
 
         gains = np.array(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Samples = NDArray[np.float32]
 
+READ_SIZE = 2**17  # samples at a time, when a whole file is read
 LOWEST_RATE, HIGHEST_RATE = 1000, 1_000_000
 # Far above any real recording; the energy of larger values overflows float32.
 _MAX_AMPLITUDE = 1e10
@@ -144,6 +145,11 @@ def to_mono(samples: Samples) -> Samples:
 def cancel(energy_of_mean: float, energy_of_all: float, channels: int) -> bool:
     """Whether the channels' mean is 10 dB weaker than that of unrelated channels would be."""
     return channels**2 * energy_of_mean < 0.1 * energy_of_all
+
+
+def audible(energies: NDArray) -> NDArray[np.intp]:
+    """The channels within 40 dB of the loudest."""
+    return np.flatnonzero(energies >= 1e-4 * energies.max())
 
 
 def as_float(samples: NDArray) -> Samples:

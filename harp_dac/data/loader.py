@@ -10,7 +10,7 @@ import soxr
 import torch
 from audiotools import AudioSignal
 
-from harp_dac.data.audio import AudioFile, Samples, UnreadableAudio, cancel, to_mono
+from harp_dac.data.audio import AudioFile, Samples, UnreadableAudio, audible, cancel, to_mono
 from harp_dac.data.filelist import Blob
 from harp_dac.data.listing import FileList, Skipped
 from harp_dac.data.loudness import loudness
@@ -100,8 +100,7 @@ def _one_channel(
     mean = to_mono(samples)
     channels, flat = samples.shape[1], samples.ravel()
     if channels > 1 and (always_draw or cancel(float(mean @ mean), float(flat @ flat), channels)):
-        energies = np.square(samples).sum(0)
-        return samples[:, state.choice(np.flatnonzero(energies >= 1e-4 * energies.max()))].copy()
+        return samples[:, state.choice(audible(np.square(samples).sum(0)))].copy()
     return mean
 
 

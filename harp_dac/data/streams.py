@@ -7,11 +7,10 @@ import numpy as np
 import soxr
 from numpy.typing import NDArray
 
+from harp_dac.data.audio import READ_SIZE
 from harp_dac.data.decoding import Opener, UnreadableAudio, open_audio, to_mono
 
 Block = NDArray[np.float32]
-
-_READ_SIZE = 2**17
 
 
 def read_mono(
@@ -23,7 +22,7 @@ def read_mono(
         return to_mono(block) if channel is None or channel >= block.shape[1] else block[:, channel]
 
     with opener(path) as file:
-        mono = (one(block)[None] for block in file.blocks(_READ_SIZE))
+        mono = (one(block)[None] for block in file.blocks(READ_SIZE))
         is_empty = True
         for block in resampled(mono, file.rate, rate):
             is_empty = is_empty and not block.size

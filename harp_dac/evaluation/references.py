@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 
-from harp_dac.data.audio import Opener, UnreadableAudio, cancel, to_mono
+from harp_dac.data.audio import READ_SIZE, Opener, UnreadableAudio, audible, cancel, to_mono
 from harp_dac.data.decoding import file_of, open_audio
 from harp_dac.data.items import Item, items_of
 from harp_dac.data.listing import Finder, Skipped
@@ -57,17 +57,20 @@ class Reference(Item):
 
     def signals(self) -> list["Reference"]:
         """What is scored: the channels' mean, or each channel with sound if they cancel."""
+        return self._signals
+
+    @cached_property
+    def _signals(self) -> list["Reference"]:
         with self.open(self.path) as file:
             if self.channel is not None or file.read_channels(0, 1).shape[1] == 1:
                 return [self]
             of_mean, energies = 0.0, np.zeros(1)
-            for block in file.blocks(2**17):
+            for block in file.blocks(READ_SIZE):
                 of_mean += float(np.square(to_mono(block), dtype=float).sum())
                 energies = energies + np.square(block, dtype=float).sum(0)
         if not cancel(of_mean, float(energies.sum()), len(energies)):
             return [self]
-        audible = np.flatnonzero(energies > 1e-4 * energies.max())
-        return [replace(self, channel=channel) for channel in audible.tolist()]
+        return [replace(self, channel=channel) for channel in audible(energies).tolist()]
 
     def stamp(self) -> str:
         """Changes whenever the audio may."""
@@ -75,7 +78,7 @@ class Reference(Item):
             return file_stamp(self.path)
         digest = hashlib.sha256()
         with self.open(self.path) as file:
-            for block in file.blocks(2**17):
+            for block in file.blocks(READ_SIZE):
                 digest.update(block.tobytes())
         return f"{file.rate}:{digest.hexdigest()}"
 

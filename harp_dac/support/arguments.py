@@ -92,6 +92,15 @@ def _shard(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def add_chunk_seconds(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--chunk_seconds",
+        type=at_least(0.1, float, 3600),
+        default=10.0,
+        help="audio coded at a time; bounds memory, not results",
+    )
+
+
 def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
     add = parser.add_argument
     add("input", metavar="INPUT", help=f"{inputs}: a file, a folder or a list")
@@ -106,12 +115,7 @@ def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
         help="do one of N shares; count I from 0 or from 1",
     )
     add("--nproc", type=at_least(1, most=1024), help="processes (default: one a visible GPU)")
-    add(
-        "--chunk_seconds",
-        type=at_least(0.1, float, 3600),
-        default=10.0,
-        help="audio coded at a time; bounds memory, not results",
-    )
+    add_chunk_seconds(parser)
     add_device(parser)
     add_imports(parser)
 

@@ -53,14 +53,18 @@ def driver_version() -> str | None:
     return found[1] if found else None
 
 
+def lacks_memory(error: Exception) -> bool:
+    """NCCL, cuDNN, cuBLAS and the CPU's allocator say so in plain RuntimeErrors."""
+    is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return is_typed or bool(_OUT_OF_MEMORY.search(str(error)))
+
+
 @contextmanager
 def out_of_memory(advice: str) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
-        if isinstance(error, torch.OutOfMemoryError | MemoryError) or _OUT_OF_MEMORY.search(
-            str(error)
-        ):
+        if lacks_memory(error):
             raise UserError(f"out of memory. {advice}") from None
         raise
 

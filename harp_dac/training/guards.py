@@ -14,6 +14,11 @@ _RECENT_READS, _FEWEST_READS = 2000, 200
 _NAMED_IN_LOG = 20
 
 
+def is_refused(failed: int, tried: int, max_share: float) -> bool:
+    """Of a start-up sample. A few broken files in a tiny collection are not yet a pattern."""
+    return (failed == tried or failed >= 10) and failed > max_share * tried
+
+
 class SkippedFiles:
     """Lists each unreadable file once, with its cause, in the run's folder."""
 
@@ -43,9 +48,8 @@ class SkippedFiles:
                 self.say(f"Further skipped files are listed in {self.path} only.")
 
     def record_sample(self, tried: int, failed: list[Skipped]) -> None:
-        """A few broken files in a tiny collection are not yet a pattern."""
         self.record(failed)
-        if len(failed) == tried or len(failed) >= 10:
+        if is_refused(len(failed), tried, self.max_share):
             self._check(len(failed), tried)
 
     def record_reads(self, good: int, failed: list[Skipped]) -> None:

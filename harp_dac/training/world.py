@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from harp_dac.support.devices import lacks_memory
 from harp_dac.support.errors import UserError
 
 Result = TypeVar("Result")
@@ -100,9 +101,9 @@ def cause_of(error: Exception) -> str:
 def _contact(quiet: bool = False) -> Iterator[None]:
     try:
         yield
-    except torch.OutOfMemoryError:
-        raise
     except RuntimeError as error:
+        if lacks_memory(error):
+            raise
         if not quiet:
             raise UserError(
                 f"rank {dist.get_rank()} lost contact with the other processes; the last "
