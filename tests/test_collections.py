@@ -128,6 +128,16 @@ def test_manifests_as_people_save_them(tmp_path, text, encoding):
     np.testing.assert_equal(listed.loudness, [np.nan, -20.5 if "oudness" in text else np.nan])
 
 
+def test_names_that_the_locale_cannot_spell(tmp_path):
+    tree(tmp_path, ["é.wav"])
+    (tmp_path / "list").write_text(rows({"path": "é.wav"}, {"path": "\ud800.wav"}))
+    code = "from harp_dac.data import decoding, listing\n"
+    code += "print(*(decoding.probe(name) for name in listing.Finder().list_source('list')))"
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0"}
+    found = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=ascii_only)
+    assert found == b"None No such file or directory\n"
+
+
 def test_rows_that_are_no_files_are_named(tmp_path):
     paths, finder = tree(tmp_path, ["a.wav"]), Finder()
     (tmp_path / "list.csv").write_text("```csv\npath,loudness\na.wav,-9\nTotal,1 file\n```\n")

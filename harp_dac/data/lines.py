@@ -93,4 +93,13 @@ def _locate(base: str, name: str) -> str:
         return path  # the usual row costs no look at the disk
     slashed = os.path.join(base, name.replace("\\", "/"))
     spellings = [path, slashed, *(unicodedata.normalize(f, slashed) for f in ("NFC", "NFD"))]
-    return next((spelling for spelling in spellings if os.path.exists(spelling)), path)
+    return next(filter(os.path.exists, map(_nameable, spellings)), None) or _nameable(path)
+
+
+def _nameable(path: str) -> str:
+    """What the locale cannot spell is taken to be UTF-8 on the disk."""
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        return os.fsdecode(path.encode("utf-8", "surrogatepass"))
+    return path
