@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harp_dac.support.devices import lacks_memory
-
 _failures: list[str] = []
 
 
@@ -23,9 +21,9 @@ def run_compiled(kernel: Callable, *tensors: Tensor) -> Any:
             unlike = _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
             with unlike, torch.autocast(tensors[0].device.type, enabled=False):
                 return _compiled(kernel)(*tensors)
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:  # Dynamo, Inductor, Triton and the C compiler have their own
-            if lacks_memory(error):
-                raise
             _failures.append(next(iter(str(error).strip().splitlines()), repr(error)))
             print(
                 f"warning: torch.compile does not work here, so Snake runs eagerly, which is "
