@@ -86,7 +86,9 @@ def test_the_fused_snake_is_one_kernel_each_way():
         [round(size / (4 * x[0].numel()), 1) for size in inductor_kernels(*call)]
         for call in [(snake._fused_value, x, alpha), (snake._fused_gradients, x, alpha, x)]
     ]
-    assert passes == [[2.0], [3.0]]
+    # torch 2.9 cannot yet sum along the rows of a tensor in the kernel that writes it.
+    fuses_sums = hasattr(torch._inductor.config.triton, "mix_order_reduction")
+    assert passes == [[2.0], [3.0] if fuses_sums else [3.0, 2.0]]
 
 
 def test_a_step_at_the_papers_size_keeps_to_its_budget_on_a_gpu():

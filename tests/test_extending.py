@@ -37,6 +37,7 @@ from harp_dac.train import main
 from harp_dac.training.datasets import Excerpts, list_data
 from harp_dac.training.session import train
 from harp_dac.training.state import TrainState
+from harp_dac.training.tally import Tally
 
 pytestmark = pytest.mark.usefixtures("own_code")
 PAGE = (ROOT / "docs/extending.md").read_text()
@@ -146,6 +147,14 @@ def test_parts_resume_exactly_and_two_processes_match_one(example, tmp_path):
 
     with pytest.raises(UserError, match=r"project\.weight has shape|teacher\.weight has shape"):
         main(words("parts", resume=True, **{"Distil.width": 8}))
+
+
+def test_the_norm_of_a_loss_that_misses_the_waveform_is_a_plain_zero():
+    tally = Tally({"mine": 1.0}, 1.0, torch.tensor(1.0), log_all=True, with_norms=True)
+    latent, waveform = torch.ones(3, requires_grad=True), torch.ones(3, requires_grad=True)
+    tally.weigh({"mine": latent.sum()}, waveform)
+    assert not any(value.requires_grad for value in tally.to_sum())
+    assert tally.results()["grad_norm/mine"] == 0
 
 
 def test_random_draws_in_a_loss_resume_exactly(collection, tmp_path):

@@ -57,8 +57,9 @@ class Tally:
             (gradient,) = torch.autograd.grad(
                 weighted * self.scale, waveform, retain_graph=True, materialize_grads=True
             )
+            gradient = gradient.detach() / self.loss_scale  # torch 2.9's zeros ask for a graph
             _, before = self._gradients.get((name, id(waveform)), (None, 0))
-            self._gradients[name, id(waveform)] = waveform, before + gradient / self.loss_scale
+            self._gradients[name, id(waveform)] = waveform, before + gradient
 
     def to_sum(self) -> list[Tensor]:
         """The same list on every process, to be summed in place before `results`."""
