@@ -7,6 +7,7 @@ from helpers import tiny_config, train_here
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
+from harp_dac.config.resolve import load_config
 from harp_dac.training.health import new_warnings
 
 TRANSFORM = {"init": "transform", "init_clips": 4, "DAC.encoder_dim": 4, "DAC.decoder_dim": 32}
@@ -46,6 +47,24 @@ def test_the_rough_beginning_of_a_run_from_random_weights_is_no_cause():
 def test_each_sign_is_told_once_with_its_key(name, values, step, key):
     ((when, warning),) = told(HEALTHY | {name: values})
     assert when == step and key in warning
+
+
+def test_a_worse_run_whose_codebooks_average_few_frames_names_the_decay():
+    def warning(**keys):
+        config = load_config(
+            ["--args.load=conf/harp44k.yml", *(f"--{k}={v}" for k, v in keys.items())]
+        )
+        history = {
+            name: values[:4] for name, values in (HEALTHY | {"mel/loss": [2, 3, 3, 3]}).items()
+        }
+        return next(text for text in new_warnings(history, config) if "stays worse" in text)
+
+    # A clip of 86 frames, over 100 steps, for 1,024 entries.
+    assert re.search(r"GroupQuantizer\.ema_decay.* 8\.4 frames", warning(batch_size=1))
+    assert "ema_decay" not in warning()
+    assert "ema_decay" not in warning(
+        batch_size=1, **{"GroupQuantizer.codebook_update": "gradient"}
+    )
 
 
 def test_validations_before_the_quantizer_is_seeded_are_no_yardstick():

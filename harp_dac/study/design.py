@@ -43,6 +43,13 @@ _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
     # A fitted quantizer has settled what each stage codes. Here the loss gets to decide it.
     "random-harp": ("harp44k", _RANDOM_QUANTIZER | _BY_GRADIENT),
     "random-ordered": ("harp44k-ordered", _RANDOM_QUANTIZER | _BY_GRADIENT),
+    **{
+        f"random-ordered-{w}": (
+            "harp44k-ordered",
+            _RANDOM_QUANTIZER | _BY_GRADIENT | {"lambdas.band/leakage": w},
+        )
+        for w in _LEAKAGE_WEIGHTS
+    },
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
 

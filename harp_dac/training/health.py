@@ -9,6 +9,7 @@ from harp_dac.config.resolve import Config
 _RUNAWAY = 20.0  # times the first commitment loss
 _IN_A_ROW = 3  # validations
 _RECOVERY_BITS = 0.5
+_FEWEST_FRAMES = 20  # in each entry's moving average; the paper's batch gives 135
 _MEL_MARGIN, _SI_SDR_MARGIN_DB = 1.02, 3.0
 
 Validations = Sequence[Mapping[str, float]]
@@ -75,7 +76,21 @@ def _worse(rows: Validations, config: Config) -> Iterator[str]:
         label, name, cure = "SI-SDR", si_sdr, "Lower AdamW.lr, or raise lambdas.si_sdr/loss."
     else:
         return
+    if (frames := _averaged_frames(config)) < _FEWEST_FRAMES:
+        cure += (
+            f" But first raise GroupQuantizer.ema_decay or batch_size: a codebook entry is the "
+            f"mean of only {frames:.2g} frames."
+        )
     yield (
         f"validation stays worse than at step {first['step']:.0f}: {label} was "
         f"{first[name]:.2f}, and is {rows[-1][name]:.2f}. {cure}"
     )
+
+
+def _averaged_frames(config: Config) -> float:
+    model, quantizer = config.section(sections.DAC), config.section(sections.GroupQuantizer)
+    if quantizer.codebook_update != "ema" or "quantizer" in config.run.freeze:
+        return math.inf
+    seconds = config.run.batch_size * config.section(sections.AudioDataset, "train").duration
+    frames = seconds * model.sample_rate / math.prod(model.encoder_rates)
+    return frames / (1 - quantizer.ema_decay) / model.codebook_size
