@@ -25,6 +25,8 @@ lr_factors:
   "decoder*.block.?.block": 50
   "decoder*.weight_v": 4
   "decoder*model.0.weight_v": 3
+  "decoder*model.0.weight_g": 8
+  "*.alpha": 0.125
   # A constant would buzz in silence.
   "*.bias": 0
   "*.out_proj": 0

@@ -82,6 +82,20 @@ def test_each_fitted_stage_improves_new_audio_and_the_treble_is_filled(latent_di
     assert 0.1 < treble(decodes[-1]) / treble(audio) < 3
 
 
+@pytest.mark.parametrize(
+    ("jostled", "loudest"), [(("bias", "weight_g"), 1e-4), ("out_proj.weight_g", 1e-7)]
+)
+def test_silence_stays_quiet_when_training_has_jostled_gains_and_biases(jostled, loudest):
+    model = roomy_dac([8, 8], [8, 8], latent_dim=128).eval()
+    start_as_transform(model, StageGroups.for_model(model), bass(0))
+    with torch.no_grad():
+        for name, parameter in model.named_parameters():
+            if name.endswith(jostled):
+                parameter += 1e-3 * torch.randn_like(parameter)  # 100 steps at the paper's rate
+        buzz = model(torch.zeros(1, 1, 8192))["audio"][..., 2048:-2048].std()
+    assert buzz < loudest
+
+
 def test_bscodec_carries_each_band_in_its_own_codec():
     kwargs = {"encoder_dim": 16, "encoder_rates": [8, 8], "decoder_dim": 64, "n_codebooks": 4}
     model = build_codec("bscodec", kwargs | {"decoder_rates": [8, 8]}, (1, 1, 1, 1))

@@ -161,10 +161,12 @@ def _nearest(points: Tensor, entries: Tensor) -> Tensor:
 
 def _install(stage: Any, read: Tensor, write: Tensor) -> None:
     width, channels = stage.in_proj.out_channels, stage.in_proj.in_channels
-    lift = torch.zeros(width)
-    lift[read.shape[1] :] = _LIFT * _CODE_LEVEL
+    lift, coded = torch.zeros(width), read.shape[1]
+    lift[coded:] = _LIFT * _CODE_LEVEL
     read, write = (
         nn.functional.pad(x, (0, width - x.shape[1], 0, channels - len(x))) for x in (read, write)
     )
     set_weight(stage.in_proj, read.T[..., None], lift, _DIRECTION)
     set_weight(stage.out_proj, write[..., None], torch.zeros(channels), _DIRECTION)
+    # Unused rows have a random direction. Any gain on the constant would buzz in silence.
+    stage.out_proj.weight_v[:, coded:] = 0

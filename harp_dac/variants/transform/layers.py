@@ -19,7 +19,8 @@ from harp_dac.variants.transform.spectrum import Spectrum, folding, mdct_basis
 
 # Adam moves every number by about the learning rate, so scales decide what training can break.
 _DIRECTION = 30.0  # the length of weight_v: the transform turns slowly
-_LEVEL = 2.0  # of hidden signals, against their biases
+_LEVEL = 2.0  # of hidden signals, against the period of the residual units' Snakes
+_BOOST = 8.0  # of both, against the biases, whose drift would buzz in silence
 _LATENT_LEVEL = 8.0  # of the latents, against the quantizer's gains
 _EMPHASIS_HZ = 700.0  # signals rise by 6 dB an octave above it, so that errors fall as audio does
 _LINEAR_ALPHA = 1e-5
@@ -69,8 +70,9 @@ def set_transform(
     for layer, kernel in _kernels(synthesis, waves[1] / gain, sample_rate, inverse=True):
         _write(layer, kernel)
     _write(final, 1 / _block(1, sample_rate)[..., None])
-    for network in (encoder, decoder):
+    for network, way_in, way_out in ((encoder, first, last), (decoder, entry, final)):
         _make_linear(network)
+        _boost(network, way_in, way_out)
     return spectrum, gain.flatten().float() * _LATENT_LEVEL
 
 
@@ -79,7 +81,7 @@ def add_from_spare_latents(decoder: Any, kernel: Tensor) -> None:
     """Have the decoder add `kernel` [latents, spare ones, taps] of them to the first latents."""
     own = torch.zeros(len(kernel), len(kernel), kernel.shape[2])
     own[..., kernel.shape[2] // 2] = torch.eye(len(kernel))
-    _write(decoder.model[0], torch.cat([own, kernel], 1) / _LATENT_LEVEL)
+    _write(decoder.model[0], torch.cat([own, kernel], 1) * _BOOST / _LATENT_LEVEL)
 
 
 def _gain(hz: Tensor, size: int) -> Tensor:
@@ -138,3 +140,12 @@ def _make_linear(module: nn.Module) -> None:
     else:
         for child in module.children():
             _make_linear(child)
+
+
+def _boost(network: nn.Module, way_in: Any, way_out: Any) -> None:
+    """Raise every hidden signal, without changing what the network computes."""
+    way_in.weight_g.mul_(_BOOST)
+    way_out.weight_g.div_(_BOOST)
+    for module in network.modules():
+        if isinstance(module, Snake1d):
+            module.alpha.div_(_BOOST)
