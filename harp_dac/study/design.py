@@ -17,7 +17,6 @@ _EVERY_SEED = {
 }
 _ABLATIONS = """shelf-only no-cumulative no-stop-gradient rectangular-bands fixed-bands
 band-weight-400 gradient-codebooks""".split()
-_LEAKAGE_WEIGHTS = (50, 150)
 
 _BY_GRADIENT = {"GroupQuantizer.codebook_update": "gradient"}
 _ADVERSARIAL = {"lambdas.adv/gen_loss": 1, "lambdas.adv/feat_loss": 2}
@@ -36,7 +35,7 @@ _RANDOM_QUANTIZER = {
 # Arms that change a recipe: its config, and keys that override the size's too.
 _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
     START: ("dac44k", _BY_GRADIENT | {"AdamW.lr": 0, "num_iters": 1}),
-    **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in _LEAKAGE_WEIGHTS},
+    **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in (50, 150)},
     "dac-gan": ("dac44k", _ADVERSARIAL),
     "harp-gan": ("harp44k", _ADVERSARIAL),
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
@@ -48,8 +47,9 @@ _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
             "harp44k-ordered",
             _RANDOM_QUANTIZER | _BY_GRADIENT | {"lambdas.band/leakage": w},
         )
-        for w in _LEAKAGE_WEIGHTS
+        for w in (20, 25, 50)
     },
+    "random-revived-ordered": ("harp44k-ordered", _RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
 
@@ -65,13 +65,11 @@ OWN_STARTS |= {f"tuned-{n}": "random-gradient" for n in _CODEBOOKS}
 
 def baseline_of(arm: str) -> str:
     """The plain DAC with the same start."""
-    return (
-        f"{arm.partition('-')[0]}-gradient"
-        if arm in OWN_STARTS
-        else "dac-gan"
-        if arm.endswith("-gan")
-        else "dac"
-    )
+    if arm == "random-revived-ordered":
+        return "random-ema-revived"
+    if arm in OWN_STARTS:
+        return f"{arm.partition('-')[0]}-gradient"
+    return "dac-gan" if arm.endswith("-gan") else "dac"
 
 
 @dataclass(frozen=True)
