@@ -32,7 +32,7 @@ def main(argv: list[str]) -> None:
         "--seeds",
         type=at_least(1, most=1000),
         default=3,
-        help="of the first six arms; the others run once (default: 3)",
+        help="of the main arms; the others run once (default: 3)",
     )
     add(
         "--warm_steps",

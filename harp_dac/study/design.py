@@ -35,7 +35,7 @@ _RANDOM_QUANTIZER = {
 # Arms that change a recipe: its config, and keys that override the size's too.
 _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
     START: ("dac44k", _BY_GRADIENT | {"AdamW.lr": 0, "num_iters": 1}),
-    **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in (50, 150)},
+    **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in (150, 400)},
     "dac-gan": ("dac44k", _ADVERSARIAL),
     "harp-gan": ("harp44k", _ADVERSARIAL),
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
@@ -47,11 +47,12 @@ _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
             "harp44k-ordered",
             _RANDOM_QUANTIZER | _BY_GRADIENT | {"lambdas.band/leakage": w},
         )
-        for w in (20, 25, 50)
+        for w in (20, 50)
     },
     "random-revived-ordered": ("harp44k-ordered", _RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
+_CHANGED_AT_EVERY_SEED = ("random-gradient", "random-ordered-20")
 
 # Each arm's config, below conf/.
 ARMS = _EVERY_SEED | {name: f"ablations/{name}" for name in _ABLATIONS}
@@ -88,7 +89,7 @@ class Design:
             (arm, seed)
             for seed in range(self.seeds)
             for arm in self.arms
-            if seed == 0 or arm in _EVERY_SEED
+            if seed == 0 or arm in _EVERY_SEED or arm in _CHANGED_AT_EVERY_SEED
         ]
 
     def fixed(self) -> dict[str, object]:
