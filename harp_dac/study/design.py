@@ -52,7 +52,7 @@ _CHANGED: dict[str, tuple[str, dict[str, Any]]] = {
     "random-revived-ordered": ("harp44k-ordered", _RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
-_CHANGED_AT_EVERY_SEED = ("random-gradient", "random-ordered-20")
+_CHANGED_AT_EVERY_SEED = ("random-gradient", "random-harp", "random-ordered-20")
 
 # Each arm's config, below conf/.
 ARMS = _EVERY_SEED | {name: f"ablations/{name}" for name in _ABLATIONS}
