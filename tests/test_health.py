@@ -77,7 +77,7 @@ def test_a_run_ruined_by_its_learning_rate_says_so_once_across_a_resume(collecti
     train_here(keys=keys | {"AdamW.lr": 0}, num_iters=3)
     assert "Warning" not in (tmp_path / "log.txt").read_text()
     for steps in (7, 8):
-        train_here(keys=keys | {"AdamW.lr": 0.3}, num_iters=steps, resume=True)
+        train_here(keys=keys | {"AdamW.lr": 1.0}, num_iters=steps, resume=True)
     log = (tmp_path / "log.txt").read_text()
     for sign in ("commitment loss has run away", "has collapsed", "validation stays worse"):
         assert log.count(sign) == 1, log
