@@ -13,6 +13,7 @@ import yaml
 from helpers import ROOT, TINY, flags, tiny_dac
 
 from harp_dac.__main__ import main as harp_dac
+from harp_dac.study.figure import order_figure
 from harp_dac.support.errors import UserError
 
 
@@ -113,6 +114,28 @@ def test_the_study_trains_arms_by_seeds_and_continues(tmp_path, collection):
     )
     with pytest.raises(UserError, match="another --steps"):
         recipe("study", *words, "--steps", 2)
+
+
+def test_the_order_plot_sets_each_run_against_the_dac_of_its_own_start_and_seed():
+    runs = [
+        {"arm": arm, "seed": seed, "si_sdr": [db], "mel_distance": [2], "centroid": [0.25, last]}
+        for arm, seed, db, last in [
+            ("dac", 0, 7, 0.25),
+            ("dac", 1, 8, 0.25),
+            ("ordered", 1, 7.5, 0.5),
+            ("ordered", 2, 9, 0.5),
+            ("random-gradient", 0, 1, 0.25),
+            ("random-harp", 0, 3, 0.75),
+        ]
+    ]
+    points = [
+        {line.get_label(): line.get_xydata().tolist() for line in row.axes[0].lines}
+        for row in order_figure(runs).subfigs
+    ]
+    assert points == [
+        {"dac": [[0, 0], [0, 0]], "ordered": [[0.25, 0.5]]},
+        {"random-gradient": [[0, 0]], "random-harp": [[0.5, -2]]},
+    ]
 
 
 def test_the_fine_tune_recipe_compares_before_and_after(tmp_path, collection):

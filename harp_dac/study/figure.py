@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
+from harp_dac.study.design import OWN_STARTS
 from harp_dac.study.tables import BASELINE, Run, change, span
 
-_SHOWN = (
+_BESIDE_ORDERED = (
     "start",
     BASELINE,
-    "dropout-only",
     "harp",
     "band-weight-400",
     "shelf-only",
     "random-gradient",
+    "random-harp",
 )
 _PANELS = {
     "si_sdr": ("SI-SDR lost against DAC (dB)", -1),
@@ -22,16 +23,31 @@ _PANELS = {
 
 
 def order_figure(runs: Sequence[Run]) -> Figure:
-    runs = [run for run in runs if None not in (span(run), change(runs, run, "si_sdr"))]
-    arms = dict.fromkeys(r["arm"] for r in runs if r["arm"] in _SHOWN or "ordered" in r["arm"])
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    for axes, (metric, (label, sign)) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
-        for arm in arms:
-            own = [run for run in runs if run["arm"] == arm]
+    """A row for each kind of start, since costs compare only within one."""
+    rows: dict[str, list[Run]] = {}
+    for run in runs:
+        is_wanted = run["arm"] in _BESIDE_ORDERED or "ordered" in run["arm"]
+        if is_wanted and None not in (span(run), change(runs, run, "si_sdr")):
+            start = "a random quantizer" if run["arm"] in OWN_STARTS else "the common start"
+            rows.setdefault(f"From {start}", []).append(run)
+    figure = Figure(figsize=(9, 3.2 * max(len(rows), 1)), layout="constrained")
+    grid = figure.add_gridspec(max(len(rows), 1))
+    for place, (title, shown) in enumerate(rows.items()):
+        row = figure.add_subfigure(grid[place])
+        row.suptitle(title)
+        _draw(row, shown, runs)
+    return figure
+
+
+def _draw(row: SubFigure, shown: Sequence[Run], runs: Sequence[Run]) -> None:
+    for axes, (metric, (label, sign)) in zip(row.subplots(1, 2), _PANELS.items(), strict=True):
+        for arm in dict.fromkeys(run["arm"] for run in shown):
+            own = [run for run in shown if run["arm"] == arm]
             costs = [sign * (change(runs, run, metric) or 0) for run in own]
             marker = "D" if "ordered" in arm else "o"
             axes.plot([span(run) for run in own], costs, marker, label=arm, alpha=0.8)
         axes.set(xlabel="Last group's centroid minus the first's", ylabel=label)
+        axes.update_datalim([(0, 0)])  # or a tiny span would fill the axis
+        axes.locator_params(nbins=6)
         axes.grid(alpha=0.3)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
