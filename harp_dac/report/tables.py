@@ -137,7 +137,7 @@ def difference(row: Result, metric: str) -> Cell:
     values = row["metrics"][metric]
     cell = mean_cell(values, METRICS[metric][1], "+")
     if "seed_margin" in values:
-        cell.detail += f" seeds ±{values['seed_margin']:.{METRICS[metric][1]}f}"
+        cell.detail += f"\nseeds ±{values['seed_margin']:.{METRICS[metric][1]}f}"
     if not why_no_verdict(row, metric):
         cell.verdict = "better" if (values["mean"] > 0) == METRICS[metric][2] else "worse"
     return cell
