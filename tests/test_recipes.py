@@ -126,6 +126,8 @@ def test_the_order_plot_sets_each_run_against_the_dac_of_its_own_start_and_seed(
             ("ordered", 2, 9, 0.5),
             ("random-gradient", 0, 1, 0.25),
             ("random-harp", 0, 3, 0.75),
+            ("random-ema-revived", 0, 5, 0.5),
+            ("random-revived-ordered", 0, 4, 1),
         ]
     ]
     points = [
@@ -135,6 +137,7 @@ def test_the_order_plot_sets_each_run_against_the_dac_of_its_own_start_and_seed(
     assert points == [
         {"dac": [[0, 0], [0, 0]], "ordered": [[0.25, 0.5]]},
         {"random-gradient": [[0, 0]], "random-harp": [[0.5, -2]]},
+        {"random-ema-revived": [[0.25, 0]], "random-revived-ordered": [[0.75, 1]]},
     ]
 
 

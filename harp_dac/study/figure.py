@@ -4,21 +4,18 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure, SubFigure
 
-from harp_dac.study.design import OWN_STARTS
+from harp_dac.study.design import baseline_of
 from harp_dac.study.tables import BASELINE, Run, change, span
 
-_BESIDE_ORDERED = (
-    "start",
-    BASELINE,
-    "harp",
-    "band-weight-400",
-    "shelf-only",
-    "random-gradient",
-    "random-harp",
-)
+_BESIDE_ORDERED = ("start", "harp", "band-weight-400", "shelf-only", "random-harp")
+_STARTS = {  # by the plain DAC that has it
+    BASELINE: "a fitted quantizer",
+    "random-gradient": "a random quantizer",
+    "random-ema-revived": "a seeded quantizer",
+}
 _PANELS = {
-    "si_sdr": ("SI-SDR lost against DAC (dB)", -1),
-    "mel_distance": ("Mel distance added to DAC's", 1),
+    "si_sdr": ("SI-SDR lost (dB)", -1),
+    "mel_distance": ("Mel distance added", 1),
 }
 
 
@@ -26,11 +23,12 @@ def order_figure(runs: Sequence[Run]) -> Figure:
     """A row for each kind of start, since costs compare only within one."""
     rows: dict[str, list[Run]] = {}
     for run in runs:
-        is_wanted = run["arm"] in _BESIDE_ORDERED or "ordered" in run["arm"]
-        if is_wanted and None not in (span(run), change(runs, run, "si_sdr")):
-            start = "a random quantizer" if run["arm"] in OWN_STARTS else "the common start"
+        arm = run["arm"]
+        is_wanted = arm in _STARTS or arm in _BESIDE_ORDERED or "ordered" in arm
+        if is_wanted and None not in (span(run), _added(runs, run, "si_sdr")):
+            start = _STARTS[arm if arm in _STARTS else baseline_of(arm)]
             rows.setdefault(f"From {start}", []).append(run)
-    figure = Figure(figsize=(9, 3.2 * max(len(rows), 1)), layout="constrained")
+    figure = Figure(figsize=(9, 2.8 * max(len(rows), 1)), layout="constrained")
     grid = figure.add_gridspec(max(len(rows), 1))
     for place, (title, shown) in enumerate(rows.items()):
         row = figure.add_subfigure(grid[place])
@@ -39,11 +37,15 @@ def order_figure(runs: Sequence[Run]) -> Figure:
     return figure
 
 
+def _added(runs: Sequence[Run], run: Run, metric: str) -> float | None:
+    return 0 if run["arm"] in _STARTS else change(runs, run, metric)
+
+
 def _draw(row: SubFigure, shown: Sequence[Run], runs: Sequence[Run]) -> None:
     for axes, (metric, (label, sign)) in zip(row.subplots(1, 2), _PANELS.items(), strict=True):
         for arm in dict.fromkeys(run["arm"] for run in shown):
             own = [run for run in shown if run["arm"] == arm]
-            costs = [sign * (change(runs, run, metric) or 0) for run in own]
+            costs = [sign * (_added(runs, run, metric) or 0) for run in own]
             marker = "D" if "ordered" in arm else "o"
             axes.plot([span(run) for run in own], costs, marker, label=arm, alpha=0.8)
         axes.set(xlabel="Last group's centroid minus the first's", ylabel=label)
