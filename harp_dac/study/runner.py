@@ -100,8 +100,7 @@ class Study:
             measured["added"] = earlier.get("added", {}) | measured["added"]
             measured["models"] = earlier.get("models", {}) | measured["models"]
         print(f"{name}: SI-SDR by tier", *(f"{db:.2f}" for db in measured["si_sdr"]), flush=True)
-        write_json(path, {"arm": arm, "seed": seed, **measured})
-        return _read_result(path)
+        return cast(RunResult, write_json(path, {"arm": arm, "seed": seed, **measured}))
 
     def _has_all_metrics(self, result: RunResult) -> bool:
         models = {"kad": self._embedding, "wer": self._recogniser}

@@ -28,7 +28,8 @@ class Parser(argparse.ArgumentParser):
     def of_command(cls, docstring: str) -> "Parser":
         """Return a parser for a module whose `docstring` reads "`its command`: what it does"."""
         command, _, description = docstring.partition(": ")
-        return cls(prog=command.strip("`"), description=description)
+        sentence = description[:1].upper() + description[1:]
+        return cls(prog=command.strip("`"), description=sentence)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Parse `args` into `namespace` as argparse does, but first refuse any unknown flag.
