@@ -72,15 +72,20 @@ def test_the_order_plot_sets_each_run_against_the_dac_of_its_own_start_and_seed(
             ("random-revived-ordered", 0, 4, 1),
         ]
     ]
-    points = [
-        {line.get_label(): line.get_xydata().tolist() for line in row.axes[0].lines}
-        for row in order_figure(runs).subfigs
-    ]
-    assert points == [
-        {"dac": [[0, 0], [0, 0]], "ordered": [[0.25, 0.5]]},
-        {"random-gradient": [[0, 0]], "random-harp": [[0.5, -2]]},
-        {"random-ema-revived": [[0.25, 0]], "random-revived-ordered": [[0.75, 1]]},
-    ]
+    si_sdr, _, spans = (
+        dict(zip(labels, (list(line.get_xdata()) for line in lines), strict=True))
+        for lines, labels in (axes.get_legend_handles_labels() for axes in order_figure(runs).axes)
+    )
+    # The second run of `ordered` has no DAC of its seed, so it has a span but no difference.
+    assert si_sdr == {
+        "dac": [0, 0],
+        "ordered": [-0.5],
+        "random-gradient": [0],
+        "random-harp": [2],
+        "random-ema-revived": [4],
+        "random-revived-ordered": [-1],
+    }
+    assert spans["ordered"] == [0.25, 0.25] and spans["random-revived-ordered"] == [0.75]
 
 
 @pytest.mark.slow

@@ -1,63 +1,56 @@
-"""This module draws what frequency order costs: each run's span against its loss of quality."""
+"""This module draws a study's main figure: each run's quality and frequency order."""
 
 from collections.abc import Sequence
+from functools import partial
 
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import StrMethodFormatter
 
-from harp_dac.study._result import Quality, RunResult
-from harp_dac.study.design import baseline_of
-from harp_dac.study.tables import BASELINE, change, span
-
-_BESIDE_ORDERED = ("start", "harp", "band-weight-400", "shelf-only", "random-harp")
-_STARTS = {  # by the plain DAC that has it
-    BASELINE: "a fitted quantizer",
-    "random-gradient": "a random quantizer",
-    "random-ema-revived": "a seeded quantizer",
-}
-_PANELS: dict[Quality, tuple[str, int]] = {
-    "si_sdr": ("SI-SDR lost (dB)", -1),
-    "mel_distance": ("Mel distance added", 1),
-}
+from harp_dac.study._result import RunResult
+from harp_dac.study.tables import _Figure, change, span
 
 
 def order_figure(runs: Sequence[RunResult]) -> Figure:
-    """Plot the span of each run's centroids against the SI-SDR and mel distance that it loses.
+    """Plot each run's quality at full rate and the span of its centroids, with a row for each arm.
 
-    Each kind of initialisation among `runs` gets a row, since costs compare only within one.
+    A dot is one seed. Its quality is the difference from plain DAC with the same seed and first
+    weights, and is left out if that DAC is not among `runs`.
     """
-    rows: dict[str, list[RunResult]] = {}
-    for run in runs:
-        arm = run["arm"]
-        is_wanted = arm in _STARTS or arm in _BESIDE_ORDERED or _is_ordered(arm)
-        if is_wanted and None not in (span(run), _added(runs, run, "si_sdr")):
-            start = _STARTS[arm if arm in _STARTS else baseline_of(arm)]
-            rows.setdefault(f"From {start}", []).append(run)
-    figure = Figure(figsize=(9, 2.8 * max(len(rows), 1)), layout="constrained")
-    grid = figure.add_gridspec(max(len(rows), 1))
-    for place, (title, shown) in enumerate(rows.items()):
-        row = figure.add_subfigure(grid[place])
-        row.suptitle(title)
-        _draw(row, shown, runs)
+    arms = list(dict.fromkeys(run["arm"] for run in runs))
+    figure = Figure(figsize=(10, 1 + 0.24 * len(arms)), layout="constrained")
+    si_sdr, mel, order = figure.subplots(1, 3, sharey=True)
+
+    _draw(si_sdr, runs, arms, partial(change, runs, metric="si_sdr"))
+    si_sdr.set_title("SI-SDR minus DAC's, in dB\n(higher is better)", size="medium")
+    _compress_beyond(si_sdr, 0.5)
+    _draw(mel, runs, arms, partial(change, runs, metric="mel_distance"))
+    mel.set_title("Mel distance minus DAC's\n(lower is better)", size="medium")
+    _compress_beyond(mel, 0.1)
+    _draw(order, runs, arms, span)
+    order.set_title("Last group's centroid minus the first's\n(frequency order)", size="medium")
+
+    si_sdr.set_yticks(range(len(arms)), arms)
+    si_sdr.set_ylim(len(arms) - 0.5, -0.5)  # The first arm is at the top.
     return figure
 
 
-def _is_ordered(arm: str) -> bool:
-    return "ordered" in arm or "leakage" in arm
+def _draw(axes: Axes, runs: Sequence[RunResult], arms: list[str], value_of: _Figure) -> None:
+    for row, arm in enumerate(arms):
+        found = [value_of(run) for run in runs if run["arm"] == arm]
+        values = [value for value in found if value is not None]
+        axes.plot(values, [row] * len(values), "o", color="C0", alpha=0.6, label=arm)
+    axes.axvline(0, color="grey", linewidth=1)
+    axes.grid(alpha=0.3)
 
 
-def _added(runs: Sequence[RunResult], run: RunResult, metric: Quality) -> float | None:
-    return 0 if run["arm"] in _STARTS else change(runs, run, metric)
-
-
-def _draw(row: SubFigure, shown: Sequence[RunResult], runs: Sequence[RunResult]) -> None:
-    for axes, (metric, (label, sign)) in zip(row.subplots(1, 2), _PANELS.items(), strict=True):
-        for arm in dict.fromkeys(run["arm"] for run in shown):
-            own = [run for run in shown if run["arm"] == arm]
-            costs = [sign * (_added(runs, run, metric) or 0) for run in own]
-            marker = "D" if _is_ordered(arm) else "o"
-            axes.plot([span(run) or 0 for run in own], costs, marker, label=arm, alpha=0.8)
-        axes.set(xlabel="Last group's centroid minus the first's", ylabel=label)
-        axes.update_datalim([(0, 0)])  # or a tiny span would fill the axis
-        axes.locator_params(nbins=6)
-        axes.grid(alpha=0.3)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+def _compress_beyond(axes: Axes, limit: float) -> None:
+    """Make the axis logarithmic past ±`limit` if need be, so that one bad arm hides no others."""
+    if max(map(abs, axes.get_xlim())) <= 2 * limit:
+        return
+    axes.set_xscale("symlog", linthresh=limit, linscale=1.5)
+    low, high = axes.get_xlim()
+    ticks = [sign * limit * factor for sign in (-1, 1) for factor in (0, 0.5, 1, 4, 16)]
+    axes.set_xticks(sorted({tick + 0 for tick in ticks if low <= tick <= high}))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.set_xlabel(f"The axis is logarithmic beyond ±{limit:g}.", size="small")
