@@ -43,11 +43,11 @@ PARAMETRIZED_NAMES = {
 
 
 class StockForm(NamedTuple):
-    """A `DacModel` in the terms of `dac.DAC`."""
+    """A `transformers.DacModel`, converted to a state dict and arguments for `dac.DAC`."""
 
     tensors: dict[str, Tensor]
     kwargs: dict[str, object]
-    notes: dict[str, object]  # what our export added to the config; empty for any other
+    notes: dict[str, object]  # the `Weights.notes` that our export put in the config, if any
 
 
 def read_dacmodel(path: Path) -> StockForm:
@@ -83,7 +83,11 @@ def read_dacmodel(path: Path) -> StockForm:
 
 
 def read_config(path: Path, name: str) -> dict[str, object]:
-    """Return the config at `path`, or raise a `UserError` about `name` if it is no `DacModel`'s."""
+    """Return the JSON config at `path`, after checking that it describes a `DacModel`.
+
+    Raises:
+        UserError: if it does not. The message calls the model `name`.
+    """
     config = read_json(path)
     if not isinstance(config, dict):
         raise UserError(f"{name}: not the config of a transformers model")

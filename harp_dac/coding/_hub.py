@@ -12,10 +12,11 @@ _STOCK_FILE = "weights.pth"
 
 
 def is_hub_name(source: str) -> bool:
-    """Return whether `source`, which is no file or folder, is OWNER/NAME or OWNER/NAME@REVISION.
+    """Return whether `source` names a model on the Hub, as OWNER/NAME or OWNER/NAME@REVISION.
 
-    A mistyped path looks the same, and should not be sent to a server. So it counts as a path if
-    OWNER is a folder here or it ends like a file of weights, unless it starts with hf://.
+    The caller has found no file or folder of that name. A mistyped path looks like a Hub name, and
+    should not be sent to a server. So `source` counts as a path if OWNER exists in the working
+    directory or it has the extension of a weights file, unless it starts with hf://.
     """
     if source.startswith(_PREFIX):
         return bool(_NAME.fullmatch(source.removeprefix(_PREFIX)))

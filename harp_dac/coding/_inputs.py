@@ -15,10 +15,10 @@ from harp_dac.support.errors import UserError
 
 
 def is_list_of_clips(given: object, axes: int) -> bool:
-    """Return whether `given` is a batch, and not one array that is written as nested lists.
+    """Return whether `given` is a list of separate clips, and not one array as nested lists.
 
     Args:
-        given: the caller's argument.
+        given: the audio or tokens that were passed to `Tokenizer.encode` or `decode`.
         axes: the fewest axes that one clip has, which is 1 for samples and 2 for codes.
     """
     if not isinstance(given, list):
@@ -30,7 +30,10 @@ def is_list_of_clips(given: object, axes: int) -> bool:
 
 @contextmanager
 def named(name: object) -> Iterator[None]:
-    """Put the name of the file or argument before the cause of a fault in it."""
+    """Prefix `name`, a file or an argument, to the message of an input error in this context.
+
+    `UnreadableAudio` is raised again as a `UserError`, and `BadTokens` keeps its class.
+    """
     try:
         yield
     except UnreadableAudio as cause:
@@ -40,7 +43,11 @@ def named(name: object) -> Iterator[None]:
 
 
 def samples_of(audio: object) -> NDArray:
-    """Return `audio` as an array [channels, samples], in its own format if numpy has that."""
+    """Return `audio` as an array [channels, samples]. Half-precision tensors become float32.
+
+    Raises:
+        UnreadableAudio: if it has other axes, or too many channels.
+    """
     samples = _as_array(audio)
     if samples is None or samples.ndim not in (1, 2):
         found = "" if samples is None or not samples.ndim else f", not {list(samples.shape)}"
@@ -60,7 +67,11 @@ def samples_of(audio: object) -> NDArray:
 
 
 def codes_of(given: object, groups: StageGroups) -> NDArray[np.int64]:
-    """Return `given` as codes [channels, codebooks, frames] that fit the model of `groups`."""
+    """Return the array, tensor or nested list `given` as int64 codes [channels, codebooks, frames].
+
+    Raises:
+        BadTokens: if its shape or values do not fit the model that `groups` describes.
+    """
     codes = _as_array(given)
     if codes is None or codes.ndim not in (2, 3) or 0 in codes.shape[:-1]:
         found = "" if codes is None or not codes.ndim else f", not {list(codes.shape)}"
@@ -80,7 +91,7 @@ def codes_of(given: object, groups: StageGroups) -> NDArray[np.int64]:
 
 
 def check_codebooks(codes: NDArray, groups: StageGroups) -> None:
-    """Refuse `codes` [channels, codebooks, frames] with more codebooks than the model."""
+    """Raise `BadTokens` if `codes` [channels, codebooks, frames] has too many codebooks."""
     if codes.shape[1] > groups.n_codebooks:
         raise BadTokens(
             f"it holds {codes.shape[1]} codebooks, but the model has {groups.n_codebooks}. The "

@@ -13,7 +13,10 @@ from harp_dac.support.outputs import replacing
 
 
 def read_rows(journal: Path) -> dict[str, bytes]:
-    """Return the last line for each `path`. They stay unparsed, since there can be millions."""
+    """Return the journal's last line for each output, keyed by the row's `path` field.
+
+    The lines stay as JSON text, since there can be millions. A missing journal has no rows.
+    """
     try:
         status = journal.stat()
     except OSError:
@@ -22,7 +25,7 @@ def read_rows(journal: Path) -> dict[str, bytes]:
 
 
 def add_row(journal: Path, row: Mapping[str, object]) -> None:
-    """Append `row`, which takes the place of any earlier one with its `path`."""
+    """Append `row` to the journal. It supersedes any earlier row with the same `path` field."""
     with _locked(journal.parent), writing_to(journal), journal.open("a+b") as file:
         if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":
             file.write(b"\n")  # after a line that a kill cut short
@@ -30,7 +33,7 @@ def add_row(journal: Path, row: Mapping[str, object]) -> None:
 
 
 def tidy(journal: Path) -> None:
-    """Leave one whole row for each path, in order."""
+    """Rewrite the journal sorted by path, without superseded rows and lines that were cut short."""
     with _locked(journal.parent):
         if rows := read_rows(journal):
             with replacing(journal) as file:
@@ -50,7 +53,10 @@ def _rows(journal: Path, stamp: tuple[int, int]) -> dict[str, bytes]:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Keep out the other jobs of an array. A POSIX lock works over NFS too."""
+    """Lock the journals in `folder` against other jobs. A POSIX lock works over NFS too.
+
+    If the file system refuses the lock, the context runs without it.
+    """
     with (folder / ".lock").open("a") as lock:
         with suppress(OSError):
             fcntl.lockf(lock, fcntl.LOCK_EX)

@@ -1,7 +1,8 @@
 """These functions tell from an output's content whether it was made from a given input.
 
-This is for outputs whose origin was not recorded: those of earlier releases, and the last one of a
-job that was killed. It compares the headers, and codes about a second again.
+They serve `encode` and `decode` for outputs whose input was not recorded: those of earlier
+releases, and the last few of a job that was killed. Each compares the output's header with the
+input, and then encodes or decodes a little of the input again.
 """
 
 import copy
@@ -25,7 +26,11 @@ _AUDIBLE_PEAK = 0.01
 def holds_tokens_of(
     output: Path, tokenizer: Tokenizer, file: AudioFile, count: int | None, keep_level: bool
 ) -> bool:
-    """Return whether `output` is what encoding `file` would write, judged at its loudest second."""
+    """Return whether the token file `output` is what encoding `file` would write.
+
+    The headers are compared, and then the codes of the loudest second. `count` and `keep_level`
+    are as in `Tokenizer.encode_stream`.
+    """
     header, audio = tokenizer.levelled(file, count, keep_level)
     try:
         stored = tokenizer.read(output).whole()
@@ -55,7 +60,10 @@ def holds_tokens_of(
 
 
 def holds_decode_of(output: Path, tokenizer: Tokenizer, tokens: TokenStream) -> bool:
-    """Return whether `output` is what decoding `tokens` gives, up to its first audible second."""
+    """Return whether the audio file `output` is what decoding `tokens` gives, up to rounding.
+
+    The samples are compared from the beginning to the end of the first second that is audible.
+    """
     header = tokens.header
     in_short_chunks = copy.copy(tokenizer)
     in_short_chunks.chunk_seconds = _SECONDS

@@ -1,8 +1,9 @@
-"""This module records each output's input, so that no recording's tokens stand for another's.
+"""This module records which input each output of `encode` or `decode` was made from.
 
-An output folder has a hidden journal of origins. An input that lies where it did, with the size
-and time that it had, is known without being read. Any other is known by a digest of its content,
-so a collection can be moved or copied.
+A repeated command can then skip what is done, and never takes one recording's output for another's.
+Each output folder has a hidden journal of these *origins*. An input whose path, size and
+modification time are unchanged is recognised without being read. Any other is recognised by a
+digest of its content, so a collection can be moved or copied.
 """
 
 import functools
@@ -27,7 +28,7 @@ _BYTES_AT_ONCE = 2**20
 
 @dataclass(frozen=True)
 class Origin:
-    """An input as it was when it was read."""
+    """The path, size, modification time and digest that an input had when it was read."""
 
     place: str  # its absolute name
     size: int  # of the file that holds it, or 0 if no file does
@@ -36,7 +37,7 @@ class Origin:
 
     @classmethod
     def of(cls, item: Item) -> "Origin":
-        """Read `item` to find its digest.
+        """Return the present origin of the input `item`. This reads all of it, for the digest.
 
         Raises:
             UnreadableAudio: if it cannot be read.
@@ -48,14 +49,20 @@ class Origin:
             raise UnreadableAudio(error.strerror or str(error)) from None
 
     def is_unchanged(self, item: Item) -> bool:
-        """Return whether `item` is this very file, untouched or since deleted. Nothing is read."""
+        """Return whether `item` still has this path, size and time, without reading its content.
+
+        A file that has since been deleted from this path counts as unchanged too.
+        """
         if item.open is not open_audio or place_of(item) != self.place:
             return False
         return _stamp(item) in ((self.size, self.time), (0, 0))
 
 
 class Origins:
-    """The journal of one output folder, as it was when the command began."""
+    """The record of which input each file in the output `folder` was made from.
+
+    The journal is read once, on construction, so `of` does not see rows that are added later.
+    """
 
     def __init__(self, folder: Path):
         self._folder = folder
@@ -74,13 +81,13 @@ class Origins:
         return origin
 
     def record(self, output: Path, origin: Origin) -> None:
-        """Note that `output`, as it now is, was made from `origin`."""
+        """Append a row to the journal that says that the file `output` was made from `origin`."""
         path = str(output.relative_to(self._folder))
         row = {"path": path, "time": output.stat().st_mtime_ns, "origin": asdict(origin)}
         _journal.add_row(self._folder / JOURNAL, row)
 
     def tidy(self) -> None:
-        """Drop the rows that later ones have replaced."""
+        """Rewrite the journal without the rows that later ones have superseded."""
         _journal.tidy(self._folder / JOURNAL)
 
 
@@ -90,7 +97,7 @@ def place_of(item: Item) -> str:
 
 
 def _stamp(item: Item) -> tuple[int, int]:
-    """Return the size and time of the file that holds `item`, or zeros if there is none."""
+    """Return the size and modification time of the file that holds `item`, or else zeros."""
     try:
         status = os.stat(file_of(item.path))
     except OSError:

@@ -1,4 +1,4 @@
-"""This module holds a model's encoder, quantizer and decoder in the form in which they are run."""
+"""This module makes and caches inference copies of a model's encoder, quantizer and decoder."""
 
 import threading
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Part = TypeVar("Part")
 
 
 class Stages:
-    """A residual quantizer for inference. It treats each frame alone."""
+    """An inference copy of a residual vector quantizer's stages. It treats each frame alone."""
 
     def __init__(self, quantizer: nn.Module):
         self._stages = list(cast(nn.ModuleList, frozen(quantizer).quantizers))
@@ -39,7 +39,10 @@ class Stages:
 
 
 class PreparedParts:
-    """Prepares each part on first use, and again if the module that it came from has changed."""
+    """A thread-safe cache of the inference copies of one model's encoder, quantizer and decoder.
+
+    Each copy is made on first use, and again if the original's layers, hooks or weights change.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -50,7 +53,11 @@ class PreparedParts:
         return PreparedParts, ()
 
     def network(self, name: str, module: nn.Module) -> Chain | nn.Module:
-        """Return `module` as a chain of our layers if it is built like DAC, and else as a copy."""
+        """Return the inference copy of the encoder or decoder `module`, cached under `name`.
+
+        It is a `Chain`, which can stream, if `module` has only DAC's kinds of layer. Otherwise it
+        is a torch module with weight norm already applied.
+        """
         return self._get(name, module, _fastest_form)
 
     def stages(self, quantizer: nn.Module) -> Stages:
@@ -73,7 +80,10 @@ def _fastest_form(network: nn.Module) -> Chain | nn.Module:
 
 
 def _stamp(module: nn.Module) -> list[object]:
-    """Return a value that changes with a new layer or hook, or when torch sees a weight written."""
+    """Return a value that changes when `module` gets a new layer or hook, or a weight is written.
+
+    A write that bypasses torch's version counter, such as one through `.data`, is not noticed.
+    """
     stamp: list[object] = []
     for part in module.modules():
         stamp += [id(part), *part._forward_pre_hooks, *part._forward_hooks]

@@ -1,4 +1,4 @@
-"""These streams code a signal as it arrives, with the result that the whole would give."""
+"""These streams code a signal as it arrives, and match a single call up to rounding."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,10 @@ _LONG_SIGNAL = 10**6  # in frames: longer than any receptive field
 
 
 class _Stream:
-    """The state of one signal in the encoder or the decoder, whose weights it shares."""
+    """The base of the streaming encoder and decoder. It holds one signal's state between pushes.
+
+    The weights belong to the codec, and all its streams share them.
+    """
 
     lookahead: int
 
@@ -48,7 +51,11 @@ class _Stream:
 
     @contextmanager
     def _step(self, channels: int, is_last: bool) -> Iterator[State]:
-        """Lend the state to one push. If that fails halfway, the stream stays closed."""
+        """Yield the layers' state for one `push` or `finish`, in inference mode and full float32.
+
+        The stream is closed afterwards if `is_last` is set, or if the body raises an error, since
+        the state may then be half updated.
+        """
         if self._state is None:
             raise UserError("this stream has finished or was interrupted. Start a new one.")
         if self._channels not in (0, channels):
@@ -72,11 +79,11 @@ class _Stream:
 class StreamingDecoder(_Stream):
     """Turns codes into audio as they arrive. Get one from `Tokenizer.streaming_decoder`.
 
-    Joined, its results are those of `Tokenizer.decode` on all the codes, at the model's rate and
-    level. Use each stream from one thread at a time.
+    Joined, its results are those of `Tokenizer.decode` on all the codes, up to rounding. They are
+    at the model's rate and level. Use each stream from one thread at a time.
 
     Attributes:
-        lookahead: the samples that it holds back, because they depend on frames yet to come.
+        lookahead: the number of samples held back, because they depend on frames yet to come.
             After n frames, it has given `n * hop - lookahead` samples, or none.
     """
 
@@ -129,11 +136,11 @@ class StreamingEncoder(_Stream):
     """Turns audio into codes as it arrives. Get one from `Tokenizer.streaming_encoder`.
 
     Joined, its results are the codes of `Tokenizer.encode` on the whole signal with
-    `keep_level=True`. Use each stream from one thread at a time.
+    `keep_level=True`, up to rounding. Use each stream from one thread at a time.
 
     Attributes:
-        lookahead: the samples past a frame's end that its codes depend on. After n samples, it
-            has given `(n - lookahead) // hop` frames, or none.
+        lookahead: the number of samples past a frame's end that its codes depend on. After n
+            samples, the stream has given `(n - lookahead) // hop` frames, or none.
     """
 
     def __init__(self, codec: ModelCodec, n_quantizers: int | None, chunk_seconds: float):

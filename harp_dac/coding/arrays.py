@@ -21,7 +21,11 @@ _FRAMES_AT_ONCE = 4096
 
 
 def write_array(path: Path, tokens: TokenStream) -> dict[str, object]:
-    """Write `tokens` to `path` as [channels, codebooks, frames], and return their index row."""
+    """Write `tokens` to the `.npy` file `path`, as [channels, codebooks, frames].
+
+    Returns:
+        The array's header, shape and checksum, which the caller must add to the folder's index.
+    """
     header = tokens.header
     first = 0
     checksum = 0
@@ -73,7 +77,10 @@ def as_codes(array: NDArray) -> NDArray[np.integer]:
 
 
 def blocks_of(codes: NDArray) -> Iterator[NDArray]:
-    """Yield copies of runs of frames from `codes`, so that a mapped file is never read whole."""
+    """Yield copies of `codes` [channels, codebooks, frames] in consecutive pieces along time.
+
+    A memory-mapped file is thus never held in memory whole.
+    """
     frames = range(0, codes.shape[2], _FRAMES_AT_ONCE)
     return (np.array(codes[..., first : first + _FRAMES_AT_ONCE]) for first in frames)
 
@@ -133,10 +140,13 @@ def add_to_index(folder: Path, row: Mapping[str, object]) -> None:
 
 
 def tidy_index(folder: Path) -> None:
-    """Leave one whole row for each array in the index of `folder`, in order of path."""
+    """Rewrite the index of `folder` sorted by path, without superseded or incomplete rows."""
     _journal.tidy(folder / INDEX)
 
 
 def _checksum(block: NDArray, before: int) -> int:
-    """Continue the CRC-32 `before` frame by frame, so that it does not depend on the blocks."""
+    """Extend the CRC-32 `before` over the codes `block` [channels, codebooks, frames].
+
+    The codes are taken frame by frame, so the result does not depend on how they are divided.
+    """
     return zlib.crc32(block.transpose(2, 0, 1).astype("<i4").tobytes(), before)

@@ -1,4 +1,7 @@
-"""This module runs a model on audio of any length, in chunks that do not change the result."""
+"""This module runs a model on audio of any length, in overlapping chunks.
+
+The result is that of one pass over the whole signal, up to rounding.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -28,11 +31,11 @@ Codes = NDArray[np.int64]
 
 
 class Codec(ABC):
-    """The interface that evaluation measures. Subclass it for something that is not a DAC.
+    """An encoder and decoder, as evaluation calls them. Subclass it for a codec that is not a DAC.
 
     Attributes:
         groups: the sample rate, hop, codebook size and tiers.
-        context: the input samples on either side that an output sample depends on.
+        context: the number of input samples on either side that an output sample depends on.
         alignment: a chunk must begin at a multiple of this many samples.
     """
 
@@ -60,10 +63,11 @@ class Codec(ABC):
 
         Args:
             blocks: the signal in pieces [1, samples], at the model's rate.
-            gain: applied before encoding, and undone after decoding.
+            gain: a factor that is applied before encoding, and undone after decoding.
             tiers: the numbers of stages to decode from.
             code_counts: [stages, codebook size]. If given, each code's uses are added to it.
-            chunk_seconds: the audio coded at a time.
+            chunk_seconds: the length of each chunk, in seconds. It bounds memory, and changes
+                results only through rounding.
 
         Yields:
             Consecutive pieces [tiers, samples].
@@ -76,12 +80,14 @@ class Codec(ABC):
             yield decoded[:, window.start : window.start + window.length] / np.float32(gain)
 
     def windows(self, blocks: Iterable[NDArray], seconds: float, hop: int = 1) -> Iterator[Window]:
-        """Cut a signal into chunks that each come with the context that the codec needs.
+        """Cut a signal into chunks, each with enough context on either side to be coded alone.
 
         Args:
-            blocks: the signal in pieces [rows, steps].
+            blocks: the signal in consecutive pieces, which are audio [channels, samples] or codes
+                [channels * codebooks, frames].
             seconds: the length of a chunk without its context.
-            hop: the samples in a step. It is 1 for audio, and the model's hop for codes.
+            hop: the number of samples for each position on the last axis. It is 1 for audio, and
+                the model's hop for codes.
         """
         size, context = (
             math.ceil(samples / self.alignment) * self.alignment // hop
@@ -91,14 +97,19 @@ class Codec(ABC):
 
 
 def input_gain(blocks: Iterable[Block], rate: int) -> float:
-    """Return the gain of `input_gains` for mono `blocks` [1, samples] at the sample rate `rate`."""
+    """Return the factor that brings mono audio to -16 LUFS, but never past full scale.
+
+    Args:
+        blocks: the signal in pieces [1, samples].
+        rate: its sample rate in Hz.
+    """
     return input_gains(blocks, rate, 1)[0]
 
 
 def input_gains(blocks: Iterable[Block], rate: int, channels: int) -> list[float]:
     """Return the gain that `dac encode` would give each channel.
 
-    The gain brings the channel to the loudness of training, but never past full scale.
+    The gain brings the channel to -16 LUFS, as in training, but never past full scale.
 
     Args:
         blocks: the signal in pieces [channels, samples].
@@ -118,10 +129,10 @@ def input_gains(blocks: Iterable[Block], rate: int, channels: int) -> list[float
 
 
 class ModelCodec(Codec):
-    """A DAC, or a model of its outward shape, as a codec that any number of threads can call.
+    """Runs a DAC, or a model with DAC's interface, as a codec that any number of threads can call.
 
-    The model itself is never run. Its parts are prepared for inference on first use, and again
-    whenever its weights or hooks have changed.
+    The model itself is never run. Inference copies of its encoder, quantizer and decoder are made
+    on first use, and again whenever its weights or hooks have changed.
 
     Args:
         model: the generator. It is moved to `device` and put in eval mode.
@@ -156,19 +167,23 @@ class ModelCodec(Codec):
         return np.stack(decodes), codes
 
     def encode(self, clips: Sequence[Block], n_quantizers: int) -> list[Codes]:
-        """Return the codes [n_quantizers, frames] that each of `clips` [samples] gets alone."""
+        """Return the codes [n_quantizers, frames] of each of the mono `clips` [samples].
+
+        The clips must be at the model's rate and level, and may differ in length. They share
+        batches, but each gets the codes that it would get alone, up to rounding.
+        """
         with self.running():
             audio = [
                 self.model.preprocess(self._tensor(clip)[None, None], None)[0] for clip in clips
             ]
             latents = run_ragged(self._network("encoder"), audio, 1 / self.groups.sample_rate)
-            # A stage takes each frame alone, so all clips can pass as one.
+            # The quantizer treats each frame alone, so all clips can be joined along time.
             codes = self._stages().codes_of(torch.cat(latents, 1)[None], n_quantizers)[0]
             parts = codes.cpu().split([latent.shape[1] for latent in latents], 1)
             return [part.numpy() for part in parts]
 
     def decode(self, codes: Sequence[Codes]) -> list[Block]:
-        """Return the samples for each clip's `codes` [codebooks, frames], a hop for each frame."""
+        """Decode each clip's `codes` [codebooks, frames] into mono audio [frames * hop]."""
         with self.running():
             stages = self._stages()
             latents = [stages.latents_of(self._tensor(own)[None])[0] for own in codes]

@@ -1,4 +1,7 @@
-"""This module codes a whole collection. It names each output, and finds those still missing."""
+"""This module runs the `encode` and `decode` commands over a collection of files.
+
+It names each input's output, and codes only those whose outputs are missing or out of date.
+"""
 
 import os
 from argparse import Namespace
@@ -74,7 +77,7 @@ def _wave_names(items: list[Item]) -> list[str]:
 
 
 class _Job:
-    """One command's share of a collection."""
+    """One run of `encode` or `decode`, over the share of the inputs that `--shard` selects."""
 
     def __init__(self, args: Namespace):
         self.shard = args.shard
@@ -89,7 +92,15 @@ class _Job:
         self.workers = Workers(str(path), args.device, args.nproc, args.chunk_seconds, args.imports)
 
     def claim(self, command: str, settings: Mapping[str, object]) -> None:
-        """Refuse an output folder that was made with other weights or options."""
+        """Record the weights and options in the output folder, or check them against its record.
+
+        Args:
+            command: "encode" or "decode". Each has a hidden JSON file of its own.
+            settings: the command's own options, which are added to those that both commands have.
+
+        Raises:
+            UserError: if the folder was made with other weights or options.
+        """
         record = self.output / f".{command}.json"
         settings = {**self.settings, **settings}
         earlier = read_json(record) if record.exists() else write_json(record, settings)
@@ -99,7 +110,13 @@ class _Job:
                 raise UserError(f"{self.output} was made with other {flag}. Choose a new --output.")
 
     def run(self, work: Encoding | Decoding, tasks: list[Task], finder: Finder) -> None:
-        """Do this job's share of `tasks`, and raise at the end if any input failed."""
+        """Encode or decode this job's share of `tasks`, skipping outputs that are up to date.
+
+        Inputs that fail, or that `finder` skipped, are listed in the output folder's problems file.
+
+        Raises:
+            UserError: if there were any such inputs, once all the others are done.
+        """
         index, count = self.shard
         name = "problems.csv" if count == 1 else f"problems-{index}-of-{count}.csv"
         problems = Problems(self.output / name)

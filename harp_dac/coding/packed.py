@@ -76,7 +76,9 @@ def _bytes_for(count: int, base: int) -> int:
 
 
 def read_packed(path: Path) -> TokenStream:
-    """Open the `.hdac` file `path`, and check its size and checksum. Its codes are read later.
+    """Open the `.hdac` file `path`, and check its size and checksum.
+
+    The codes are unpacked only as the result's blocks are iterated over.
 
     Raises:
         BadTokens: if it is damaged, cut off, or of another format.

@@ -1,4 +1,4 @@
-"""This module batches inputs of unequal length, and gives each the result it would get alone."""
+"""This module batches inputs of unequal length, without letting padding change any result."""
 
 from collections.abc import Iterator, Sequence
 
@@ -21,10 +21,10 @@ def run_ragged(
     """Run `network` on each input, with inputs of similar length sharing a batch.
 
     Args:
-        network: our own layers, which can ignore padding; or any module, for which only inputs
-            of equal length share a batch.
-        inputs: each [channels, steps].
-        seconds_a_step: the duration of one step of an input.
+        network: an encoder or decoder. A `Chain` can ignore padding. With any other module, only
+            inputs of equal length share a batch.
+        inputs: each [channels, steps], where a step is a sample of audio or a latent frame.
+        seconds_a_step: the duration of one step, in seconds. It sets the size of a batch.
 
     Returns:
         Each input's output [channels, steps], in the order of `inputs`.
@@ -47,7 +47,11 @@ def run_ragged(
 
 
 def _batches(lengths: list[int], budget: float, padding: float) -> Iterator[list[int]]:
-    """Yield the indices in each batch, longest first. A batch holds up to `budget` steps."""
+    """Group inputs of these `lengths` into batches, and yield each one's indices, longest first.
+
+    A batch holds up to `budget` steps, padding included, or else a single input. No input is padded
+    by more than the fraction `padding` of the batch's length.
+    """
     rows: list[int] = []
     for row in sorted(range(len(lengths)), key=lambda row: -lengths[row]):
         longest = lengths[rows[0]] if rows else 0

@@ -1,4 +1,7 @@
-"""This module encodes or decodes some files on one device, and pools short ones into batches."""
+"""This module does the work of `encode` and `decode` on one device, with one task for each file.
+
+Long files are coded in chunks, and short ones are gathered into batches.
+"""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -20,21 +23,22 @@ from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import replacing
 
 _SOFTWARE = "harp-dac"
-_POOLED_SECONDS = {"cpu": 20.0, "cuda": 300.0}  # of all channels
+_POOLED_SECONDS = {"cpu": 20.0, "cuda": 300.0}  # of short files to gather, over all channels
 _MOST_POOLED = 256  # files
 _LARGEST_WAV = 2**32 - 2**12
 
 
 @dataclass(frozen=True)
 class Task:
-    """One input, and the file to make of it.
+    """One input file to encode or decode, and the output file to write for it.
 
     Attributes:
         item: the input.
         target: the file to write.
         is_taken: whether the target exists. It may or may not have been made from this input.
         earlier: what the existing target was made from, if that was recorded.
-        needs_row: whether the target is an array that the index lacks, and so must be made again.
+        needs_row: whether the target is a `.npy` array without a row in the folder's index.jsonl.
+            The row holds its header, so the array must be written even if it exists.
     """
 
     item: Item
@@ -46,14 +50,14 @@ class Task:
 
 @dataclass
 class Done:
-    """The outcome of a task.
+    """The outcome of encoding or decoding one file.
 
     Attributes:
-        task: the task.
+        task: the input and the target.
         problem: why it failed, or None.
-        row: the row for the index, if an array was written.
+        row: the row to add to the folder's index.jsonl, if a `.npy` array was written.
         origin: what the target was made from, unless there was a problem.
-        is_kept: whether the target turned out to have been made from this input already.
+        is_kept: whether the target was left alone, because it had been made from this input.
     """
 
     task: Task
@@ -65,7 +69,7 @@ class Done:
 
 @dataclass(frozen=True)
 class Encoding:
-    """The work of the `encode` command.
+    """The options of the `encode` command, and its steps from audio files to token files.
 
     Attributes:
         n_quantizers: the number of codebooks to keep, or None for all.
@@ -76,10 +80,11 @@ class Encoding:
     keep_level: bool
 
     def begin(self, tokenizer: Tokenizer, task: Task) -> Done | tuple[Header, Block]:
-        """Encode the input of `task` with `tokenizer` if it is long, and otherwise only read it.
+        """Encode and write the input of `task` if it is longer than a chunk, or else only read it.
 
         Returns:
-            `Done` for a long file. For a short one, its header and audio, to pass to `together`.
+            `Done` for a long file. For a short one, its header and audio, which `together` encodes
+            in a batch with others.
         """
         with task.item.open(task.item.path) as file:
             if file.frames > tokenizer.chunk_seconds * file.rate:
@@ -109,7 +114,7 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Decoding:
-    """The work of the `decode` command.
+    """The options of the `decode` command, and its steps from token files to WAV files.
 
     Attributes:
         n_quantizers: the number of codebooks to use, or None for all that a file holds.
@@ -118,10 +123,11 @@ class Decoding:
     n_quantizers: int | None
 
     def begin(self, tokenizer: Tokenizer, task: Task) -> Done | tuple[Header, Tokens]:
-        """Decode the input of `task` with `tokenizer` if it is long, and otherwise only read it.
+        """Decode and write the input of `task` if it is longer than a chunk, or else only read it.
 
         Returns:
-            `Done` for a long file. For a short one, its header and tokens, to pass to `together`.
+            `Done` for a long file. For a short one, its header and tokens, which `together` decodes
+            in a batch with others.
         """
         tokens = self._read(tokenizer, task)
         if tokens.header.length > tokenizer.chunk_seconds * tokens.header.rate:
@@ -212,7 +218,12 @@ def do_tasks(
 def _settle(
     tokenizer: Tokenizer, work: Encoding | Decoding, task: Task, origin: Origin
 ) -> Done | None:
-    """Keep or refuse a target that exists. None means that the target is to be written."""
+    """Decide what to do about a task whose target may exist, given its input's present `origin`.
+
+    Returns:
+        None if the target is to be written. Otherwise the outcome: the target is kept if it was
+        made from this input, and is reported as a problem if it was made from another.
+    """
     if not task.is_taken:
         return None
     earlier = task.earlier

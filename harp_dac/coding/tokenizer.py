@@ -31,11 +31,11 @@ from harp_dac.support.errors import UserError
 
 _Audio = str | os.PathLike | NDArray | torch.Tensor
 _Codes = Tokens | NDArray | torch.Tensor
-_POOLED_SECONDS = 300.0  # of a list's short clips, over all channels, that are coded together
+_POOLED_SECONDS = 300.0  # A list's short clips are gathered up to this total over all channels.
 
 
 class Tokenizer:
-    """A trained model, for recordings of any length, rate and number of channels.
+    """Turns recordings of any length, rate and number of channels into tokens, and back.
 
     Any number of threads and streams may share one. It computes in float32, whatever the
     caller's autocast and TF32 settings.
@@ -44,7 +44,9 @@ class Tokenizer:
         weights: a weights.pth or a run folder; a `transformers.DacModel` folder, its safetensors
             file or its name on the Hugging Face Hub; or a released model's name, such as 44khz.
         device: "auto" for a GPU if there is one, or any torch device.
-        chunk_seconds: audio coded at a time. It bounds memory, and changes no result.
+        chunk_seconds: the length of the chunks in which a long recording is coded, in seconds. The
+            default, `CHUNK_SECONDS`, is 10. It bounds memory. It changes results only through
+            rounding, which can change a code where two codebook entries are almost equally near.
 
     Attributes:
         groups: the model's sample rate, hop, codebook size and tiers.
@@ -192,7 +194,15 @@ class Tokenizer:
             return self.read(Path(path)).whole()
 
     def read(self, path: Path) -> TokenStream:
-        """Open `path` as `load` does, but read the codes only as they are taken."""
+        """Open a packed file or `.npy` array as `load` does, without holding all codes in memory.
+
+        Returns:
+            A `TokenStream`, which is a `header` and `blocks`: consecutive pieces of the codes
+            [channels, codebooks, frames]. They are read on demand, and can be iterated over once.
+
+        Raises:
+            UserError: if the file is missing or damaged, or another model made it.
+        """
         if not path.is_file():
             raise BadTokens("not a regular file" if path.exists() else "no such file")
         with path.open("rb") as file:
@@ -204,13 +214,19 @@ class Tokenizer:
         return self._checked(TokenStream(header, arrays.blocks_of(codes)))
 
     def encode_stream(self, file: AudioFile, count: int | None, keep_level: bool) -> TokenStream:
-        """Encode a recording of any length in chunks.
+        """Encode a recording of any length chunk by chunk, without holding it all in memory.
+
+        For audio that is still arriving, use `streaming_encoder`.
 
         Args:
-            file: the open recording. It is read once for the gains, and again as the codes are
-                taken, so it must stay open.
+            file: the open recording, as `harp_dac.data.decoding.open_audio` yields it. It is read
+                once for the gains, and again as the codes are computed, so it must stay open.
             count: the number of codebooks to keep, or None for all.
             keep_level: code the audio as it is, without bringing each channel to -16 LUFS.
+
+        Returns:
+            A header and pieces of the codes, as `read` returns them. Each piece is computed only
+            when the iteration reaches it.
         """
         header, audio = self.levelled(file, count, keep_level)
 
@@ -222,7 +238,17 @@ class Tokenizer:
         return TokenStream(header, blocks())
 
     def decode_stream(self, tokens: TokenStream) -> Iterator[Block]:
-        """Decode `tokens` of any length in chunks, into consecutive pieces [channels, samples]."""
+        """Decode a recording of any length chunk by chunk, without holding it all in memory.
+
+        For codes that are still arriving, use `streaming_decoder`.
+
+        Args:
+            tokens: a header and pieces of the codes, from `read`, `encode_stream` or
+                `Tokens.stream`.
+
+        Returns:
+            Consecutive float32 pieces [channels, samples], at the recording's rate and level.
+        """
         header = tokens.header
         rows = (block.reshape(-1, block.shape[2]) for block in tokens.checked_blocks())
 
@@ -234,11 +260,14 @@ class Tokenizer:
         return _restored(header, decodes())
 
     def encode_together(self, clips: Sequence[tuple[Header, Block]]) -> list[TokenStream]:
-        """Encode short recordings in batches, and return the tokens of each.
+        """Encode short recordings in shared batches, as `encode` does with a list.
 
         Args:
             clips: each recording's header and audio [channels, samples], as `levelled` gives
                 them, with the audio joined. All must keep the same number of codebooks.
+
+        Returns:
+            Each recording's header and codes, as `read` returns them.
         """
         rows = [row for _, audio in clips for row in audio]
         codes = iter(self.codec.encode(rows, clips[0][0].n_quantizers))
@@ -248,7 +277,11 @@ class Tokenizer:
         ]
 
     def decode_together(self, clips: Sequence[Tokens]) -> list[Iterator[Block]]:
-        """Decode the short recordings `clips` in batches, each into pieces [channels, samples]."""
+        """Decode the short recordings `clips` in shared batches, as `decode` does with a list.
+
+        Returns:
+            For each, consecutive float32 pieces [channels, samples] at its own rate and level.
+        """
         clips = [tokens.stream().whole() for tokens in clips]
         audio = iter(self.codec.decode([row for tokens in clips for row in tokens.codes]))
         return [
@@ -259,11 +292,14 @@ class Tokenizer:
     def levelled(
         self, file: AudioFile, count: int | None, keep_level: bool
     ) -> tuple[Header, Iterator[Block]]:
-        """Prepare a recording for encoding. The arguments are those of `encode_stream`.
+        """Resample a recording to the model's rate, and bring each channel to -16 LUFS.
+
+        No channel is raised past full scale, and `keep_level` leaves the level alone. The arguments
+        are those of `encode_stream`.
 
         Returns:
-            The header of its tokens, and its audio in pieces [channels, samples] at the model's
-            rate and level.
+            The header for its tokens, and its audio in float32 pieces [channels, samples]. The
+            pieces are read on demand, so `file` must stay open.
         """
         check_rate(file.rate)
         channels = file.read_channels(0, 1).shape[1]
@@ -348,7 +384,7 @@ class Tokenizer:
         )
 
     def _bare_header(self, codes: NDArray) -> Header:
-        """Return a header for codes without one: the model's rate and level, and a hop a frame."""
+        """Return a header for codes without one: the model's rate, gains of 1, and whole frames."""
         _inputs.check_codebooks(codes, self.groups)
         channels, count, frames = codes.shape
         gains = [1.0] * min(channels, MOST_CHANNELS + 1)

@@ -1,4 +1,4 @@
-"""These classes hold a recording's codes, and what it takes to get the recording back."""
+"""These classes hold a recording's codes, and the header that is needed to decode them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -29,13 +29,13 @@ class Header:
         gains: the factor that each channel was multiplied by before encoding.
         n_quantizers: the number of codebooks that were kept.
         model_rate: the model's sample rate.
-        hop: the samples in a frame, at the model's rate.
+        hop: the number of samples in a frame, at the model's rate.
         codebook_size: the number of entries in each codebook.
         tiers: the number of codebooks in each of the model's tiers.
         fingerprint: identifies the model's quantizer, in hexadecimal.
 
     Raises:
-        BadTokens: if a value is out of range.
+        BadTokens: if a value is out of range. It is a subclass of `UserError`.
     """
 
     rate: int
@@ -82,11 +82,11 @@ class Header:
 
 @dataclass
 class TokenStream:
-    """A recording's codes, which are read or computed only as they are taken.
+    """A recording's codes in pieces, each of which is read or computed only when it is needed.
 
     Attributes:
         header: describes the whole recording.
-        blocks: consecutive pieces [channels, codebooks, frames]. They can be taken only once.
+        blocks: consecutive pieces [channels, codebooks, frames]. Iterate over them only once.
     """
 
     header: Header
@@ -108,7 +108,7 @@ class TokenStream:
         return TokenStream(header, (block[:, :n_quantizers] for block in self.blocks))
 
     def whole(self) -> "Tokens":
-        """Take all the blocks, and return them joined."""
+        """Consume all the blocks, check them against the header, and join them into `Tokens`."""
         return Tokens(self.header, np.concatenate(list(self.checked_blocks()), 2))
 
     def checked_blocks(self) -> Iterator[NDArray[np.integer]]:
@@ -139,10 +139,15 @@ class Tokens:
     codes: NDArray[np.integer]
 
     def stream(self) -> TokenStream:
-        """Return the codes as one block, under a header that describes them as they now are.
+        """Return these tokens in the form that `Tokenizer.decode_stream` takes.
 
-        A language model may have continued or shortened them. The recording then lasts a hop for
-        each frame, and keeps its rate and gains.
+        That is a `TokenStream`: a `header`, and `blocks`, which here hold all the codes as one
+        piece. Its header is updated to the codes' present shape, since a language model may have
+        continued or shortened them. The recording then lasts a hop for each frame, and keeps its
+        rate and gains.
+
+        Raises:
+            UserError: if the codes are not [channels, codebooks, frames] for the header's channels.
         """
         header = self.header
         if self.codes.ndim != 3 or len(self.codes) != header.channels:

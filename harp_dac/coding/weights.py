@@ -59,7 +59,7 @@ class Weights:
     def build(self) -> dac.DAC:
         """Return the generator on the CPU, in float32 and eval mode.
 
-        A user's architecture gives a model of another class, with DAC's outward shape.
+        A user's architecture gives a model of another class, with DAC's interface.
 
         Raises:
             UserError: if the architecture is not registered, or the tensors do not fit it.
@@ -79,14 +79,15 @@ class Weights:
 
     def groups(self, model: dac.DAC) -> StageGroups:
         """Return the groups of `model` as it was trained, or an even split for a stock file."""
-        self.tiers()  # which names the file if the groups do not fit
+        self.tiers()  # This raises an error that names the file, if the groups do not fit.
         return StageGroups.for_model(model, self.notes.get("group_sizes"))
 
     def fingerprint(self, model: dac.DAC) -> str:
-        """Return a digest of the quantizer of `model`, which is what gives a code its meaning.
+        """Return the 32 hexadecimal digits that identify the quantizer of the built `model`.
 
-        An export to `transformers` changes the tensors' last bits. So it notes their new digest
-        beside the original fingerprint, which holds for as long as they have that digest.
+        The fingerprint is a digest of the quantizer's tensors, which give a code its meaning. An
+        export to `transformers` changes the tensors' last bits, so its notes map their new digest
+        to the original fingerprint. That one is returned as long as the tensors have that digest.
         """
         digest = _quantizer_digest(model.quantizer.state_dict(prefix="quantizer."))
         inherited = self.notes.get("fingerprints")
@@ -116,7 +117,7 @@ class Weights:
             )
 
     def load_into(self, module: nn.Module) -> None:
-        """Copy the tensors into `module`, or raise a `UserError` unless it has exactly these."""
+        """Copy the tensors into `module`, or raise a `UserError` if any name or shape differs."""
         if problem := mismatch(module.state_dict(), self.tensors):
             raise UserError(f"{self.path} does not fit its architecture: {problem}")
         module.load_state_dict(self.tensors)
@@ -289,8 +290,8 @@ def weights_content(
 
 
 def _kwargs_key(architecture: str) -> str:
-    # Stock `dac` ignores weights that don't fit. Without "kwargs" it fails on another
-    # architecture, and does not quietly return a random model.
+    # Stock `dac` ignores weights that don't fit, so it would quietly load another architecture's
+    # file as a random model. Such a file therefore has no key "kwargs", which makes that load fail.
     return _KWARGS if architecture == "dac" else f"{architecture}_{_KWARGS}"
 
 

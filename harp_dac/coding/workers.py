@@ -1,4 +1,4 @@
-"""This module shares tasks among processes. By default there is one for each visible GPU."""
+"""This module spreads the files of the `encode` and `decode` commands over processes and GPUs."""
 
 import math
 import multiprocessing
@@ -24,7 +24,7 @@ _ADVICE = "Lower --chunk_seconds, or --nproc."
 
 
 class _Worker:
-    """What a worker process keeps between its shares of the tasks."""
+    """The device and the model that a worker process keeps from one list of tasks to the next."""
 
     device = "cpu"
     tokenizer: Tokenizer | None = None
@@ -32,14 +32,17 @@ class _Worker:
 
 @dataclass(frozen=True)
 class Workers:
-    """Starts the processes that do a command's tasks.
+    """Encodes or decodes files for the `encode` and `decode` commands, in one or more processes.
+
+    Each process loads its own copy of the model. If only one is needed, it is the caller's own.
 
     Attributes:
-        weights: the model's file.
+        weights: the path of the model's file.
         device: `auto`, `cpu` or `cuda`.
-        nproc: the number of processes, or None for one for each GPU.
-        chunk_seconds: the audio that is coded at a time.
-        imports: the user's modules or files, which each process imports.
+        nproc: the number of processes. None means one for each GPU, or one if no GPU is used.
+        chunk_seconds: the length of the chunks in which a long file is coded, in seconds.
+        imports: the user's modules or files, which each new process imports. They may register
+            the model's architecture.
     """
 
     weights: str
@@ -49,7 +52,7 @@ class Workers:
     imports: list[str]
 
     def do(self, work: Encoding | Decoding, tasks: list[Task]) -> Generator[Done, None, None]:
-        """Do `work` on each of `tasks`, and yield the outcomes in any order.
+        """Encode or decode the file of each task, as `work` says, and yield outcomes in any order.
 
         Closing the generator ends the processes.
 
@@ -66,7 +69,10 @@ class Workers:
             yield from self._in_processes(devices, work, tasks)
 
     def tokenizer(self, device: str) -> Tokenizer:
-        """Load the model onto `device`, and make this process keep the memory that it frees."""
+        """Check that `device` works, and return a `Tokenizer` on it.
+
+        This also makes the whole process keep freed memory for reuse, which saves page faults.
+        """
         try_kernel(torch.device(device))
         keep_freed_memory()
         return Tokenizer(self.weights, device, self.chunk_seconds)
