@@ -1,4 +1,4 @@
-"""This module holds what our autograd functions need from torch's `ctx`."""
+"""This module types the `ctx` of torch's autograd functions, and asks it for wanted gradients."""
 
 from typing import Protocol
 

@@ -16,14 +16,18 @@ AnyConv1d = nn.Conv1d | nn.ConvTranspose1d
 
 
 def is_plain_conv1d(layer: nn.Module) -> TypeGuard[AnyConv1d]:
-    """Return whether `layer` is a convolution along time, built as DAC builds them."""
+    """Return whether `layer` is a *plain* `nn.Conv1d` or `nn.ConvTranspose1d`, as DAC's are.
+
+    A plain layer is of exactly that class, has a bias, pads with a given number of zeros, and has
+    no output padding.
+    """
     if type(layer) is nn.Conv1d or type(layer) is nn.ConvTranspose1d:
         return _has_plain_options(layer)
     return False
 
 
 def is_plain_conv2d(layer: nn.Module) -> TypeGuard[nn.Conv2d]:
-    """Return whether `layer` is a two-dimensional convolution, built as DAC builds them."""
+    """Return whether `layer` is exactly an `nn.Conv2d`, with a bias and numeric zero padding."""
     return type(layer) is nn.Conv2d and _has_plain_options(layer)
 
 
@@ -39,7 +43,11 @@ def channels_innermost(tensor: Tensor) -> Tensor:
 
 
 def conv1d(layer: AnyConv1d, x: Tensor) -> Tensor:
-    """Apply a plain `layer` to `x` [batch, channels, time]."""
+    """Return a faster `layer(x)`, for `x` [batch, channels, time] and a layer that is plain.
+
+    `is_plain_conv1d` says which layers are. One with a single output channel ignores autocast, and
+    computes in at least float32.
+    """
     if layer.out_channels > 1:
         return _convolve_in_time(layer, x)
     # This layer makes the waveform. bf16 would round it to 8 bits, and so bury a quiet increment
@@ -49,7 +57,7 @@ def conv1d(layer: AnyConv1d, x: Tensor) -> Tensor:
 
 
 def conv2d(layer: nn.Conv2d, x: Tensor) -> Tensor:
-    """Apply a plain `layer` to `x` [batch, channels, height, width]."""
+    """Return a faster `layer(x)` for `x` [batch, channels, height, width], if `is_plain_conv2d`."""
     is_along_time = (layer.kernel_size[1], layer.stride[1], layer.padding[1]) == (1, 1, 0)
     if is_along_time and _suits_taps(layer, x):  # the period discriminators
         y = _by_taps(layer, x.permute(2, 0, 3, 1).flatten(1, 2), layer.weight.squeeze(3))
@@ -58,10 +66,10 @@ def conv2d(layer: nn.Conv2d, x: Tensor) -> Tensor:
 
 
 def convolve_as_image(layer: AnyConv1d, x: Tensor, bias: Tensor | None) -> Tensor:
-    """Apply a plain `layer` to `x` [batch, channels, time], with `bias` in place of its own.
+    """Apply `layer` to `x` [batch, channels, time], with `bias` or None in place of its own bias.
 
-    The signal passes as an image one pixel high, because torch keeps the channels innermost only
-    for images.
+    The layer must pass `is_plain_conv1d`. The signal goes through a 2-D convolution as an image one
+    pixel high, because torch keeps the channels innermost only for images.
     """
     function = nn.functional.conv_transpose2d if layer.transposed else nn.functional.conv2d
     geometry = geometry_of(layer)
@@ -92,7 +100,10 @@ def _convolve_in_time(layer: AnyConv1d, x: Tensor) -> Tensor:
 
 
 def _suits_taps(layer: AnyConv1d | nn.Conv2d, x: Tensor) -> bool:
-    """Return whether `taps` beats oneDNN, which is the faster in inference and half precision."""
+    """Return whether `taps.convolve` should compute this layer, in place of torch's convolution.
+
+    It is for ungrouped layers on a CPU. In inference and half precision, torch's oneDNN is faster.
+    """
     suits_onednn = torch.is_autocast_enabled("cpu") or torch.is_inference_mode_enabled()
     return x.is_cpu and layer.groups == 1 and not suits_onednn
 

@@ -12,7 +12,7 @@ _CPU_BLOCK = 2**17  # numbers for each thread, so that a chain of operations sta
 
 
 def eager_snake(x: Tensor, alpha: Tensor) -> Tensor:
-    """Return Snake of `x` [..., channels] for `alpha` [channels], in the wider of their formats."""
+    """Return Snake of `x` [..., channels] for `alpha` [channels], in the wider of their dtypes."""
     channels = x.shape[-1]
     most_frames = 2 ** max(0, (_ROW // channels).bit_length() - 1)
     frames = math.gcd(x.numel() // channels, most_frames)  # that share a row

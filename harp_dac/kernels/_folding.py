@@ -43,10 +43,10 @@ class _Sum:
 
 
 class FoldedRunner:
-    """Runs the `nn.Sequential`s of one model.
+    """Runs a model's `nn.Sequential`s with bias and residual additions fused into the next Snake.
 
-    A module that has hooks, or that is not one of DAC's layers, is called as usual. So it sees
-    the input that it always sees, and gives its whole output.
+    A module that has hooks, or that is not one of DAC's layers, is called as usual. Nothing is
+    folded into or out of it, so its input and output are those of the stock model.
 
     Args:
         model: the model, before any `forward` has been replaced by a faster one.
@@ -120,7 +120,7 @@ def _makes_waveform(layer: nn.Module | None) -> bool:
 def _activate(
     layer: Snake1d, given: _Sum, keep_total: bool = False, dtype: torch.dtype | None = None
 ) -> tuple[Tensor, Tensor | None]:
-    """Call `fused_snake` on signals that are [batch, channels, time]."""
+    """Return the results of `fused_snake` on the sum `given`, as [batch, channels, time]."""
     residual = None if given.residual is None else given.residual.mT
     alpha = layer.alpha.flatten()
     out, total = fused_snake(given.x.mT, alpha, given.bias, residual, keep_total, dtype)

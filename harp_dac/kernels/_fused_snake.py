@@ -1,7 +1,8 @@
-"""This is Snake as one GPU kernel each way. It also adds the bias and the residual before it.
+"""This module runs Snake as one GPU kernel for the forward pass, and one for the backward pass.
 
-The kernels are registered as torch operators. So profilers and the benchmark's counter see them
-as they see torch's own, and meta tensors can follow the GPU's path.
+The kernels also add the bias and the residual that precede the activation. They are registered as
+torch operators. So profilers and the benchmark's counter see them as they see torch's own, and meta
+tensors can follow the GPU's path.
 """
 
 import math
@@ -33,7 +34,9 @@ def fused_snake(
     keep_total: bool = False,
     dtype: torch.dtype | None = None,
 ) -> Activated:
-    """Compute Snake of `x + bias + residual` in float32. Ask `snake._can_fuse` first.
+    """Compute Snake of `x + bias + residual` in one GPU kernel, with float32 arithmetic.
+
+    Call this only if `snake._can_fuse(x)` is true, since it has no fallback.
 
     Args:
         x: [..., channels]. It is copied unless it is contiguous.
@@ -41,7 +44,10 @@ def fused_snake(
         bias: [channels].
         residual: of the shape of `x`.
         keep_total: whether to return the sum as well, for a residual connection that starts here.
-        dtype: the format of the activation. The default is that of `x`.
+        dtype: the dtype of the activation. The default is that of `x`.
+
+    Returns:
+        The activation, and the sum if `keep_total` is set or there is a `residual`.
 
     Raises:
         ValueError: if the shapes do not fit.
@@ -57,7 +63,10 @@ def fused_snake(
 
 
 def tile_shape(channels: int) -> tuple[int, int]:
-    """Return the rows and the channels that one program takes. Both are powers of two."""
+    """Return the shape of the tile of a signal [rows, channels] that one Triton program handles.
+
+    Both of its sides are powers of two.
+    """
     tile_channels = min(TILE_CHANNELS, 2 ** math.ceil(math.log2(channels)))
     return TILE_NUMBERS // tile_channels, tile_channels
 
@@ -112,7 +121,7 @@ def fused_gradients(
     of_total: Tensor | None,
     wants_sums: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    """Run the backward kernel.
+    """Compute the gradients of Snake of `x + bias`, with the backward GPU kernel.
 
     Args:
         x: [..., channels]. It and the gradients must be contiguous.

@@ -38,7 +38,7 @@ _ACTIVATIONS = (nn.Tanh, nn.Hardtanh, nn.Identity)
 
 
 class UnknownLayer(Exception):
-    """A network holds something that DAC's do not. The message names it."""
+    """A network has a layer or hook that stock DAC's networks lack. The message names it."""
 
 
 def stock_layers(network: nn.Module) -> Iterator[nn.Module]:
@@ -73,7 +73,7 @@ def _is_like_dacs_convolutions(layer: nn.Module) -> bool:
 
 
 def streamable(network: nn.Module) -> Chain:
-    """Return DAC's encoder or decoder as a chain of layers that take blocks.
+    """Convert DAC's encoder or decoder into a `Chain`, which can take a signal in pieces.
 
     Raises:
         UnknownLayer: if the network holds anything but DAC's kinds of layer.
@@ -111,9 +111,9 @@ def _move_biases_into_snakes(layers: Sequence[Layer]) -> None:
 
 
 def _snakes_reading(layers: Sequence[Layer]) -> list[FusedSnake]:
-    """Return the fused Snakes that read the input of `layers`, or none if anything else does.
+    """Return the fused Snakes that read the input of `layers`, or [] if any other layer reads it.
 
-    A residual connection carries the input on, so that the next layer reads it too.
+    A residual connection carries the input on, so the layer after it counts as a reader too.
     """
     snakes = []
     for layer in layers:
@@ -127,12 +127,15 @@ def _snakes_reading(layers: Sequence[Layer]) -> list[FusedSnake]:
 
 
 def run_whole(network: Chain, batch: Tensor, lengths: list[int]) -> list[Tensor]:
-    """Return each row's output [channels, steps], as if that row had been given alone.
+    """Run `network` on a batch of whole signals, which may differ in length.
 
     Args:
         network: a result of `streamable`.
-        batch: [rows, channels, steps], where shorter rows are filled up with zeros.
-        lengths: each row's own number of steps.
+        batch: [signals, channels, steps], where shorter signals are padded at the end with zeros.
+        lengths: each signal's number of steps without the padding.
+
+    Returns:
+        Each signal's output [channels, steps], as if that signal had been given alone.
     """
     state = State(is_ending=True)
     if min(lengths) < batch.shape[2]:
@@ -157,9 +160,10 @@ def copy_of(module: Module, share_parameters: bool = False) -> Module:
 
 
 def frozen(module: Module) -> Module:
-    """Return a copy of any `module` for inference, with weight norm applied and the faster layers.
+    """Return a copy of `module` in eval mode, with each weight-normalised weight computed once.
 
-    The copy shares the parameters. Calling it changes nothing, in it or in `module`.
+    The copy shares the parameters, and calling it changes nothing in it or in `module`. It also
+    gets the methods of `fastpath.faster_layers`, unless it holds a module of a user's own class.
     """
     twin = copy_of(module, share_parameters=True)
     for part in twin.modules():

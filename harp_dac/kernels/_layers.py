@@ -1,10 +1,11 @@
 """These are DAC's layers for inference. Each turns one stream of blocks into another.
 
-A block is [batch, steps, channels]. A layer takes blocks from the one before it as it needs them,
-so a long signal passes through the whole network in pieces that stay in a CPU's cache.
+A *block* is a piece of a signal, as [batch, steps, channels], and a *step* is a sample or frame at
+that layer's rate. A layer takes blocks from the one before it as it needs them, so a long signal
+passes through the whole network in pieces that stay in a CPU's cache.
 
-Layers hold only weights and never change. All that belongs to one signal is in its `State`, so any
-number of threads and streams can share a network.
+Layers hold only weights, and never change once the network is built. All that belongs to one signal
+is in its `State`, so any number of threads and streams can share a network.
 """
 
 import math
@@ -29,7 +30,7 @@ _LONG_INPUT = 2**10  # rows
 
 @dataclass
 class History:
-    """What one layer keeps between blocks."""
+    """The buffered input and the counts of steps that one layer keeps between a signal's blocks."""
 
     waiting: deque[Tensor] = field(default_factory=deque)  # inputs that are still needed
     received: int = 0  # input steps so far
@@ -39,21 +40,24 @@ class History:
 
 @dataclass
 class State:
-    """One batch of signals on its way through a network."""
+    """All that a network's layers remember about one batch of signals, from block to block."""
 
     histories: dict["Layer", History] = field(default_factory=lambda: defaultdict(History))
     is_ending: bool = False  # whether the blocks now passing are the last
 
 
 class Layer:
-    """The base class of the layers.
+    """The base class of inference layers, which take a signal in blocks [batch, steps, channels].
 
-    Its methods suit a layer that maps each step alone. One that looks at neighbouring steps
-    overrides all of them.
+    Every subclass implements `run`. The other methods suit a layer that maps each time step alone,
+    and a layer that looks at neighbouring steps overrides them too.
     """
 
     def run(self, blocks: Iterable[Tensor], state: State) -> Iterator[Tensor]:
-        """Take all of `blocks`, and give every output that later input cannot change."""
+        """Consume the input `blocks`, and yield every output step that later input cannot change.
+
+        Input that is still needed stays in `state`. If `state.is_ending`, all the rest is yielded.
+        """
         raise NotImplementedError
 
     def output_length(self, length: int) -> int:
@@ -61,11 +65,11 @@ class Layer:
         return length
 
     def final_outputs(self, received: int) -> int:
-        """Return the number of outputs that are final after `received` steps of a longer signal."""
+        """Return how many steps `run` has yielded after `received` steps of a longer input."""
         return received
 
     def expect(self, lengths: Sequence[int], state: State) -> None:
-        """Note that the batch's rows end after these `lengths`, and hold only padding beyond."""
+        """Record in `state` each signal's length in steps, so that `run` ignores its padding."""
 
 
 class Activation(Layer):
@@ -99,7 +103,10 @@ class FusedSnake(Layer):
         self._bias: Tensor | None = None
 
     def add_bias(self, bias: Tensor) -> None:
-        """Take over an earlier layer's `bias` [channels], while the network is being built."""
+        """Make this Snake add `bias` [channels] to its input, on top of any bias it already adds.
+
+        The bias comes from `Convolution.remove_bias`. Call this only while building the network.
+        """
         self._bias = bias if self._bias is None else self._bias + bias
 
     def run(self, blocks: Iterable[Tensor], state: State) -> Iterator[Tensor]:
@@ -194,7 +201,11 @@ class Convolution(Layer):
             self._tiled = TiledConvolution(self._weight, self._bias, geometry.dilation)
 
     def remove_bias(self) -> Tensor:
-        """Return the bias [outputs] for a later layer to add. This works only on a GPU."""
+        """Stop adding the bias, and return it as [outputs], to be passed to `FusedSnake.add_bias`.
+
+        Call this only for a layer on a GPU. The CPU's matrix products would go on adding the bias,
+        so it would count twice.
+        """
         self._adds_bias = False
         return self._bias[: len(self._bias) // self._steps_out]
 
@@ -247,14 +258,17 @@ class Convolution(Layer):
         history.received += x.shape[1]
 
     def _silence_ended_rows(self, x: Tensor, history: History) -> None:
-        """Put zeros past the end of each row, as that row would see if it were coded alone."""
+        """Zero `x` in place past each signal's end, to match the padding it would get alone."""
         if self._context:
             for row, length in enumerate(history.lengths):
                 if length < history.received + x.shape[1]:
                     x[row, max(length - history.received, 0) :].zero_()
 
     def _emit(self, history: History, rows: int) -> Iterator[Tensor]:
-        """Compute the next `rows`, and give those of their steps that are not cropped."""
+        """Compute the next `rows` outputs of the stride-1 convolution from the buffered input.
+
+        They are yielded as one block, without the steps that a transposed layer crops at its ends.
+        """
         if not rows:
             return
         pieces = _take(history.waiting, rows * self._steps_in + self._context)
@@ -334,7 +348,10 @@ def _take(waiting: deque[Tensor], steps: int) -> list[Tensor]:
 
 
 def _compact(waiting: deque[Tensor]) -> None:
-    """Copy what is left, so that an idle stream does not keep the large blocks it came from."""
+    """Replace the queued blocks by one copy of them.
+
+    They may be views of far larger blocks, which an idle stream would otherwise keep in memory.
+    """
     if waiting:
         rest = torch.cat(list(waiting), 1)
         waiting.clear()

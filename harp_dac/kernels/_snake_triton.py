@@ -14,7 +14,12 @@ import triton.language as tl
 
 @triton.jit
 def _tile(rows, channels, TILE_ROWS: tl.constexpr, TILE_CHANNELS: tl.constexpr):
-    """Return this program's row of tiles, its channels, its elements' offsets, and their mask."""
+    """Locate this program's tile within a signal [rows, channels].
+
+    Returns:
+        The tile's index along the rows, the indices of its channels, its elements' offsets, and
+        the mask of those that lie within the signal.
+    """
     # Neighbouring programs take neighbouring channels, and so neighbouring memory.
     tiles_across = (channels + TILE_CHANNELS - 1) // TILE_CHANNELS
     tile_row = (tl.program_id(0) // tiles_across).to(tl.int64)

@@ -27,9 +27,9 @@ _FEWEST_ROWS = 24
 
 @dataclass(frozen=True)
 class Transforms:
-    """The three matrices of the method, for taps `w` and a tile's inputs `x`.
+    """The three matrices of a Toom-Cook convolution, which computes a tile of outputs at a time.
 
-    The tile's outputs are `outputs @ ((taps @ w) * (inputs @ x))`.
+    For the kernel `w` and a tile's inputs `x`, they give `outputs @ ((taps @ w) * (inputs @ x))`.
     """
 
     inputs: NDArray[np.float64]  # [products, inputs of a tile]
@@ -39,9 +39,9 @@ class Transforms:
 
 @functools.cache
 def transforms(n_taps: int, n_roots: int) -> Transforms:
-    """Return the transforms for `n_taps` and an even `n_roots`.
+    """Return the Toom-Cook matrices for a kernel of size `n_taps`, using `n_roots` roots of unity.
 
-    A tile has `n_roots + 2` inputs.
+    `n_roots` must be even. A tile has `n_roots + 2` inputs and `n_roots + 3 - n_taps` outputs.
     """
     n_points = n_roots + 2
     points = np.append(np.exp(2j * np.pi * np.arange(n_roots) / n_roots), 0)
@@ -72,16 +72,19 @@ def transforms(n_taps: int, n_roots: int) -> Transforms:
 
 
 def suits_tiles(weight: Tensor) -> bool:
-    """Return whether tiles are the faster way for a `weight` [outputs, taps, inputs]."""
+    """Return whether a `TiledConvolution` is worth building for `weight` [outputs, taps, inputs].
+
+    That takes a CPU, a kernel of size 2 or 7, and enough channels to repay the transforms.
+    """
     outputs, taps, inputs = weight.shape
     return weight.is_cpu and taps in _ROOTS and min(inputs, outputs) >= _FEWEST_CHANNELS[taps]
 
 
 class TiledConvolution:
-    """A convolution of stride 1 without padding, computed in tiles.
+    """A convolution of stride 1 without padding, computed by the Toom-Cook (Winograd) method.
 
     Args:
-        weight: [outputs, taps, inputs].
+        weight: [outputs, taps, inputs], for which `suits_tiles` is true.
         bias: [outputs].
         dilation: the distance between taps.
     """
@@ -99,7 +102,7 @@ class TiledConvolution:
         self.period = len(self._of_outputs) * dilation
 
     def is_faster(self, batch: int, length: int) -> bool:
-        """Return whether tiles beat the direct sum for `batch` rows of `length` outputs."""
+        """Estimate whether this beats the direct sum for `batch` signals of `length` outputs."""
         rows = batch * math.ceil(length / self.period) * self._dilation
         tiled = len(self._matrices) * max(rows, _FEWEST_ROWS)
         return tiled < self._taps * max(batch * length, _FEWEST_ROWS)

@@ -1,6 +1,6 @@
 """These contexts run DAC's modules with less work and memory.
 
-The modules are stock before and after, so what is saved is a stock DAC.
+Each undoes its changes when it ends, so a model that is saved afterwards is a stock DAC.
 """
 
 import functools
@@ -26,16 +26,17 @@ from harp_dac.kernels.snake import _can_fuse, lean_snake
 def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[Callable[[], None]]:
     """Apply weight norm once within a context, however many passes use the weights.
 
-    Backward passes accumulate their gradients on the normalised weights. The sums reach the real
-    parameters when the context ends.
+    Backward passes accumulate their gradients on the normalised weights. The sums are propagated
+    to `weight_g` and `weight_v` when the context ends.
 
     Args:
         model: any module.
-        trainable: if false, no pass computes the gradient of a parameter.
+        trainable: if false, all its parameters are frozen within the context.
 
     Yields:
-        A function to call before the last backward pass, if its gradients are needed early.
-        After the call, each gradient reaches its parameters as soon as it arrives.
+        A function to call just before the last backward pass, if the parameters' gradients are
+        needed before the context ends. Each weight's sum is then propagated during that pass, as
+        soon as it is complete.
     """
     hooks = [
         (module, handle, hook)

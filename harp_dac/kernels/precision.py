@@ -76,7 +76,7 @@ def _without_autocast_on(device_type: str) -> AbstractContextManager:
 
 
 class _SharedOverride:
-    """Keeps rounding forbidden for as long as any thread asks for that."""
+    """Keeps the process from rounding float32 to TF32 or bf16, while any thread is in `held`."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

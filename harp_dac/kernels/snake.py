@@ -45,10 +45,11 @@ def lean_snake(x: Tensor, alpha: Tensor, compile: bool = False) -> Tensor:
 
 
 def _can_fuse(like: Tensor) -> bool:
-    """Return whether the kernels work on the device of `like`, and in its format.
+    """Return whether the fused Snake kernels work on the device of `like`, and in its dtype.
 
-    The first call for each compares them with the eager Snake, and so waits for the device.
-    If they fail or differ, it prints one warning, and they stay off for that type of device.
+    The first call for each device and dtype compares them with the eager Snake, and so waits for
+    the device. If they fail or differ, it prints one warning, and they stay off for that type of
+    device.
     """
     if like.dtype not in _TOLERANCES:
         return False
@@ -88,7 +89,10 @@ def _find_fault(device: torch.device, dtype: torch.dtype) -> str | None:
 
 
 def _largest_error(device: torch.device, dtype: torch.dtype) -> float:
-    """Return the largest relative error of any result, without and with a residual."""
+    """Return the largest relative error of the fused Snake's outputs and gradients on test noise.
+
+    The reference is the eager Snake. Both are run without and with a residual.
+    """
     generator = torch.Generator().manual_seed(0)
     signals = torch.randn(4, *_PROBE_SHAPE, generator=generator, device="cpu").to(device, dtype)
     x, residual, of_out, of_total = signals

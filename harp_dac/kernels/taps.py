@@ -1,8 +1,8 @@
 """This module computes a convolution along time on a CPU, as one matrix product for each tap.
 
-With time outermost in memory, a tap's input and output are runs of whole rows, so nothing is
-unfolded and no padding is multiplied. oneDNN's convolutions are slower, above all for the
-weights' gradients.
+A *tap* is one position of the kernel. With time outermost in memory, a tap's input and output are
+runs of whole rows, so nothing is unfolded and no padding is multiplied. oneDNN's convolutions are
+slower, above all for the weights' gradients.
 """
 
 from collections.abc import Iterator
@@ -17,14 +17,15 @@ from harp_dac.kernels._autograd import Context, is_gradient_wanted
 
 @dataclass(frozen=True)
 class Geometry:
-    """How a convolution along time joins the frames of its input and its output.
+    """The stride, padding and dilation of a convolution along time, which may be transposed.
 
-    Of the two, the coarse side has the lower frame rate. Through each tap, coarse frame `i` is
-    joined to fine frame `i * stride + tap * dilation - padding`.
+    Of its input and output, the *coarse* side has the lower frame rate, and the other is *fine*.
+    Through each tap, coarse frame `i` is joined to fine frame
+    `i * stride + tap * dilation - padding`.
 
     Attributes:
-        stride: the fine frames for each coarse one.
-        padding: the zeros at each end of the fine side.
+        stride: the number of fine frames for each coarse one.
+        padding: the number of zeros at each end of the fine side.
         dilation: the distance between taps.
         transposed: whether the input is the coarse side.
     """
@@ -58,13 +59,13 @@ class Geometry:
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Tensor:
-    """Convolve along time, with gradients.
+    """Convolve along time, as one matrix product for each kernel position. It is differentiable.
 
     Args:
         x: [time, batch, inputs].
         weight: [taps, inputs, outputs].
         bias: [outputs].
-        geometry: the stride, padding and dilation.
+        geometry: the stride, padding and dilation, and whether the convolution is transposed.
 
     Returns:
         [time, batch, outputs].

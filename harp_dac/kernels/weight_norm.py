@@ -6,7 +6,10 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 
 def _weight_of(layer: nn.Module) -> Tensor:
-    """Return the present weight. Under weight norm, `layer.weight` is that of the last call."""
+    """Return the weight that the parameters of `layer` now give, detached.
+
+    Under weight norm, `layer.weight` may be stale, since only a forward pass updates it.
+    """
     for hook in layer._forward_pre_hooks.values():
         if isinstance(hook, WeightNorm) and hook.name == "weight":
             return hook.compute_weight(layer).detach()
