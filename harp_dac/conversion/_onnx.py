@@ -152,7 +152,7 @@ def _network(graph: Graph, network: nn.Module, x: str) -> str:
 
 
 def _layer(graph: Graph, layer: nn.Module, x: str) -> str:
-    """Apply one of `stock_layers` to the value `x`."""
+    """Add the nodes that apply the DAC `layer` to the value named `x`. Return the result's name."""
     if isinstance(layer, ResidualUnit):
         return graph.node("Add", x, _network(graph, layer.block, x))
     if isinstance(layer, Snake1d):
@@ -183,7 +183,11 @@ def _constant(graph: Graph, tensor: Tensor) -> str:
 
 @torch.no_grad()
 def _disagreement(model: dac.DAC, files: dict[str, bytes]) -> str | None:
-    """Return how the files' results differ from the model's beyond rounding, or else None."""
+    """Run the ONNX `files` and the model on noise, and say which file differs beyond rounding.
+
+    Returns:
+        A phrase for an error message, or None if both agree with the model.
+    """
     import onnxruntime
 
     def run(name: str, **inputs: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ LARGEST_FILE = 2**31 - 1  # This is protobuf's limit, in bytes.
 
 
 class Graph:
-    """A graph under construction. Its values are referred to by name."""
+    """An ONNX graph under construction. As in ONNX, each tensor in it is referred to by name."""
 
     def __init__(self, name: str):
         self._fields = [_field(2, name)]  # These are the encoded fields of a GraphProto.

@@ -76,7 +76,13 @@ def model_card(weights: Weights, is_transformers: bool, is_onnx: bool = False) -
 
 
 def _tiers(groups: StageGroups, history: Mapping[str, Sequence[float]], prefix: str) -> Table:
-    """Tabulate each tier's bitrate and its last validation scores, whose names have `prefix`."""
+    """Tabulate each tier's bitrate, and its last validation scores if there are any.
+
+    Args:
+        groups: The model's tiers.
+        history: Each validation metric's values over the run, by its name. It may be empty.
+        prefix: "average/" to take the scores of the averaged weights, and otherwise "".
+    """
     columns = ["Tier", "Codebooks", "kbps"]
     rows = [
         [str(tier + 1), str(n_quantizers), f"{groups.bitrates[tier] / 1000:.2f}"]

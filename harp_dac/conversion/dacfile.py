@@ -1,4 +1,4 @@
-"""Stock `.dac` files are read here without running their pickle, and cut to fewer codebooks."""
+"""This module reads stock `.dac` files without running their pickle, and drops codebooks."""
 
 import pickle
 from pathlib import Path
@@ -87,9 +87,9 @@ def _parse(file: BinaryIO) -> DacContent:
 
 
 class _Recorded:
-    """A stand-in for numpy's constructors, which only records what a pickle gives it.
+    """A stand-in for numpy's constructors, which only records the arguments and state in a pickle.
 
-    That can be anything, so `_value` checks it.
+    A file can put anything in those, so `_value` checks them before it builds an array.
     """
 
     arguments: tuple[Any, ...] = ()

@@ -83,7 +83,7 @@ def _without_weight_norm(model: nn.Module) -> dict[str, Tensor]:
 
 
 def _check_limits(model: dac.DAC, path: Path) -> None:
-    """Refuse what `DacConfig` cannot describe."""
+    """Raise a `UserError` about `path` if `transformers.DacConfig` cannot describe `model`."""
     mirrored = list(model.encoder_rates)[::-1]
     default_latent_dim = model.encoder_dim * 2 ** len(model.encoder_rates)
     size = model.codebook_size

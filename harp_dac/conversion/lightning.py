@@ -76,9 +76,10 @@ def read_lightning(path: Path) -> Weights:
 def _notes(
     settings: dict[str, Any], saved: dict[str, torch.Tensor], n_codebooks: int
 ) -> dict[str, object]:
-    """Return the groups and the learned bands, as our trainer notes them beside its weights.
+    """Return the group sizes, `n_mels` and learned bands of a checkpoint, as `Weights.notes`.
 
-    `settings` comes unchecked from the file, so the caller reports the errors that it causes.
+    `settings` is its `band_priority` config, and `saved` its state dict. Both come unchecked from
+    the file, so the caller reports the errors that they cause.
     """
     spans = settings.get("stage_groups")
     given_sizes = [end - start for start, end in spans] if spans else None
