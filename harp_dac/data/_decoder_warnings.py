@@ -33,7 +33,10 @@ def hide_decoder_warnings() -> Iterator[None]:
 
 
 def _is_our_command() -> bool:
-    """Look at the main program, which a command's workers inherit whether forked or spawned."""
+    """Return whether this process is one of harp-dac's commands, or a worker of one.
+
+    The main module tells, since a worker inherits it whether it was forked or spawned.
+    """
     spec = getattr(sys.modules.get("__main__"), "__spec__", None)
     if spec is not None:
         return spec.name.startswith("harp_dac.")

@@ -68,7 +68,9 @@ Opener = Callable[[str], AbstractContextManager[AudioFile]]
 
 
 class Sliced(AudioFile):
-    """This is the base of readers that know their exact length. They implement only `slice`.
+    """This is the base of recordings that can read any range of samples, and know their length.
+
+    A subclass sets `rate`, `frames` and `channels`, and implements only `slice`.
 
     Attributes:
         channels: The number of channels.
@@ -78,7 +80,10 @@ class Sliced(AudioFile):
 
     @abstractmethod
     def slice(self, start: int, end: int) -> Samples:
-        """Return [end - start, channels]. The caller ensures that 0 <= start < end <= frames."""
+        """Return the samples from `start` to `end`, as [end - start, channels].
+
+        The caller ensures that 0 <= start < end <= frames.
+        """
 
     def read_channels(self, start: int, count: int) -> Samples:
         """Return up to `count` samples from the sample `start` on, as [samples, channels].
@@ -229,7 +234,10 @@ def _resampled_slice(audio: Sliced, rate: int, start: int, end: int) -> Samples:
 
 
 def with_channels(samples: Samples, channels: int) -> Samples:
-    """Return `samples` as [samples, `channels`]. If it has another number, each gets the mean."""
+    """Return `samples` [samples, any number of channels] with exactly `channels` channels.
+
+    If the number differs, the audio is mixed to mono and copied to each channel.
+    """
     if samples.shape[1] == channels:
         return samples
     return np.repeat(to_mono(samples)[:, None], channels, 1)

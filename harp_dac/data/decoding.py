@@ -100,7 +100,7 @@ def extension(path: str) -> str:
 
 
 def segment_name(name: str, start: float, end: float) -> str:
-    """Return the name of the segment of `name` from `start` to `end` seconds (or infinity)."""
+    """Return `name#t=START,END`, which names a segment in seconds. An infinite `end` is omitted."""
 
     def written(seconds: float) -> str:
         return f"{seconds:.6f}".rstrip("0").rstrip(".") if seconds < math.inf else ""
@@ -156,7 +156,7 @@ def open_audio(path: str) -> Iterator[AudioFile]:
 
 
 def probe(path: str, opener: Opener = open_audio) -> str | None:
-    """Try to read the beginning of `path` with `opener`. Return the cause of a failure, or None."""
+    """Return why the beginning of `path` cannot be read with `opener`, or None if it can."""
     try:
         with opener(path) as file:
             return None if len(file.read(0, 8192)) else "the file holds no samples"
@@ -201,7 +201,10 @@ def _open_bytes(name: str, stack: ExitStack) -> ByteRange:
 
 
 def _open_decoder(data: ByteRange, stack: ExitStack) -> Sliced:
-    """Open the audio in `data` according to its plan, which is made on first use."""
+    """Open the audio in `data` with the decoder that suits it, and let `stack` close that.
+
+    The choice is cached as the file's plan, which the module's docstring describes.
+    """
     plan = _plans.get(data.key)
     audio = None
     if plan is None:
@@ -226,7 +229,11 @@ def _open_decoder(data: ByteRange, stack: ExitStack) -> Sliced:
 
 
 def _make_plan(data: ByteRange, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]:
-    """Return the plan for `data`, and also the audio if making the plan has opened it."""
+    """Choose the decoder for `data`, or recall the choice from the cache on disk.
+
+    Returns:
+        The plan, as the module's docstring describes it, and the audio if choosing has opened it.
+    """
     key = ("audio 2", av.__version__, *data.key)  # The number is the version of the plans' format.
     is_slow_to_scan = data.size > _SCAN_BYTES and data.read(0, 4) in _STREAM_HEADERS
     if is_slow_to_scan and (cached := cache.recall(key)):
@@ -290,7 +297,10 @@ def _stream_starts(data: ByteRange) -> list[int]:
 
 
 def _plan_of_streams(data: ByteRange, starts: list[int]) -> cache.Arrays:
-    """Return a plan with each readable stream's first byte, size, frames, rate and channels."""
+    """Return the `links` plan of a file whose concatenated streams begin at the bytes `starts`.
+
+    It has a row for each readable stream: its first byte, size, frames, rate and channels.
+    """
     links: list[list[int]] = []
     for start, end in pairwise([*starts, data.size]):
         with ExitStack() as stack:
@@ -306,7 +316,10 @@ def _plan_of_streams(data: ByteRange, starts: list[int]) -> cache.Arrays:
 
 
 def _open_joined(data: ByteRange, links: list[list[int]], stack: ExitStack) -> Joined:
-    """Join the streams of `links`, and keep only one of them open at a time."""
+    """Present a file's concatenated streams as one recording, with only one open at a time.
+
+    `links` holds the rows from `_plan_of_streams`.
+    """
     current: dict[int, Sliced] = {}
     stream_stack = stack.enter_context(ExitStack())
 

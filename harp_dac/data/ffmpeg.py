@@ -75,7 +75,10 @@ class RateChange(Exception):
 
 
 class _Cell(NamedTuple):
-    """A `_Cell` is one row of an index. Packets are numbered from 0 within the stream."""
+    """A `_Cell` is an index's entry for a short run of packets: where it lies, and how to seek it.
+
+    Packets are numbered from 0 within the stream.
+    """
 
     first_sample: int
     first_packet: int
@@ -136,13 +139,16 @@ def survey(span: ByteRange) -> HeldAudio | Arrays:
 
 
 def _divide_into_cells(packets: NDArray, rate: int, total: int, seconds: float) -> NDArray:
-    """Return [cells, 7], with the fields of `_Cell` as its columns.
+    """Divide a stream's packets into short runs, and return the index that locates them.
 
     Args:
         packets: [packets, 4]: each one's position in bytes, checksum, timestamp and first sample.
         rate: The sample rate in Hz.
         total: The number of samples in the stream.
         seconds: The length of a cell, which is rounded to whole packets.
+
+    Returns:
+        [cells, 7], with the fields of `_Cell` as its columns.
     """
     positions, checksums, timestamps, first_samples = packets.T
     firsts = np.unique(first_samples.searchsorted(np.arange(0, total, int(seconds * rate))))
@@ -170,11 +176,11 @@ def _divide_into_cells(packets: NDArray, rate: int, total: int, seconds: float) 
 
 
 class Indexed(Sliced):
-    """`Indexed` reads excerpts of a long stream, and decodes only the cells that they overlap.
+    """`Indexed` reads excerpts of a long stream with FFmpeg, and decodes only the packets nearby.
 
     Args:
         span: The bytes of the file.
-        index: What `survey` returned for them.
+        index: What `survey` returned for them, which says where to seek for each excerpt.
     """
 
     def __init__(self, span: ByteRange, index: Arrays):
@@ -210,7 +216,10 @@ class Indexed(Sliced):
         return self._container
 
     def _samples_of(self, cells: range) -> Samples:
-        """Return exactly the samples that the index gives to consecutive `cells`."""
+        """Decode consecutive `cells`, cut or padded to the length that the index records.
+
+        If seeking gives a wrong number, they are found again by reading from the file's beginning.
+        """
         if self._last_decoded is not None and self._last_decoded[0] == cells:
             return self._last_decoded[1]
         count = self._starts[cells.stop] - self._starts[cells.start]

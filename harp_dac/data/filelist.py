@@ -1,4 +1,4 @@
-"""This module stores lists of millions of file names without using the loader's memory.
+"""This module stores lists of millions of file names, without a copy in each data loader worker.
 
 In a Python list, the names would be copied into every worker process. Here a long list lives in a
 temporary file, which forked workers share.

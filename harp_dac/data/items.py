@@ -26,10 +26,11 @@ class Item:
 
 
 def items_of(files: FileList) -> list[Item]:
-    """Return an item for each distinct name in `files`, which must not be empty.
+    """Return an `Item` for each distinct name in `files`, with the name that its output will have.
 
-    A segment keeps its `#t=START,END` in the relative name only if its recording is listed more
-    than once. The items of a registered source that supplies samples are named by their index.
+    `files` must not be empty. A segment keeps its `#t=START,END` in the relative name only if its
+    recording is listed more than once. The items of a registered source that supplies samples are
+    named by their index.
     """
     paths = list(dict.fromkeys(files))
     if paths[0].startswith(f"{files.source}#") and files.open is not open_audio:

@@ -156,7 +156,10 @@ def _count_existing(base: str, names: list[str]) -> int:
 
 
 def _locate(base: str, name: str) -> str:
-    """Return the path of `name` below `base`, allowing for backslashes and forms of Unicode."""
+    """Return the path of the listed file `name`, which may be relative to the folder `base`.
+
+    If there is no such file, it tries slashes for backslashes, and Unicode's NFC and NFD forms.
+    """
     if name.startswith("~"):
         name = os.path.expanduser(name)
     path = name if name.startswith("/") or not base else os.path.join(base, name)

@@ -196,7 +196,10 @@ def _kaldi_transcripts(location: str) -> dict[str, str]:
 
 
 def _kaldi_bases(path: str, finder: "Finder") -> list[str]:
-    """Return the usual base folders, and RECIPE for a list at `RECIPE/data/train/wav.scp`."""
+    """Return the folders to which the paths in the Kaldi list `path` may be relative.
+
+    They are those of `bases_of`, and RECIPE for a list at `RECIPE/data/train/wav.scp`.
+    """
     recipe = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(path))))
     return [*bases_of(path, finder.relative_path), recipe]
 

@@ -182,7 +182,11 @@ class ExcerptLoader:
     def _read_mono(
         self, file: AudioFile, state: np.random.RandomState, start: int, count: int
     ) -> Samples:
-        """Return the channels' mean, or an audible channel if that is asked for or they cancel."""
+        """Read `count` samples from the sample `start` on, as the mean of the channels.
+
+        One audible channel is drawn instead if the loader's `channel` is "random", or if the
+        channels cancel each other.
+        """
         samples = file.read_channels(start, count)
         mean = to_mono(samples)
         channels = samples.shape[1]

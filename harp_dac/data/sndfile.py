@@ -67,9 +67,9 @@ class Libsndfile(Sliced):
         self._file.close()
 
     def reads_exactly(self) -> bool:
-        """Return whether libsndfile gives every sample of this file.
+        """Return whether libsndfile can be trusted to give every sample. If not, use FFmpeg.
 
-        For an MP3 file, this also corrects `frames` and `lead`.
+        For an MP3 file, this also corrects the attributes `frames` and `lead`.
         """
         if self.format == "MP3":
             length = true_length(self._data, self.frames, self.rate)

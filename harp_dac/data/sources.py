@@ -78,9 +78,10 @@ class Source:
         return cls(name, location, arguments.get(name, {}))
 
     def rows(self, finder: "Finder") -> Iterator[Row]:
-        """Build the source, and return a row for each item. The builder may ask for the `finder`.
+        """Call the registered builder, and return a `Row` with the name of each item that it gives.
 
-        A file is named by its path, and a pair of samples and rate as `NAME:LOCATION#INDEX`.
+        A file is named by its path, and a pair of samples and rate as `NAME:LOCATION#INDEX`. The
+        builder is passed `finder` if it has an argument of that name.
         """
         context = {"location": self.location, "finder": finder}
         items = SOURCES[self.name].build(self.arguments, context)

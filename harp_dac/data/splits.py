@@ -156,9 +156,9 @@ def _list_folders(finder: "Finder", parent: str, folders: list[str]) -> FileList
 
 
 def _roles_of_files(files: FileList) -> tuple[NDArray[np.str_], _FoldersByRole]:
-    """Return each file's role or "", and the folders that gave those roles.
+    """Return "train", "val", "test" or "" for each file, and the folders that gave each such role.
 
-    A file has the role of the topmost folder below the source that has one.
+    A file has the role of the topmost folder below the source whose name shows one.
     """
     folders: _FoldersByRole = defaultdict(list)
     root = os.path.join(files.source, "")
@@ -242,10 +242,10 @@ def _hold_out_units(files: FileList) -> Callable[[str], str]:
 
 
 def _hold_out(files: FileList, unit_of: Callable[[str], str]) -> tuple[FileList, FileList]:
-    """Return the training files and the held-out files.
+    """Hold out about 5% of `files` for validation, and return the training and the held-out files.
 
-    A hash of each unit's relative name decides, so a file stays on its side when the collection
-    is moved or extended.
+    Files to which `unit_of` gives the same name stay together. A hash of that name, relative to the
+    source, decides. So a file stays on its side when the collection is moved or extended.
     """
     root = files.source if os.path.isdir(files.source) else os.path.dirname(files.source)
     prefix = os.path.join(root, "")

@@ -1,4 +1,4 @@
-"""This module processes audio in blocks, so that a long recording needs no more memory.
+"""This module processes audio in blocks, so that memory does not grow with a recording's length.
 
 A *stream* is an iterable of consecutive blocks [channels, samples], which may differ in length.
 """
@@ -74,7 +74,10 @@ def cut(blocks: Iterable[Block], start: int, length: int) -> Iterator[Block]:
 
 
 def fitted(blocks: Iterable[Block], channels: int, length: int) -> Iterator[Block]:
-    """Yield exactly `length` samples: `blocks` cut short, or padded with silent `channels`."""
+    """Yield the stream `blocks`, cut or padded with silence to exactly `length` samples.
+
+    `channels` is the stream's number of channels, which the padding needs.
+    """
     missing = length
     for block in cut(blocks, 0, length):
         missing -= block.shape[1]
@@ -141,7 +144,7 @@ class Window:
         return self.audio[:, self.start : self.start + self.length]
 
     def own_frames(self, hop: int) -> slice:
-        """Return which frames of `audio` belong to the own part.
+        """Return the slice that drops the context from the frames that a codec makes of `audio`.
 
         Args:
             hop: The number of samples between frames. It must divide `start`.
@@ -151,11 +154,11 @@ class Window:
 
 
 def windows(blocks: Iterable[Block], size: int, context: int) -> Iterator[Window]:
-    """Divide a stream into overlapping windows.
+    """Divide a stream into consecutive pieces, and yield each with context on either side.
 
     Args:
-        blocks: The stream.
-        size: The number of samples in a window's own part. That of the last window is whatever
+        blocks: The stream, in blocks [channels, samples].
+        size: The number of samples in a piece, without its context. The last piece is whatever
             remains, which may be up to `context` more.
         context: The number of samples to add on each side, as far as the stream has them.
     """
