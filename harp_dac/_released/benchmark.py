@@ -13,7 +13,11 @@ _GPU |= {"regs_per_multiprocessor": 65536, "max_threads_per_multi_processor": 20
 
 @functools.cache
 def inductor_kernels(kernel: Callable, *inputs: tuple[torch.Size, torch.dtype]) -> list[int]:
-    """Return the bytes that each GPU kernel moves, if `kernel` is compiled for fixed `inputs`."""
+    """Return the bytes read and written by each GPU kernel that Inductor makes of `kernel`.
+
+    The function `kernel` is lowered for an A100, with the shape and dtype of each argument given in
+    `inputs`. Nothing is run, so no GPU is needed.
+    """
     from torch._inductor.debug import DebugContext
     from torch._inductor.decomposition import select_decomp_table
     from torch._inductor.graph import GraphLowering

@@ -24,12 +24,18 @@ def has_ffmpeg() -> bool:
 
 
 def read_manifest(path: str, relative_path: str = "") -> list[tuple[str, float]]:
-    """Return each row of a plain or CSV list as `manifest.manifest_rows` gives it."""
+    """Return each file's path and loudness (in LUFS, or NaN) from the plain or CSV list `path`.
+
+    `relative_path` is the folder to which the listed paths are relative, or "" to find that out.
+    """
     return list(manifest.manifest_rows(path, relative_path, decoding.AUDIO_EXTENSIONS))
 
 
 def _first_split(finder: listing.Finder, source: str) -> tuple[listing.FileList, listing.FileList]:
-    """Split by the folders `train` and `val` alone, or else hold out single files."""
+    """Return the training and validation files of `source`, as the first release chose them.
+
+    It knew only the folders `train` and `val`. Without `val`, it held out individual files.
+    """
     train_folder = os.path.join(source, "train")
     val_folder = os.path.join(source, "val")
     files = finder.list_source(train_folder if os.path.isdir(train_folder) else source)

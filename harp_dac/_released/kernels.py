@@ -14,9 +14,10 @@ _failures: list[str] = []
 
 
 def run_compiled(kernel: Callable[..., Result], *tensors: Tensor) -> Result:
-    """Return `kernel(*tensors)`, compiled once for all sizes above 1, or else run eagerly.
+    """Return `kernel(*tensors)` through `torch.compile`, which compiles once for all sizes above 1.
 
-    The kernel must not change its inputs.
+    If that fails, one warning is printed, and this and all later calls run eagerly. The kernel must
+    not change its inputs.
     """
     if not _failures:
         from torch.fx.experimental import _config

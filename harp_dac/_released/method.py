@@ -26,7 +26,7 @@ class BandLoss(band_loss.BandDistance, metaclass=ABCMeta):
     def passes(
         self, decode: Decoder, quantized: Quantized, scores: Scores, backward_scale: Scale | None
     ) -> tuple[Tensor, Tensor]:
-        """Return the decode and the loss of Algorithm 1."""
+        """Return the decoded audio and the band loss, as in the HARP paper's Algorithm 1."""
         return algorithm_1(decode, quantized.latents, quantized.n_groups, scores, backward_scale)
 
 

@@ -23,7 +23,12 @@ Watch = loop.Monitors
 
 @torch.no_grad()
 def _snapshot(owner: optimizer.Optimizer) -> Callable[[Tensor], None]:
-    """Do the work of `Optimizer.snapshot`."""
+    """Copy the optimiser's parameters and AdamW state, for `Optimizer.snapshot`.
+
+    Returns:
+        A function to call once after a step, with a boolean tensor. If that is false, it puts the
+        copies back, which undoes the step.
+    """
 
     def tensors() -> list[Tensor]:
         moments = [tensor for state in owner.adamw.state.values() for tensor in state.values()]
@@ -42,7 +47,10 @@ def _snapshot(owner: optimizer.Optimizer) -> Callable[[Tensor], None]:
 
 
 def _list_as_first_released(config: Config, digest: str) -> collection.Listing:
-    """Return the files of a run that the first release began, and whose list had `digest`."""
+    """List a run's files by the first release's rules, to resume a run which that release began.
+
+    `digest` is that of the run's original list. It shows whether FFmpeg's formats were included.
+    """
     listing = _list_without(config, NEWER_EXTENSIONS)
     if listing.digest() != digest:
         # That release left out FFmpeg's formats on a machine without the program.
