@@ -271,7 +271,13 @@ class RunSettings:
         "such steps in a row.",
         min=1,
     )
-    log_freq: int = key(50, "The number of steps between writes to the logs.", min=1, max=10**5)
+    log_freq: int = key(
+        50,
+        "Write the scalars of all steps so far to TensorBoard once in this many steps. "
+        "A line of progress is printed then too, but at most one in 20 seconds.",
+        min=1,
+        max=10**5,
+    )
     log_grad_norms: bool = keyword(
         False,
         "Log the norm of each weighted loss's gradient with respect to the decoded waveform, "
