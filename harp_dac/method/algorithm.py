@@ -11,7 +11,7 @@ from harp_dac.method.draws import on_device
 from harp_dac.method.routing import Decoder, EarlyBackward, Scale, decode_for_two_losses
 
 Score = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""A scalar loss of increments [N, 1, samples], their rows in the batch [N] and their groups [N]."""
+"""A function from increments [N, 1, samples], their batch indices [N] and groups [N] to a loss."""
 
 
 def algorithm_1(
@@ -27,7 +27,7 @@ def algorithm_1(
         G: The decoder.
         z: Each group's latent [groups, B, D, frames], which is zero where the group is inactive.
         n: Each example's number of active groups [B].
-        band_loss: The loss of one pass's increments.
+        band_loss: The function that returns the scalar loss of one decoder pass's increments.
         backward_scale: The factor by which the caller will multiply the loss before `backward`.
             If it is given, each lower tier is backpropagated at once; see `EarlyBackward`.
 

@@ -22,7 +22,7 @@ class Increment:
 
     Attributes:
         audio: The decode with the group, minus the decode without it [N, 1, samples].
-        target: The examples' whole input [N, 1, samples].
+        target: The codec's input for those examples, with all its bands [N, 1, samples].
         group: The group of each example [N], counted from 0.
         power: The mel power of `audio` [N, mels, frames].
         target_power: The mel power of `target` [N, mels, frames].
@@ -43,16 +43,19 @@ LossHook = Callable[[str, Tensor, Tensor], None]
 
 @dataclass
 class IncrementScorer:
-    """The `band_loss` that Algorithm 1 calls: it applies every term to each pass's increments.
+    """A callable that applies every loss on increments to the output of one decoder pass.
+
+    It is the argument `band_loss` of `algorithm_1`. Each of its losses is called a *term*.
 
     Attributes:
-        terms: The losses to apply.
+        terms: Each loss's weight and function, by name.
         mel: The mel spectrogram, which is computed once for all terms.
         target: The batch's input [B, 1, samples].
         shares: Each example's weight in the mean over the batch [B].
         by_group: Each term's loss for each group [groups], unweighted and detached. Every call
             adds to it.
-        watch: An optional hook, which is called for each term that has a weight.
+        watch: An optional hook. It is called with the name, the weighted loss and the increments
+            of each term that has a weight.
     """
 
     terms: Terms
@@ -64,7 +67,7 @@ class IncrementScorer:
     _target_power: Tensor | None = field(default=None, init=False)
 
     def __call__(self, audio: Tensor, rows: Tensor, group: Tensor) -> Tensor:
-        """Return the weighted sum of the terms, a scalar.
+        """Return the terms' weighted sum, a scalar, and add their losses to `by_group`.
 
         Args:
             audio: The increments [N, 1, samples].
@@ -99,7 +102,8 @@ class IncrementScorer:
 
         Args:
             rows: The indices of the sampled examples [N].
-            times: The factor on their losses that keeps the estimate unbiased, for all or each.
+            times: The factor on their losses that keeps the estimate unbiased: one number, or one
+                for each example [N].
         """
         return replace(self, target=self.target[rows], shares=self.shares[rows] * times)
 

@@ -43,7 +43,10 @@ class GaussianBands(nn.Module):
         self.widths = nn.Parameter(torch.full((n_groups,), n_mels / (3 * n_groups)), learn)
 
     def forward(self) -> Tensor:
-        """Return the weights [groups, mels]. Each row sums to one."""
+        """Return each band's weights over the mel bins [groups, mels], which sum to one.
+
+        The centres and widths are first clamped to their ranges, in place.
+        """
         self.project()
         weights = self._unnormalised(torch.arange(self.n_mels, device=self.centres.device))
         return weights / weights.sum(1, keepdim=True)

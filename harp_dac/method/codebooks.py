@@ -30,7 +30,7 @@ class CodebookAverages(nn.Module):
             replaced by a vector of the batch. With 0, none is.
 
     Attributes:
-        counts: The moving average of each entry's vectors in a step [stages, entries].
+        counts: The moving average of how many vectors a step gives each entry [stages, entries].
         started: A boolean scalar that tells whether `counts` has had an update.
     """
 
@@ -49,17 +49,19 @@ class CodebookAverages(nn.Module):
     def measure(
         self, projected: Sequence[Tensor], codes: Tensor, active: Tensor, draws: RandomChoices
     ) -> Tensor:
-        """Return the statistics of a batch that `update` needs.
+        """Return the counts and sums of a batch's vectors by entry, for `update`.
 
         Args:
             projected: Each stage's input, after its projection [B, d, frames].
-            codes: The chosen entries [B, stages, frames].
+            codes: The chosen entries' indices [B, stages, frames].
             active: Whether dropout has kept a stage for an example [B, stages].
-            draws: The step's random choices, which pick the candidates for revival.
+            draws: The step's random choices, which pick the vectors that may replace unused
+                entries.
 
         Returns:
             One flat vector, which can be summed over micro-batches and processes. For each stage
-            it holds every entry's (n, s), and then one candidate for every entry's revival.
+            it holds the number and the sum of the vectors assigned to each entry, and then one
+            vector for each entry, to replace it if it has fallen out of use.
         """
         n_stages, size = self.counts.shape
         batch, _, n_frames = codes.shape

@@ -23,7 +23,7 @@ _DROPOUT, _SUBSAMPLE, _REVIVAL, _GROUP = range(4)
 
 @dataclass(frozen=True)
 class RandomChoices:
-    """The random choices of one step, for a run of consecutive examples in its global batch.
+    """The random choices of one step, such as dropout, for a slice of its global batch.
 
     Attributes:
         seed: The run's random seed.
@@ -52,8 +52,8 @@ class RandomChoices:
 
         Args:
             n_groups: The number of groups.
-            dropout: The probability that an example draws its number n, with a probability in
-                proportion to n. The other examples keep all groups.
+            dropout: The probability that an example keeps a random number n of groups, where n is
+                drawn with a probability in proportion to n. The other examples keep all groups.
             together: Whether one draw serves the whole global batch.
         """
         indices = np.zeros_like(self._indices) if together else self._indices
@@ -67,8 +67,8 @@ class RandomChoices:
 
         Args:
             n_stages: The number of stages.
-            dropout: The share of the global batch, from its beginning, whose examples draw their
-                number uniformly. The other examples keep all stages.
+            dropout: The share of the global batch, from its beginning, whose examples keep a
+                uniformly drawn number of stages. The other examples keep all stages.
         """
         drawn = 1 + (self._uniform(_DROPOUT, self.total)[self._indices] * n_stages).astype(int)
         return np.where(self._indices < int(self.total * dropout), drawn, n_stages)
@@ -82,15 +82,18 @@ class RandomChoices:
         return (self._uniform(_SUBSAMPLE, self.total)[block] * n).astype(int) == place
 
     def one_group(self, active_groups: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Return one group [size] for each example, drawn uniformly from its `active_groups`."""
+        """Return the index of one active group for each example [size], drawn uniformly.
+
+        `active_groups` holds each example's number of active groups [size].
+        """
         return (self._uniform(_GROUP, self.total)[self._indices] * active_groups).astype(int)
 
     def frames(self, count: int, n_frames: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Choose `count` frames of the global batch, whose examples have `n_frames` each.
+        """Draw `count` random frames from the global batch, whose examples have `n_frames` each.
 
         Returns:
             Each frame's example [count], and its index in that example [count]. Examples are
-            counted from `start`, so those outside `range(size)` are not among these.
+            counted from `start`. One outside `range(size)` is in another micro-batch or process.
         """
         example, frame = self._uniform(_REVIVAL, count, 2).T
         return (example * self.total).astype(int) - self.start, (frame * n_frames).astype(int)

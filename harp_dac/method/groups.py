@@ -49,10 +49,12 @@ class StageGroups:
         Args:
             model: A `dac.DAC`, or a registered architecture.
             sizes: The number of stages in each group. By default they are split evenly.
-            n_groups: The number of groups of the even split. The default is 4.
+            n_groups: The number of groups of the even split. The default is 4, or the number of
+                stages if that is less.
 
         Raises:
-            ValueError: If the model's stages cannot be divided so.
+            ValueError: If `sizes` or `n_groups` does not fit the model's stages, or if the two
+                disagree.
         """
         sizes = group_sizes(model.n_codebooks, sizes, n_groups)
         return cls(sizes, int(model.sample_rate), int(model.hop_length), model.codebook_size)

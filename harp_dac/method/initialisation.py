@@ -27,7 +27,7 @@ def initialise_stage(stage: "VectorQuantize", residual: Tensor, generator: torch
 
     The projections become the input's principal axes, and the entries its cluster means.
     DAC picks an entry by direction alone, which would give a quiet frame a loud entry. So the
-    last dimension holds a constant, against which a vector's direction tells its length too.
+    last dimension holds a constant. Vectors that differ in length then differ in direction too.
 
     Args:
         stage: One of DAC's quantizer stages.

@@ -1,4 +1,7 @@
-"""Validation and evaluation share these measures. A value that is undefined is NaN."""
+"""Validation and evaluation share these measures of SI-SDR, spectral centroid and codebook use.
+
+A value that is undefined is NaN.
+"""
 
 import torch
 from torch import Tensor

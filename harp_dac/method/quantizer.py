@@ -25,12 +25,15 @@ class Quantized:
         latents: Each group's quantized latent [groups, B, D, frames]. It is zero where dropout
             has made the group inactive.
         n_groups: Each example's number of active groups [B], on the host.
-        codes: The chosen entries [B, stages, frames]. As in DAC, inactive stages are included.
+        codes: The chosen entries' indices [B, stages, frames]. As in DAC, inactive stages are
+            included.
         commitment_loss: DAC's commitment loss, a scalar.
         codebook_loss: DAC's codebook loss, a scalar. It carries no gradient when the codebooks
             follow a moving average.
-        statistics: The input of `GroupQuantizer.update_codebooks`, or None if no update is due.
-        draws: The random choices that were used, from which `HarpLoss` makes its own.
+        statistics: The counts and sums of the vectors assigned to each entry, as one flat tensor
+            for `GroupQuantizer.update_codebooks`. It is None if no update is due.
+        draws: The seed and the position in the batch from which dropout was drawn. `HarpLoss`
+            uses them too, if it scores only a sample of the examples or groups.
         model_is_training: Whether the DAC itself was in training mode.
     """
 
@@ -61,8 +64,8 @@ class GroupQuantizer(nn.Module):
     Args:
         quantizer: The `model.quantizer` of a `dac.DAC`.
         groups: The groups of stages. The default is an even split into four.
-        dropout: The probability that an example draws its number of active groups. The other
-            examples keep all of them.
+        dropout: The probability that an example keeps only its first n groups, where n is drawn
+            with a probability in proportion to n. The other examples keep all groups.
         dropout_unit: With "group", each example has its own draw. With "batch", one draw serves
             all examples. "stage" is DAC's own dropout of single stages.
         codebook_update: How codebooks learn: "ema" (moving averages, as in the HARP paper) or
@@ -76,8 +79,9 @@ class GroupQuantizer(nn.Module):
             the authors' code does.
         average_losses: Whether to average the two VQ losses over the active stages, as the
             authors' code does. DAC sums them.
-        frozen: If true, the codebooks are neither averaged nor revived. Dropout goes on.
-        estimator: How gradients cross the choice of an entry; it never changes a value.
+        frozen: Whether to skip the codebooks' moving-average updates and the replacement of
+            unused entries. Dropout is not affected.
+        estimator: How gradients pass through quantization. The forward pass is the same for both.
             "straight_through" (DAC and the HARP paper) treats the quantization error as a
             constant. "diveq" lets the error's length pass gradients to the encoder, and to
             codebooks that learn by gradient.
@@ -130,7 +134,7 @@ class GroupQuantizer(nn.Module):
 
     @property
     def codebooks(self) -> list[Tensor]:
-        """Each stage's entries [entries, d], which are parameters of the DAC."""
+        """Each stage's codebook [entries, dimensions], which is a parameter of the DAC."""
         return [stage.codebook.weight for stage in self.stages]
 
     @property
@@ -151,8 +155,8 @@ class GroupQuantizer(nn.Module):
             z: The encoder's output [B, D, frames].
             n_groups: The number of active groups, for all examples or for each. By default,
                 dropout decides in training mode, and all groups are active in eval mode.
-            draws: The random choices, to make them repeatable. By default they come from torch's
-                global generator.
+            draws: The source of dropout's random choices. Pass an earlier result's `draws` to
+                repeat them. By default they are seeded from torch's global generator.
             update: Whether to update the codebooks now, in training mode. Turn it off to pass
                 the result's `statistics` to `update_codebooks` yourself.
 
@@ -212,7 +216,10 @@ class GroupQuantizer(nn.Module):
         return result
 
     def update_codebooks(self, statistics: Tensor, accept: Tensor | None = None) -> None:
-        """Update the codebooks in place, unless the statistics are not finite.
+        """Apply a step's moving averages to the codebooks, and replace unused entries, in place.
+
+        Each is done only if `codebook_update` or `revive_below` asks for it. Nothing changes if
+        the statistics are not finite.
 
         Args:
             statistics: `Quantized.statistics`, summed over a step's micro-batches and processes.

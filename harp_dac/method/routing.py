@@ -1,4 +1,4 @@
-"""These two tools give Algorithm 1's gradients from fewer decoder passes, and in less memory."""
+"""This module computes Algorithm 1's gradients from fewer decoder passes, and in less memory."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -38,7 +38,7 @@ class EarlyBackward:
         """Backpropagate the scalar `loss` through the decoder, and return a stand-in for it.
 
         The stand-in has the same value, and the same gradient with respect to `source`, but does
-        not depend on the decoder.
+        not depend on the decoder. If `scale` is None, this only returns `loss`.
         """
         if self._scale is None or not loss.requires_grad:
             return loss
@@ -89,7 +89,10 @@ class _ForkContext(Protocol):
 
 
 class _Fork(torch.autograd.Function):
-    """Two copies of a decode. The second one's gradient at the latent is noted in `withheld`."""
+    """An autograd function that returns two copies of a decode, one for each of two losses.
+
+    Its backward pass puts in `withheld` the gradient that the second copy alone gives the latent.
+    """
 
     @staticmethod
     def forward(
