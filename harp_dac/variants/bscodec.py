@@ -71,7 +71,7 @@ class BandMelLoss(nn.Module):
         self.mel_loss = MelSpectrogramLoss(**config.arguments(MelSpectrogramLoss))
 
     def forward(self, batch: Batch) -> Tensor | None:
-        """Return the loss of `batch`, or None while the model is not yet quantized."""
+        """Return the scalar loss of `batch`, or None if it lacks codes or the bands' decodes."""
         if batch.codes is None or batch.parts is None:
             return None
         encoders = cast(_Encoders, batch.model.encoder)
@@ -83,7 +83,7 @@ class BandMelLoss(nn.Module):
 
 
 class _Encoders(nn.Module):
-    """The band split, followed by each band's encoder."""
+    """An encoder that splits audio into bands, encodes each, and concatenates their latents."""
 
     masks: Tensor  # [bands, frequencies]
 
@@ -123,7 +123,7 @@ class _Encoders(nn.Module):
 
 
 class _Decoders(nn.Module):
-    """Each band's decoder, and the sum of their outputs. It is a `protocols.DecoderWithParts`."""
+    """A `protocols.DecoderWithParts` that runs each band's decoder, and sums their outputs."""
 
     def __init__(self, decoders: list[nn.Module]):
         super().__init__()

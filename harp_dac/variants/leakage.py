@@ -20,7 +20,11 @@ _QUIET = 1.0
 class Leakage(nn.Module):
     """The mean squared distance by which an increment's energy lies below its group's band.
 
-    Distances are measured on a mel axis of length 1. The mean is taken over no more energy than
+    With the mel powers E of the increment and X of the input, each averaged over time:
+
+        loss = sum over bins of shortfall * E / (sum over bins of min(E, X) + 1)
+
+    Distances are measured on a mel axis of length 1. The denominator counts no more energy than
     the input has in each bin. Otherwise one group could lower its loss by adding loud treble
     noise, which the next would take away again.
 

@@ -1,4 +1,7 @@
-"""These decoder passes replace Algorithm 1's, for its ablations and its estimates from a sample."""
+"""This module has the decoder passes that can replace those of the paper's Algorithm 1.
+
+Some are ablations. The others estimate its loss from a sample of the examples or groups.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +28,7 @@ class Passes:
 
     Attributes:
         decode: The decoder.
-        score: The loss of one pass's increments.
+        score: The function that returns the scalar loss of one decoder pass's increments.
         latents: Each group's latent [groups, B, D, frames], which is zero where it is inactive.
         n_groups: Each example's number of active groups [B].
     """
@@ -36,7 +39,11 @@ class Passes:
     n_groups: NDArray[np.int64]
 
     def as_in_the_paper(self, backward_scale: Scale | None) -> tuple[Tensor, Tensor]:
-        """Return the decode and the loss of `algorithm_1`, which describes `backward_scale`."""
+        """Return the decode [B, 1, samples] and the scalar loss of the paper's Algorithm 1.
+
+        If `backward_scale` is given, each lower tier's loss is multiplied by it and backpropagated
+        through the decoder at once.
+        """
         return algorithm_1(self.decode, self.latents, self.n_groups, self.score, backward_scale)
 
     def one_group(self, groups: NDArray[np.int64], backward_scale: Scale | None) -> Tensor:
@@ -66,8 +73,9 @@ class Passes:
         Every pass keeps its graph until the caller's backward pass.
 
         Args:
-            compare: What is compared with the input.
-            stop_gradient: Whether a group's loss is kept from the earlier groups' latents.
+            compare: What is compared with the input: each group's "increment", the "cumulative"
+                decode up to it, or the decode of its latent "alone".
+            stop_gradient: Whether a group's loss is kept from reaching earlier groups' latents.
         """
         loss = self.latents.new_zeros(())
         latest = None  # It holds each example's most recent decode.
@@ -102,7 +110,9 @@ def of_some_examples(
     quantized: Quantized,
     scores: IncrementScorer,
 ) -> tuple[Tensor, Tensor]:
-    """Estimate the loss from a sample of the examples. The others are decoded only once.
+    """Estimate the losses on increments from a random sample of the examples.
+
+    Only the sampled examples are decoded tier by tier. The others are decoded once.
 
     Args:
         run: The method of `Passes` that gives the sample's decode and loss.
@@ -134,7 +144,7 @@ def of_some_examples(
 def of_one_group(
     one_in: int, decode: Decoder, quantized: Quantized, scores: IncrementScorer, scale: Scale | None
 ) -> tuple[Tensor, Tensor]:
-    """Estimate the loss from one random active group of each of a sample of the examples.
+    """Estimate the losses on increments from one random active group of each sampled example.
 
     Args:
         one_in: One example in this many is sampled.

@@ -1,4 +1,4 @@
-"""The code that HARP's authors released has other bands than their paper. These are the code's."""
+"""This module has the bands of the HARP authors' released code, which differ from their paper's."""
 
 import torch
 from torch import Tensor, nn
@@ -7,9 +7,15 @@ from harp_dac.method.bands import GaussianBands, bell
 
 
 class ReleasedBands(GaussianBands):
-    """Gaussian bands of width softplus(width) + 1, above a learned floor of sigmoid(floor).
+    """The bands of the HARP authors' code, which are Gaussians above a floor that is learned too.
 
-    The arguments are those of `GaussianBands`.
+    A band's standard deviation is softplus(width) + 1 mel bins, and the floor is a sigmoid.
+
+    Args:
+        n_groups: The number of bands.
+        n_mels: The number of mel bins.
+        floor: The first value of the floor's logit, so 0.3 gives a floor of 0.57.
+        learn: Whether the centres, the widths and the floor are trained.
     """
 
     def __init__(self, n_groups: int, n_mels: int, floor: float = 0.3, learn: bool = True):

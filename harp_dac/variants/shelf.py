@@ -1,4 +1,4 @@
-"""The shelf is a target that asks each tier only for the bands of its own groups.
+"""The shelf is a filter on the training target, which asks each tier only for its groups' bands.
 
 It is ours, and not in the paper.
 """
@@ -31,7 +31,7 @@ def shelved(
         audio: The examples [B, 1, samples].
         n_groups: Each example's number of active groups [B].
         groups: The groups, whose nominal bands are used.
-        depth_db: The attenuation, in dB.
+        depth_db: The attenuation far above the band's edge, in dB.
 
     Returns:
         Audio of the same shape. An example whose groups are all active is unchanged.
@@ -49,7 +49,10 @@ def shelved(
 
 @dataclass
 class _Shelf:
-    """The registered target, which is a `protocols.TargetForTiers`."""
+    """The target `shelf`, which attenuates `Batch.real` above each example's last active band.
+
+    It is a `protocols.TargetForTiers`.
+    """
 
     groups: StageGroups
     depth_db: float

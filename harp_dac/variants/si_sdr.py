@@ -6,16 +6,17 @@ from torch import Tensor, nn
 from harp_dac.plugins.batch import Batch
 from harp_dac.plugins.registry import register_loss
 
-# The loss levels off at these energy ratios.
+# The SI-SDR levels off at these ratios of signal to distortion, which are -20 and 30 dB.
 _LOWEST = 1e-2
 _HIGHEST = 1e3
 
 
 @register_loss("si_sdr/loss")
 class SiSdrLoss(nn.Module):
-    """The negative of the mean SI-SDR in dB, which levels off at -20 and 30 dB.
+    """The negative SI-SDR in dB, averaged over the examples.
 
-    DAC's `SISDRLoss` has no bounds, so that one silent crop can spoil a step.
+    Each example's SI-SDR is softly limited to between -20 and 30 dB. DAC's `SISDRLoss` has no such
+    limits, and one silent excerpt can therefore spoil a step.
     """
 
     def forward(self, batch: Batch) -> Tensor:

@@ -1,4 +1,4 @@
-"""This module lays a path for the spectral envelope, through the encoder, quantizer and decoder.
+"""This module sets the weights that carry the spectral envelope from the encoder to the decoder.
 
 At DAC's bitrates, the treble's waveform cannot be coded, and only its level can. Training is slow
 to discover that. The encoder must measure levels, a codebook must resolve them, and the decoder
@@ -26,10 +26,10 @@ from harp_dac.variants.transform._filterbank import Filterbank, give_weight
 from harp_dac.variants.transform.layers import _LINEAR_ALPHA
 from harp_dac.variants.transform.spectrum import random_signs
 
-_GAINS = (0.13, 470.0)  # of the detectors, which together span about 70 dB
-_LATENT_LEVEL = 2.0  # a latent is this times the square root of its subbands' RMS
-_HIDDEN_LEVEL = 4.0  # likewise in the decoder, before it is squared
-_SQUARING_ALPHA = 0.115  # small enough that the loudest frame is still squared
+_GAINS = (0.13, 470.0)  # The level detectors' gains lie in this range, which spans about 70 dB.
+_LATENT_LEVEL = 2.0  # A latent is this times the square root of its subbands' RMS.
+_HIDDEN_LEVEL = 4.0  # This is that factor in the decoder, before the level is squared.
+_SQUARING_ALPHA = 0.115  # With so small an alpha, Snake still squares the loudest frame.
 # The decoder starts with this share of the measured level, since noise costs SI-SDR. The lowest
 # band gets half of it again, as the stages code part of its waveform.
 _NOISE_LEVEL = 0.5
@@ -38,14 +38,18 @@ _NOISE_LEVEL = 0.5
 def envelope_bands(
     encoder: Encoder, decoder: Decoder, bank: Filterbank, dimensions: int, coded_bins: int
 ) -> list[slice]:
-    """Divide the channels that hold the subbands whose waveform is not coded.
+    """Divide the subbands whose waveform is not coded into bands, each of which gets one level.
 
     Args:
-        dimensions: those that the stages can give to the envelope.
-        coded_bins: the MDCT bins that the stages can code with their other dimensions.
+        encoder: The encoder, whose spare channels limit the number of bands.
+        decoder: The decoder, whose spare channels limit it too.
+        bank: The filterbank that `set_filterbank` gave them.
+        dimensions: The number of codebook dimensions that the stages can give to the envelope.
+        coded_bins: The number of MDCT bins that the stages can code with their other dimensions.
 
     Returns:
-        As many bands as there is room for. There are none if the stages code most of the band.
+        Each band as a slice of the subbands' channels. There are as many as there is room for, and
+        none if the stages code more than half of the codec's MDCT bins.
     """
     if len(bank.bins) < 2 * coded_bins:
         return []
@@ -70,7 +74,10 @@ def envelope_bands(
 
 @torch.no_grad()
 def set_envelope(encoder: Encoder, decoder: Decoder, bank: Filterbank, bands: list[slice]) -> None:
-    """Give the envelope the channels that follow the linear ones, in every inner layer."""
+    """Set the inner layers, in place, to measure the level of `bands` and to decode it as noise.
+
+    In each layer, the envelope takes the channels that follow the linear ones of `bank`.
+    """
     carriers = slice(len(bank.subbands), len(bank.subbands) + len(bands))
     latents = slice(len(bank.gain), len(bank.gain) + len(bands))
     encoder.block[-4].block[-1].weight_g[carriers] = 0
@@ -80,7 +87,10 @@ def set_envelope(encoder: Encoder, decoder: Decoder, bank: Filterbank, bands: li
 
 
 def ideal_envelope(bins: Tensor, bank: Filterbank, bands: list[slice]) -> Tensor:
-    """Return the latents [..., bands] that the detectors estimate, for MDCT `bins` [..., hop]."""
+    """Return the envelope's latents [..., bands], computed exactly from MDCT `bins` [..., hop].
+
+    Each is proportional to the square root of its band's RMS. The encoder only estimates them.
+    """
     channel = (
         torch.arange(bank.spectrum.hop) * bank.block // bank.spectrum.hop - bank.subbands.start
     )
@@ -92,7 +102,10 @@ def ideal_envelope(bins: Tensor, bank: Filterbank, bands: list[slice]) -> Tensor
 
 
 def _set_detectors(encoder: Encoder, bands: list[slice], carriers: slice) -> None:
-    """Make each carrier, on average over time, the square root of its band's RMS.
+    """Set the encoder's first inner residual unit to measure the level of each of `bands`.
+
+    It writes to the channels `carriers`, one for each band. Averaged over time, a carrier is
+    proportional to the square root of its band's RMS.
 
     For Gaussian x of RMS s, the mean of Snake(g x) + Snake(-g x) is 1 - exp(-2 g^2 s^2).
     Its integral over log g, with weights g^(-1/2), is 2^(5/4) Gamma(3/4) s^(1/2).
@@ -119,7 +132,7 @@ def _set_detectors(encoder: Encoder, bands: list[slice], carriers: slice) -> Non
 
 
 def _set_averaging(encoder: Encoder, carriers: slice, latents: slice) -> None:
-    """Make each latent the mean of its carrier over a frame."""
+    """Set the encoder to average each of the channels `carriers` over a frame, into `latents`."""
     before_down, down = encoder.block[-3].block[-2:]
     before_last, last = encoder.block[-2:]
     identity = torch.eye(latents.stop - latents.start)

@@ -20,12 +20,12 @@ from harp_dac.kernels.weight_norm import set_weight
 from harp_dac.variants.transform.layers import _LINEAR_ALPHA, _block, _kernels, _make_linear, _write
 from harp_dac.variants.transform.spectrum import Spectrum, mdct_basis
 
-_KAISER_BETA = 7.0  # of the subbands' window, whose sidelobes must keep loud bass out of the treble
+_KAISER_BETA = 7.0  # The subbands' window needs low sidelobes, to keep loud bass out of the treble.
 _EMPHASIS_HZ = 700.0
 # Subbands and MDCT bins rise with frequency by these powers, so that channels are about equally
 # loud, and a change to a weight matters about equally in each.
 _SUBBAND_EMPHASIS, _BIN_EMPHASIS = 0.8, 0.3
-_SUBBAND_LEVEL = 3.0  # against the period of a Snake whose alpha is 1
+_SUBBAND_LEVEL = 3.0  # This scales the subbands against the period of a Snake whose alpha is 1.
 # Signals within the outer layers are this much larger than their biases would suggest. If a later
 # run frees those layers, a drifting bias then does not buzz in silence.
 _BOOST = 8.0
@@ -37,23 +37,41 @@ _INTO_LATENTS, _FROM_LATENTS, _INTO_SUBBANDS, _INTO_SPARE, _MIXES = 0.05, 1.5, 0
 
 @dataclass
 class Filterbank:
-    """What the linear channels of an encoder and its decoder hold."""
+    """The subbands and MDCT bins that `set_filterbank` has put in a codec's linear channels.
 
-    block: int  # the samples in one frame of the subbands, and so also their number
-    subbands: range  # those that the first channels hold, where outer and inner layers meet
-    emphasis: Tensor  # [subbands]: the factor on each of those channels
-    spectrum: Spectrum  # the MDCT bins that the first latents hold
-    gain: Tensor  # [bins]: the factor on each of those latents
-    bins: range  # all MDCT bins of the band that this codec is for
+    Attributes:
+        block: The hop of the subbands in samples, which is also the number of all subbands.
+        subbands: The subbands that the first channels hold, where outer and inner layers meet.
+        emphasis: The factor on each of those channels [subbands].
+        spectrum: The MDCT, and the choice of its bins that the first latents hold.
+        gain: The factor on each of those latents [bins].
+        bins: All MDCT bins in the codec's frequency range, whether or not a latent holds them.
+    """
+
+    block: int
+    subbands: range
+    emphasis: Tensor
+    spectrum: Spectrum
+    gain: Tensor
+    bins: range
 
 
 @torch.no_grad()
 def set_filterbank(
     encoder: Encoder, decoder: Decoder, sample_rate: int, band: tuple[float, float]
 ) -> Filterbank:
-    """Set every layer, for a codec of the frequencies within `band`, in Hz.
+    """Set the outer layers to a filterbank, and the inner layers to an MDCT, in place.
 
     The decoder's strides must mirror the encoder's, and there must be at least two.
+
+    Args:
+        encoder: The encoder, which gets the analysis filters.
+        decoder: The decoder, which gets the synthesis filters.
+        sample_rate: The model's sample rate, in Hz.
+        band: The lowest and highest frequency to carry, in Hz.
+
+    Returns:
+        A description of the subbands and bins that the first channels then hold.
     """
     *outer, down = [part.block[-1] for part in encoder.block[1:-2]]
     block = math.prod(layer.stride[0] for layer in outer)
@@ -97,7 +115,10 @@ def give_weight(layer: nn.Module, weight: Tensor) -> None:
 def _set_outer_layers(
     encoder: Encoder, decoder: Decoder, analysis: Tensor, synthesis: Tensor, sample_rate: int
 ) -> None:
-    """Make them compute the filters `analysis` and `synthesis`, each [channels, 2 x block]."""
+    """Set the encoder's outer layers to the filters `analysis`, and the decoder's to `synthesis`.
+
+    Each is [channels, 2 x block], where block is the subbands' hop in samples.
+    """
     first, *down = encoder.block[:-3]
     *up, _, final, _ = decoder.model[2:]
     gathering = [part.block[-1] for part in down]
@@ -119,7 +140,10 @@ def _set_outer_layers(
 def _set_inner_layers(
     encoder: Encoder, decoder: Decoder, analysis: Tensor, synthesis: Tensor
 ) -> None:
-    """Connect subbands and latents by the kernels given, each [bins, subbands, taps]."""
+    """Set the inner layers to turn subbands into MDCT bins by `analysis`, and back by `synthesis`.
+
+    Each kernel is [bins, subbands, taps]. The layers' other channels get random weights.
+    """
     bins, subbands, _ = analysis.shape
     *encoder_units, before_down, down = encoder.block[-3].block
     before_last, last = encoder.block[-2:]
@@ -165,7 +189,7 @@ def _passing_on(weight: Tensor, channels: int) -> Tensor:
 
 
 def _random_weight(layer: nn.Conv1d, gain: float) -> Tensor:
-    taps = 2 if layer.transposed else layer.kernel_size[0]  # that meet in one output
+    taps = 2 if layer.transposed else layer.kernel_size[0]  # So many taps add up in one output.
     return (
         torch.randn_like(layer.get_parameter("weight_v")) * gain / (layer.in_channels * taps) ** 0.5
     )

@@ -32,14 +32,14 @@ from harp_dac.variants.transform.spectrum import random_signs
 # The envelope's dimensions in the first three stages. Those are the paper's first group, so that
 # every tier has the whole envelope.
 _ENVELOPE_DIMENSIONS = (0, 2, 3)
-_ENVELOPE_LEVEL = 0.7  # of a stage's envelope dimensions together, against its other ones
-_ENVELOPE_TILT = -0.5  # in place of `_TILT`, since quiet frames matter more to the envelope
-_PROBE_LEVEL = 0.3  # of the probe, against its stage's other waveform dimensions together
+_ENVELOPE_LEVEL = 0.7  # This is the norm of a stage's envelope dimensions, relative to its others.
+_ENVELOPE_TILT = -0.5  # This replaces `_TILT`, since quiet frames matter more to the envelope.
+_PROBE_LEVEL = 0.3  # This is the probe's size, relative to its stage's other waveform dimensions.
 _PROBE_GAIN = 3.0  # The probe is decoded this much too loud, or the envelope's noise would bury it.
 
 
 def envelope_dimensions(stages: Sequence[VectorQuantize]) -> list[int]:
-    """Return how many dimensions each stage can give to the envelope."""
+    """Return how many codebook dimensions each stage can give to the spectral envelope."""
     wanted = _ENVELOPE_DIMENSIONS[-len(stages) :] + (0,) * len(stages)
     # One dimension of each stage is constant, and at least half of the others code the waveform.
     return [min(n, (stage.codebook_dim - 1) // 2) for stage, n in zip(stages, wanted, strict=False)]
@@ -49,12 +49,13 @@ def envelope_dimensions(stages: Sequence[VectorQuantize]) -> list[int]:
 def fit_quantizer(
     stages: Sequence[VectorQuantize], bank: Filterbank, bands: list[slice], audio: Tensor
 ) -> None:
-    """Set the projections and entries of `stages`.
+    """Fit the stages' projections and codebooks to audio, in place, for `init: filterbank`.
 
     Args:
-        bank: what the first latents hold.
-        bands: those of the envelope, whose latents come next.
-        audio: [clips, samples].
+        stages: The quantizer's stages, in order.
+        bank: The filterbank, which says which MDCT bins the first latents hold.
+        bands: The bands of the spectral envelope, whose latents come next.
+        audio: The clips to fit to [clips, samples].
     """
     residual, lost, envelope = _analyse(audio, bank, bands)
     first_band = 0
@@ -91,7 +92,9 @@ def fit_quantizer(
 
 
 def _analyse(audio: Tensor, bank: Filterbank, bands: list[slice]) -> tuple[Tensor, Tensor, Tensor]:
-    """Frame each clip in several ways, and compute what the encoder is meant to.
+    """Compute the latents that an exact encoder would give, before their gains.
+
+    Each clip is framed at `_SHIFTS` offsets, and each offset counts as a clip in the results.
 
     Returns:
         The MDCT bins that the latents carry [clips, frames, bins], each clip's energy in the
@@ -114,7 +117,10 @@ def _analyse(audio: Tensor, bank: Filterbank, bands: list[slice]) -> tuple[Tenso
 
 
 def _probe(residual: Tensor, other_axes: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the vectors [bins] that read the probe from a frame, and that write it back."""
+    """Return the vectors [bins] that project a frame on the probe's dimension, and back.
+
+    The probe is a mix of the upper half of the bins, with random signs.
+    """
     bins = residual.shape[2]
     mix = random_signs(bins) * (torch.arange(bins) >= bins // 2)
     mix /= mix.norm()
@@ -126,7 +132,10 @@ def _probe(residual: Tensor, other_axes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _balance(envelope: Tensor, length: float) -> Tensor:
-    """Return the factors [bands] that make the bands equally large, and `length` together."""
+    """Return the factors [bands] that give the bands of `envelope` [frames, bands] similar means.
+
+    The scaled frames have an RMS norm of `length`.
+    """
     means = envelope.mean(0)
     # A band that is nearly always empty must not be raised without limit.
     factors = 1 / (means + 0.01 * means.sum() + 1e-3)

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from harp_dac.variants.transform.spectrum import Spectrum, random_signs
 
 _BANDS = 32
-_STEPS = 300  # of Adam, which fits the gains
-_CLIPS = 700  # at most, to which they are fitted
-_DECADES_A_DECIBEL = 0.14  # the mean error in log10 band energy that is worth 1 dB of SI-SDR
-_DROPOUT = 0.2  # the share of clips fitted with fewer stages, so that low tiers are filled too
+_STEPS = 300  # Adam fits the gains in this many steps.
+_CLIPS = 700  # The gains are fitted to at most this many clips.
+_DECADES_A_DECIBEL = 0.14  # This mean error in log10 band energy is worth 1 dB of SI-SDR.
+_DROPOUT = 0.2  # This share of clips is fitted with fewer stages, so that low tiers are filled too.
 _FLOOR = 1e-9
 
 
@@ -23,7 +23,7 @@ def band_members(spectrum: Spectrum) -> Tensor:
     """Divide the channels of `spectrum` into bands of equal width on the mel axis.
 
     Returns:
-        [bands, channels], which is 1 where a channel lies in a band and 0 elsewhere.
+        A matrix [bands, channels] that is 1 where a channel lies in a band, and 0 elsewhere.
     """
     mel = torch.log1p(spectrum.hz / 700)
     band = (mel / mel[-1] * _BANDS).long().clamp(max=_BANDS - 1)
@@ -40,17 +40,20 @@ def noise_fill(
     members: Tensor,
     reach: int,
 ) -> tuple[list[Tensor], Tensor]:
-    """Fit the gains with which the codes are copied into each band.
+    """Fit the gains with which the codes are copied, as noise, into each frequency band.
+
+    The gains trade the error in each band's log energy against SI-SDR. A channel is one of the
+    latents that hold the MDCT, and a dimension is one of a codebook entry.
 
     Args:
-        vectors: each stage's chosen entries [clips, frames, dimensions].
-        readers: each stage's input projection [channels, dimensions].
-        writers: each stage's output projection [channels, dimensions].
-        signal: the spectra that the stages code [clips, frames, channels].
-        energy: each clip's energy [clips].
-        band_energy: that energy by frame and band [clips, frames, bands].
-        members: the bands, from `band_members`.
-        reach: how many frames to each side a code may fill.
+        vectors: Each stage's chosen entries [clips, frames, dimensions].
+        readers: Each stage's input projection [channels, dimensions].
+        writers: Each stage's output projection [channels, dimensions].
+        signal: The spectra that the stages code [clips, frames, channels].
+        energy: Each clip's energy [clips].
+        band_energy: That energy by frame and band [clips, frames, bands].
+        members: A matrix [bands, channels] that is 1 where a channel lies in a band.
+        reach: The number of frames to each side that a code may fill.
 
     Returns:
         What to add to each stage's output projection [channels, dimensions], which fills a code's

@@ -1,7 +1,7 @@
 """This module fits a DAC's quantizer to the spectra of some audio, stage by stage.
 
 Each stage takes the principal axes of the residual that earlier stages leave, and its entries are
-cluster means. Clips count by their relative error, as in a mean SI-SDR.
+cluster means. Each clip is weighted by the inverse of its remaining error, as in a mean SI-SDR.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from harp_dac.variants.transform.fill import band_members, noise_fill
 from harp_dac.variants.transform.spectrum import Spectrum, random_signs
 
 _SHIFTS = 4  # Each clip is framed at this many offsets, which gives more frames to fit.
-_ROUNDS = 16  # of k-means
+_ROUNDS = 16  # k-means runs for this many rounds.
 _SCORES_AT_ONCE = 2**18  # The search for nearest entries works in blocks that fit the cache.
 _LEAN = 0.35  # Errors count by this power of their frequency, for the mel distance's sake.
 # A *probe* is a dimension of a stage that codes a random mix of treble bins. It tells the decoder
@@ -42,19 +42,20 @@ _TINY = 1e-12
 def fit_stages(
     stages: Sequence[VectorQuantize], spectrum: Spectrum, gain: Tensor, audio: Tensor
 ) -> Tensor:
-    """Set the projections and entries of a quantizer's stages, in place.
+    """Fit the stages' projections and codebooks to audio, in place, for `init: transform`.
 
     If the model has more latents than `spectrum` needs, the stages also copy their entries into
     the spare ones. The decoder can then make noise from the codes of neighbouring frames.
 
     Args:
-        stages: the stages, in order.
-        spectrum: the transform that the first latents hold.
-        gain: the factor [channels] on each of those latents.
-        audio: the clips to fit to [clips, samples].
+        stages: The quantizer's stages, in order.
+        spectrum: The MDCT that the first latents hold.
+        gain: The factor [channels] on each of those latents.
+        audio: The clips to fit to [clips, samples].
 
     Returns:
-        The kernel [channels, spare latents used, taps] for `layers.add_from_spare_latents`.
+        The kernel [channels, spare latents used, taps] that makes that noise. Give it to
+        `layers.add_from_spare_latents`.
     """
     members = band_members(spectrum)
     signal, energy, band_energy = _analyse(audio, spectrum, members)
@@ -101,7 +102,12 @@ def fit_stages(
 
 
 def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the spectra [clips, frames, channels], each clip's energy, and the energy by band."""
+    """Compute the MDCT of each clip at `_SHIFTS` offsets, each of which then counts as a clip.
+
+    Returns:
+        The spectra [clips, frames, channels], each clip's energy [clips], and the energy in each
+        band of `members` [clips, frames, bands].
+    """
     hop = spectrum.hop
     fold = spectrum.fold.float()
     length = audio.shape[1] - hop
@@ -119,7 +125,14 @@ def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor
 def _principal_axes(
     residual: Tensor, weights: Tensor, lean: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """Return the matrices [channels, count] that project a frame on the axes, and back."""
+    """Return the matrices [channels, count] that project a frame on its principal axes, and back.
+
+    Args:
+        residual: The frames [clips, frames, channels].
+        weights: The weight of each clip's squared error [clips].
+        lean: The factor on each channel's error [channels].
+        count: The number of axes.
+    """
     frames = (residual * weights.sqrt()[:, None, None]).flatten(0, 1) * lean
     axes = torch.linalg.eigh((frames.T @ frames).double()).eigenvectors.flip(1)[:, :count]
     axes = nn.functional.pad(axes.float(), (0, count - axes.shape[1]))
@@ -129,7 +142,14 @@ def _principal_axes(
 def _add_probes(
     read: Tensor, write: Tensor, residual: Tensor, spectrum: Spectrum, coded: int
 ) -> bool:
-    """Turn the last axes to the treble that no stage codes, so that the fill knows its level."""
+    """Replace a stage's last axes by random mixes of the treble bins that no stage codes.
+
+    The codes then tell the noise fill how loud the treble is. The projections `read` and `write`
+    [channels, dimensions] are changed in place. `coded` is the number of channels that are coded.
+
+    Returns:
+        Whether there is such treble. If not, nothing is changed.
+    """
     hz = spectrum.hz
     top = min(float(hz[-1]), _PROBE_TOP * spectrum.sample_rate / 2)
     if coded >= len(hz) or hz[coded] >= top:
@@ -145,9 +165,10 @@ def _add_probes(
 
 
 def _cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[Tensor, Tensor]:
-    """Run weighted k-means under DAC's rule for the nearest entry.
+    """Run weighted k-means on `points` [N, dimensions], assigning them by cosine as DAC does.
 
-    With `lifted`, the entries get one more dimension, which is constant; see `_LIFT`.
+    With `lifted`, the entries get one more dimension, which is constant. Points that differ in
+    length then differ in direction too.
 
     Returns:
         The `size` entries, and the index of the one that is nearest to each point.
@@ -172,7 +193,10 @@ def _cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[
 
 
 def _keep_one_silent(entries: Tensor) -> None:
-    """Make entry 0 zero, or silence would repeat one faint frame and buzz at the frame rate."""
+    """Set entry 0 to zero, and lengthen any other that is too short to be told from it, in place.
+
+    Without a zero entry, silence would repeat one faint frame and buzz at the frame rate.
+    """
     entries *= (_QUIETEST / (entries.norm(dim=1, keepdim=True) + _TINY)).clamp(min=1)
     entries[0] = 0
 

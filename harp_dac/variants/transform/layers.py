@@ -32,11 +32,13 @@ _Convolution = nn.Conv1d | nn.ConvTranspose1d
 
 
 def narrowest(encoder_rates: Sequence[int], decoder_rates: Sequence[int]) -> tuple[int, int]:
-    """Return the least `encoder_dim` and `decoder_dim` at which no outer layer drops a sample.
+    """Return the least `encoder_dim` and `decoder_dim` that the transform initialisations need.
+
+    At those widths, each outer layer has a channel for every audio sample in one of its frames.
 
     Args:
-        encoder_rates: the encoder's strides, as `dac.DAC` takes them.
-        decoder_rates: the decoder's strides.
+        encoder_rates: The encoder's strides, as `dac.DAC` takes them.
+        decoder_rates: The decoder's strides.
     """
 
     def blocks(rates: Sequence[int]) -> Iterator[tuple[int, int]]:
@@ -51,13 +53,13 @@ def narrowest(encoder_rates: Sequence[int], decoder_rates: Sequence[int]) -> tup
 def set_transform(
     encoder: Encoder, decoder: Decoder, sample_rate: int, band: tuple[float, float] = (0, math.inf)
 ) -> tuple[Spectrum, Tensor]:
-    """Set every layer of an encoder and its decoder, in place.
+    """Set an encoder's weights to compute an MDCT, and its decoder's to invert it, in place.
 
     Args:
-        encoder: becomes the MDCT.
-        decoder: becomes the inverse.
-        sample_rate: the model's rate, in Hz.
-        band: the lowest and highest frequency to carry, in Hz.
+        encoder: A DAC's encoder.
+        decoder: Its decoder.
+        sample_rate: The model's sample rate, in Hz.
+        band: The lowest and highest frequency to carry, in Hz.
 
     Returns:
         The transform that the first latents then hold, and the gain [channels] on each of them.
@@ -100,8 +102,9 @@ def add_from_spare_latents(decoder: Decoder, kernel: Tensor) -> None:
     """Make the decoder's first layer add a filtered copy of the spare latents to the others.
 
     Args:
-        decoder: one that `set_transform` has set. Its spare latents are those after the MDCT's.
-        kernel: the filter [MDCT latents, spare latents, taps].
+        decoder: A decoder that `set_transform` has set, which is changed in place. Its spare
+            latents are those after the MDCT's.
+        kernel: The filter [MDCT latents, spare latents, taps].
     """
     own = torch.zeros(len(kernel), len(kernel), kernel.shape[2])
     own[..., kernel.shape[2] // 2] = torch.eye(len(kernel))
@@ -113,7 +116,10 @@ def _gain(hz: Tensor, size: int) -> Tensor:
 
 
 def _block(size: int, sample_rate: int) -> Tensor:
-    """Return the emphasised DCT [channels, samples] in which a hidden layer holds a block."""
+    """Return the matrix [channels, samples] by which a hidden layer holds `size` audio samples.
+
+    It is a DCT whose gain rises with frequency.
+    """
     cosines = torch.from_numpy(dct(torch.eye(size).double().numpy(), axis=0, norm="ortho"))
     return cosines * _gain(torch.arange(size) * sample_rate / (2 * size), size)[:, None]
 
@@ -177,7 +183,10 @@ def _make_linear(module: nn.Module) -> None:
 
 
 def _boost(network: nn.Module, way_in: nn.Module, way_out: nn.Module) -> None:
-    """Raise every hidden signal, without changing what the network computes."""
+    """Scale the hidden signals between the layers `way_in` and `way_out` by `_BOOST`, in place.
+
+    The Snakes are rescaled to match, so the network computes the same function.
+    """
     way_in.get_parameter("weight_g").mul_(_BOOST)
     way_out.get_parameter("weight_g").div_(_BOOST)
     for module in network.modules():

@@ -1,7 +1,7 @@
-"""The transform that the first latents hold: an MDCT at the model's hop.
+"""This module defines the MDCT that `init: transform` and `init: filterbank` put in the latents.
 
-A model may have fewer latents than the MDCT has bins. High bins are then *folded*, which means
-that several of them share one latent.
+Its hop is the model's. A model may have fewer latents than the MDCT has bins. High bins are then
+*folded*, which means that several of them share one latent.
 """
 
 import math
@@ -20,12 +20,12 @@ def mdct_basis(hop: int, zero_tail: int = 0, *, beta: float = _KAISER_BETA) -> T
     """Return the windowed cosines of an MDCT, which are orthonormal over frames a hop apart.
 
     Args:
-        hop: the samples between frames, which is also the number of bins.
-        zero_tail: the number of zeros at each end of the window.
-        beta: the shape of the Kaiser-Bessel-derived window. A larger one has lower sidelobes.
+        hop: The number of samples between frames, which is also the number of bins.
+        zero_tail: The number of zeros at each end of the window.
+        beta: The shape of the Kaiser-Bessel-derived window. A larger one has lower sidelobes.
 
     Returns:
-        [bins, 2 x hop], in float64.
+        The basis [bins, 2 x hop], in float64.
     """
     slope = hop - 2 * zero_tail
     rise = kaiser_bessel_derived(2 * slope, beta)[:slope]
@@ -43,12 +43,12 @@ def folding(bins: range, width: int, hop: int) -> Tensor:
     waveform comes back from that, but noise of the right colour does.
 
     Args:
-        bins: the bins to keep.
-        width: the most channels that may be used.
-        hop: the number of all bins.
+        bins: The indices of the bins to keep.
+        width: The largest number of channels that may be used.
+        hop: The MDCT's hop in samples, which is also its number of bins.
 
     Returns:
-        [channels, hop], with orthonormal rows in order of frequency.
+        The matrix [channels, hop], with orthonormal rows in order of frequency.
     """
     if width >= len(bins):
         return torch.eye(hop, dtype=torch.float64)[bins.start : bins.stop]
@@ -69,12 +69,14 @@ def random_signs(*shape: int) -> Tensor:
 
 @dataclass
 class Spectrum:
-    """The transform `fold @ basis @ frame`, which the first latents hold up to a gain.
+    """An MDCT, and the matrix that maps its bins to the first channels of a model's latent.
+
+    Up to a gain, those channels hold `fold @ basis @ frame` for each frame of 2 x hop samples.
 
     Attributes:
-        basis: the MDCT [bins, 2 x hop]; see `mdct_basis`.
-        fold: the matrix [channels, bins] that takes bins to latents; see `folding`.
-        sample_rate: the audio's rate, in Hz.
+        basis: The MDCT's windowed cosines [bins, 2 x hop].
+        fold: The matrix [channels, bins]. Several high bins may share one channel.
+        sample_rate: The audio's sample rate, in Hz.
     """
 
     basis: Tensor

@@ -25,15 +25,16 @@ _SetCodec = Callable[[Encoder, Decoder, list[VectorQuantize], int, _Band, Tensor
 def start_as_transform(
     model: DAC | BandSplitCodec, groups: StageGroups, audio: Tensor | None, seed: int = 0
 ) -> None:
-    """Set the weights of a model to those of a transform codec, in place.
+    """Set the weights of a model to those of an MDCT codec, in place, for `init: transform`.
 
     It computes on one thread, so that the result does not depend on how many there are.
 
     Args:
-        model: a DAC or a BSCodec, on the CPU.
-        groups: the model's groups of stages, which for a BSCodec are its bands.
-        audio: clips [clips, 1, samples] to fit the quantizer to. None leaves it as it is.
-        seed: of the random signs and of the codebooks' first entries.
+        model: A DAC or a BSCodec, on the CPU.
+        groups: The model's groups of stages, which for a BSCodec are its bands.
+        audio: The clips [clips, 1, samples] to fit the quantizer to. With None, the quantizer
+            keeps its weights.
+        seed: The random seed of the weights' random signs and of k-means.
     """
     _start(_set_transform_codec, model, groups, audio, seed)
 
@@ -41,7 +42,10 @@ def start_as_transform(
 def _start_as_filterbank(
     model: DAC | BandSplitCodec, groups: StageGroups, audio: Tensor | None, seed: int = 0
 ) -> None:
-    """Like `start_as_transform`, but for a model that is to train with `inner_only`."""
+    """Set a model's weights for `init: filterbank`, in place, so that `inner_only` can train it.
+
+    The outer layers become a linear filterbank. The arguments are as in `start_as_transform`.
+    """
     _start(_set_filterbank_codec, model, groups, audio, seed)
 
 
