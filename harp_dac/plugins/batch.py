@@ -13,9 +13,9 @@ from harp_dac.protocols import Codec
 class Batch:
     """A micro-batch of B examples, with everything that the codec has made of it.
 
-    The audio, latents and losses are float32 at any `precision`. Before the step
-    `GroupQuantizer.seed_step` nothing is quantized: `codes` and the two VQ losses are None, and
-    the first group's latent is `encoded`.
+    The audio, latents and losses are float32, whatever the run's `precision`. If the config key
+    `GroupQuantizer.seed_step` is set, nothing is quantized before that step: `codes` and the two
+    VQ losses are None, and the first group's latent is `encoded`.
 
     Attributes:
         input: The audio that the encoder was given [B, 1, samples].
@@ -25,12 +25,12 @@ class Batch:
         encoded: The encoder's output [B, D, frames].
         latents: Each group's quantized latent [groups, B, D, frames]. It is zero where dropout
             has made the group inactive.
-        codes: The chosen entries [B, stages, frames], inactive stages included.
+        codes: The chosen entries' indices [B, stages, frames], inactive stages included.
         n_groups: Each example's number of active groups [B], on the host.
         commitment_loss: DAC's commitment loss, a scalar.
         codebook_loss: DAC's codebook loss, a scalar.
         parts: The signals [parts, B, 1, T] that sum to `fake`, if the decoder is a
-            `protocols.DecoderWithParts` and no loss on increments has a weight.
+            `protocols.DecoderWithParts` and no loss on increments has a weight. Otherwise None.
         model: The `dac.DAC`, or the registered architecture, that is being trained.
         step: The number of steps done before this one.
     """

@@ -40,19 +40,19 @@ class Callbacks:
                     raise UserError(f"callbacks: {name}: {method} is not one of {events}.{hint}")
 
     def on_log(self, step: int, values: dict[str, float]) -> None:
-        """Pass on the training scalars `values` of `step`."""
+        """Give the training scalars `values` of `step` to each callback that has `on_log`."""
         for callback in self._callbacks:
             if implements(callback, LogCallback):
                 callback.on_log(step, values)
 
     def on_validation(self, step: int, values: dict[str, float]) -> None:
-        """Pass on the validation scalars `values` of `step`."""
+        """Give the scalars `values` of `step` to each callback that has `on_validation`."""
         for callback in self._callbacks:
             if implements(callback, ValidationCallback):
                 callback.on_validation(step, values)
 
     def on_save(self, step: int, folders: list[Path]) -> None:
-        """Pass on the `folders` under which `step` was saved."""
+        """Give the `folders` of the checkpoint of `step` to each callback that has `on_save`."""
         for callback in self._callbacks:
             if implements(callback, SaveCallback):
                 callback.on_save(step, folders)

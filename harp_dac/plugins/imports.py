@@ -1,4 +1,7 @@
-"""This module imports a user's code. Only a command's own config or flags may ask for that."""
+"""This module imports a user's code.
+
+Only a command's own config or flags may ask for an import: a checkpoint or weights file never does.
+"""
 
 import hashlib
 import os
@@ -12,7 +15,10 @@ from harp_dac.support.errors import UserError, mark_as_users
 
 
 def located(entry: str, folder: Path) -> str:
-    """Return `entry` as an absolute path from `folder` if it names a file, and else unchanged."""
+    """Return an entry of `imports`, with a file's path made absolute against `folder`.
+
+    A module's name is returned unchanged.
+    """
     return os.path.abspath(folder / entry) if _is_file(entry) else entry
 
 
@@ -37,7 +43,10 @@ def import_code(entries: Iterable[str], where: str = "imports") -> None:
 
 
 def import_file(path: Path, name: str) -> None:
-    """Import the file at `path` as the module `name`, unless that has been imported already."""
+    """Import the file at `path` as the module `name`, unless that has been imported already.
+
+    The file's folder is appended to `sys.path`.
+    """
     mark_as_users(name)
     if name in sys.modules:
         return

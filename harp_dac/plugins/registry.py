@@ -59,7 +59,7 @@ _BUILT_IN_PACKAGES = ("harp_dac", "dac", "audiotools")
 
 @dataclass(frozen=True)
 class Part(Generic[_Built]):
-    """An entry of a registry.
+    """An entry of a registry, which says how to build one loss, discriminator or other part.
 
     Attributes:
         names: The names under which it is registered.
@@ -81,7 +81,7 @@ class Part(Generic[_Built]):
 
         Args:
             arguments: The values of the builder's config keys.
-            context: The values from which its arguments without a default are filled.
+            context: Values by name, such as `sample_rate`, for its arguments without a default.
         """
         filled = {name: context[name] for name in _required_arguments(self.builder)}
         return self.builder(**filled, **arguments)
@@ -208,7 +208,9 @@ REGISTRIES: tuple[Registry[object], ...] = (
 def register_loss(*names: str, always: bool = False) -> Callable[[_LossBuilder], _LossBuilder]:
     """Return a decorator that registers a `protocols.Loss` or a `protocols.IncrementLoss`.
 
-    The builder may ask for `config`, `sample_rate`, `latent_dim` and `groups`.
+    Decorate a class, or a function that returns the loss. Its arguments that have a default become
+    config keys. The trainer fills those named `config`, `sample_rate`, `latent_dim` and `groups`,
+    if they have none.
 
     Args:
         *names: The loss's name, which `lambdas.NAME: WEIGHT` turns on. A loss with several names
@@ -223,11 +225,13 @@ def register_discriminator(
 ) -> Callable[[_DiscriminatorBuilder], _DiscriminatorBuilder]:
     """Return a decorator that registers a `protocols.Discriminator`.
 
-    The builder may ask for `config`, `sample_rate`, `latent_dim` and `groups`.
+    Decorate a class, or a function that returns the discriminator. Its arguments that have a
+    default become config keys. The trainer fills those named `config`, `sample_rate`, `latent_dim`
+    and `groups`, if they have none.
 
     Args:
-        *names: Its names in the config's list `discriminators`.
-        always: This has an effect only for losses.
+        *names: The names by which the config's list `discriminators` can choose it.
+        always: This is ignored. It has an effect only in `register_loss`.
     """
     return DISCRIMINATORS.register(*names, always=always)
 
@@ -237,11 +241,13 @@ def register_target(
 ) -> Callable[[_TargetBuilder], _TargetBuilder]:
     """Return a decorator that registers a `protocols.Target`, which changes `Batch.real`.
 
-    The builder may ask for `config`, `sample_rate`, `latent_dim` and `groups`.
+    Decorate a class, or a function that returns the target. Its arguments that have a default
+    become config keys. The trainer fills those named `config`, `sample_rate`, `latent_dim` and
+    `groups`, if they have none.
 
     Args:
-        *names: Its names in the config's list `targets`.
-        always: This has an effect only for losses.
+        *names: The names by which the config's list `targets` can choose it.
+        always: This is ignored. It has an effect only in `register_loss`.
     """
     return TARGETS.register(*names, always=always)
 
@@ -251,11 +257,13 @@ def register_callback(
 ) -> Callable[[_CallbackBuilder], _CallbackBuilder]:
     """Return a decorator that registers a `protocols.Callback`.
 
-    The builder may ask for `config`, `sample_rate`, `latent_dim` and `groups`.
+    Decorate a class, or a function that returns the callback. Its arguments that have a default
+    become config keys. The trainer fills those named `config`, `sample_rate`, `latent_dim` and
+    `groups`, if they have none.
 
     Args:
-        *names: Its names in the config's list `callbacks`.
-        always: This has an effect only for losses.
+        *names: The names by which the config's list `callbacks` can choose it.
+        always: This is ignored. It has an effect only in `register_loss`.
     """
     return CALLBACKS.register(*names, always=always)
 
@@ -265,11 +273,12 @@ def register_transform(
 ) -> Callable[[_TransformBuilder], _TransformBuilder]:
     """Return a decorator that registers a `protocols.Transform`, which augments the audio.
 
-    The builder may ask for `config` and `sample_rate`.
+    Decorate a class, or a function that returns the transform. Its arguments that have a default
+    become config keys. The trainer fills those named `config` and `sample_rate`, if they have none.
 
     Args:
-        *names: Its names in the config's lists `build_transform.*`.
-        always: This has an effect only for losses.
+        *names: The names by which the config's lists `build_transform.*` can choose it.
+        always: This is ignored. It has an effect only in `register_loss`.
     """
     return TRANSFORMS.register(*names, always=always)
 
@@ -279,11 +288,13 @@ def register_source(
 ) -> Callable[[_SourceBuilder], _SourceBuilder]:
     """Return a decorator that registers a `protocols.Source` of audio.
 
-    The builder may ask for `location`, which is the text after the colon in `NAME:LOCATION`.
+    Decorate a class, or a function that returns the source. Its arguments that have a default
+    become config keys. One named `location`, without a default, gets the text after the colon in
+    `NAME:LOCATION`.
 
     Args:
-        *names: Its names. `NAME:LOCATION` then stands wherever a folder does.
-        always: This has an effect only for losses.
+        *names: The source's names. `NAME:LOCATION` can then replace a folder of training audio.
+        always: This is ignored. It has an effect only in `register_loss`.
     """
     return SOURCES.register(*names, always=always)
 
@@ -293,11 +304,13 @@ def register_architecture(
 ) -> Callable[[_CodecBuilder], _CodecBuilder]:
     """Return a decorator that registers a `protocols.Codec`.
 
-    The builder gets the `DAC.*` keys as arguments, and may ask for the groups' `sizes`.
+    Decorate a class, or a function that returns the model. It gets the `DAC.*` keys as keyword
+    arguments, and its other arguments that have a default become config keys. One named `sizes`,
+    without a default, gets the number of stages in each group.
 
     Args:
-        *names: Its names for the config key `architecture`, in lower case.
-        always: This has an effect only for losses.
+        *names: The names, in lower case, by which the config key `architecture` can choose it.
+        always: This is ignored. It has an effect only in `register_loss`.
     """
     return ARCHITECTURES.register(*names, always=always)
 

@@ -19,11 +19,14 @@ _importing = False
 
 
 class _ReachedTrainer(BaseException):
-    """A script without a `__main__` guard has come to its call of the trainer."""
+    """This ends the import of a script that calls the trainer without a `__main__` guard."""
 
 
 def describe_wrapper() -> dict[str, str]:
-    """Return the environment variables with which `restore_wrapper` repeats our registrations."""
+    """Return the environment variables that tell a launched process of the user's parts.
+
+    They name the script and the modules that `restore_wrapper` must import to register them again.
+    """
     main = sys.modules["__main__"]
     parts = users_parts()
     script = main.__spec__.name if main.__spec__ else getattr(main, "__file__", "")
@@ -46,6 +49,8 @@ def describe_wrapper() -> dict[str, str]:
 
 def restore_wrapper() -> None:
     """Register the launching process's parts in this one. Do nothing if this one was not launched.
+
+    It imports the user's script and modules, and sets `sys.path` and `sys.argv` to the launcher's.
 
     Raises:
         UserError: If importing the user's code does not register one of the parts.
