@@ -31,7 +31,7 @@ def require(condition: object, message: str) -> None:
 
 
 def check_run(config: Config, n_processes: int) -> None:
-    """Check the rules that do not depend on the model's sizes.
+    """Check that a run's keys agree with each other, except for the model's sizes.
 
     Args:
         config: The run's keys.
@@ -144,7 +144,7 @@ def _check_names(config: Config) -> None:
 
 
 def check_model(config: Config) -> None:
-    """Check the rules that depend on the model's sizes.
+    """Check that the model's sizes agree with each other, and with the run's other keys.
 
     With `init_from`, call this once the sizes have been read from the weights into `config`.
 
@@ -207,7 +207,7 @@ def _check_groups(config: Config, model: sections.DAC) -> None:
 
 
 def _check_excerpts(config: Config, model: sections.DAC) -> None:
-    """Check that an excerpt holds the longest STFT window, and that a batch is not absurd."""
+    """Check that an excerpt holds the longest STFT window, and that a batch is not too large."""
     windows = [config.section(sections.HarpLoss).n_fft]
     for loss in (MelSpectrogramLoss, MultiScaleSTFTLoss):
         windows += config.arguments(loss)["window_lengths"]
@@ -231,7 +231,7 @@ def _check_excerpts(config: Config, model: sections.DAC) -> None:
 
 
 def _check_initialisation(config: Config, model: sections.DAC) -> None:
-    """Check that the model's layers can hold the transform or the filterbank."""
+    """Check that the model's widths and strides allow `init: transform` or `init: filterbank`."""
     run = config.run
     require(
         run.architecture in ("dac", "bscodec"),

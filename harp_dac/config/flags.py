@@ -119,7 +119,7 @@ def _is_list_type(kind: Annotation) -> bool:
 
 
 def _pairs(name: str, words: list[str]) -> dict[str, RawValue]:
-    """Parse NAME=VALUE pairs, given as several words or within one."""
+    """Parse the NAME=VALUE pairs of the flag `--name`, given as several words or within one."""
     pairs: dict[str, RawValue] = {}
     try:
         items = words if len(words) > 1 else shlex.split(words[0])

@@ -34,8 +34,9 @@ class Config:
     scope.
 
     Attributes:
-        values: The values by key name, in a flat dict as argbind holds them. It has all keys of
-            our sections. Scoped keys and those of other owners are there only if they were set.
+        values: The values by key name, in a flat dict as argbind holds them. It has every key in
+            `config.sections`. Scoped keys, such as `val/AudioDataset.duration`, and the keys of
+            DAC's losses and of registered parts are there only if they were set.
         flagged: The names of the keys that were set on the command line.
         save_to: The file that `--args.save` names, if any.
         debug: Whether `--args.debug` asks to print the arguments of each part.
@@ -52,7 +53,12 @@ class Config:
         return self.section(sections.RunSettings)
 
     def section(self, owner: type[Section], scope: str = "") -> Section:
-        """Return an instance of the section class `owner`, with its keys' values in `scope`."""
+        """Return the keys of one of the classes in `config.sections`, as an instance of it.
+
+        Args:
+            owner: The class, such as `sections.AdamW`.
+            scope: A scope such as "generator". A key set in that scope overrides the plain key.
+        """
         return owner(**self.arguments(owner, scope))
 
     def arguments(self, owner: Owner | str, scope: str = "") -> dict[str, Any]:
@@ -91,7 +97,10 @@ class Config:
 
     @contextmanager
     def bound(self, scope: str = "") -> Iterator[None]:
-        """Enter an argbind `scope`, in which functions bound with `argbind.bind` get their keys."""
+        """Return a context in which functions bound with `argbind.bind` get this config's values.
+
+        A key that is set in `scope`, such as "val", overrides the plain key.
+        """
         from harp_dac.support.compat import argbind_scope
 
         keys = schema.all_keys()
@@ -215,7 +224,7 @@ def load_config(argv: Sequence[str]) -> Config:
 def _last_settings(
     settings: list[Setting], keys: Mapping[str, schema.Key], flagged: set[str]
 ) -> dict[str, Setting]:
-    """Return the setting that takes effect for each name."""
+    """Return the setting that takes effect for each key, and refuse a key that is unknown."""
     last: dict[str, Setting] = {}
     for setting in settings:
         if setting.name not in keys:
@@ -232,7 +241,11 @@ def _last_settings(
 
 
 def _drop_superseded(settings: dict[str, Setting], flagged: set[str]) -> None:
-    """Where two keys decide the same thing, remove the setting that gives way."""
+    """Remove from `settings`, in place, those that another key overrides.
+
+    The flag `--amp` overrides a file's `precision`. `data` overrides `build_dataset.folders`,
+    unless the training folders come from a flag and `data` comes from a file.
+    """
     if "amp" in flagged and "precision" not in flagged:
         settings.pop("precision", None)
     if "data" not in settings or settings["data"].raw is None:

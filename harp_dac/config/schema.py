@@ -99,7 +99,10 @@ def prefix_of(owner: Owner) -> str | None:
 
 
 def users_owners() -> list[Owner]:
-    """Return the user's registered parts, then the functions that they have bound with argbind."""
+    """Return the user's classes and functions whose arguments are config keys.
+
+    The builders of registered parts come first, and then the functions bound with argbind.
+    """
     builders = [part.builder for _, _, part in registry.users_parts()]
     taken_prefixes = {builder.__name__ for builder in builders}
     bound_functions = [
@@ -126,7 +129,7 @@ def all_keys() -> dict[str, Key]:
 
 @functools.lru_cache(1)
 def _key_table(owners: tuple[Owner, ...], losses: tuple[str, ...]) -> dict[str, Key]:
-    """Build the table. It is cached by its arguments, so registering a part renews it."""
+    """Return the table of `all_keys`. The cache is by arguments, so a new part renews it."""
     table: dict[str, Key] = {}
     for owner in owners:
         for key in keys_of(owner):
@@ -145,7 +148,10 @@ def _key_table(owners: tuple[Owner, ...], losses: tuple[str, ...]) -> dict[str, 
 
 @functools.cache
 def keys_of(owner: Owner) -> list[Key]:
-    """Return the keys of `owner`: a section's fields, or else the arguments that have defaults."""
+    """Return the config keys that the class or function `owner` defines.
+
+    They are its fields if it is one of `OWN_SECTIONS`, and else its arguments that have defaults.
+    """
     if isinstance(owner, type) and owner in OWN_SECTIONS:
         return list(_section_keys(owner))
     return list(_signature_keys(owner))

@@ -59,9 +59,9 @@ def arguments_of(owner: Owner) -> Iterator[_Argument]:
 
 
 def as_declared(value: object, kind: Annotation) -> Any:
-    """Return `value` with the paths and tuples that its type `kind` declares.
+    """Return `value` with strings turned into paths and lists into tuples, where `kind` has those.
 
-    A config stores those as strings and lists. This is the inverse of `support.outputs.plain`.
+    A config stores only strings and lists. This is the inverse of `support.outputs.plain`.
     """
     for choice in choices_of(kind):
         if choice is Path and isinstance(value, str):
@@ -91,7 +91,10 @@ def _documented_arguments(documented: object) -> dict[str, str]:
 
 
 def _evaluated(annotation: Annotation, function: Owner) -> Annotation:
-    """Evaluate an annotation of `function` that is written as a string."""
+    """Evaluate an annotation of `function` that is written as a string.
+
+    One that uses an undefined name counts as no annotation: it gives `inspect.Parameter.empty`.
+    """
     if not isinstance(annotation, str):
         return annotation
     # Each annotation is evaluated alone, so that one that fails does not spoil the others.

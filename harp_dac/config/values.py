@@ -119,7 +119,7 @@ def escape(value: object) -> object:
 def _convert_union(
     raw: RawValue, kinds: tuple[Annotation, ...], limits: Limits, variables: Mapping[str, str]
 ) -> object:
-    """Convert to the first member of a union that fits, or raise the likeliest member's error."""
+    """Convert `raw` to the first of `kinds` that fits, or raise the error of the first tried."""
     if raw is None and type(None) in kinds:
         return None
 
