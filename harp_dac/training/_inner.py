@@ -31,7 +31,7 @@ def outer_layers(model: nn.Module) -> list[nn.Module]:
 
 
 class FixedFilterbanks:
-    """The matrices that stand in for a model's outer layers, measured from their weights.
+    """The matrices that stand in for a model's outer layers, measured by their impulse responses.
 
     Args:
         model: A DAC, or a model made of several.
@@ -49,7 +49,7 @@ class FixedFilterbanks:
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
-        """Within this context, the model's encoder and decoder skip their outer layers."""
+        """Return a context in which the encoder and decoder use the matrices as outer layers."""
         for network, shortcut in self._shortcuts.items():
             network.forward = shortcut
         try:
@@ -60,7 +60,10 @@ class FixedFilterbanks:
 
 
 class _Analysis:
-    """An encoder whose outer layers are replaced by a matrix [2 x block, channels]."""
+    """An encoder whose outer layers are replaced by a matrix [2 x block, channels].
+
+    The block is the product of the outer layers' strides, in samples.
+    """
 
     def __init__(self, encoder: Encoder):
         outer, self._inner = _split(encoder)
@@ -84,7 +87,10 @@ class _Analysis:
 
 
 class _Synthesis:
-    """A decoder whose outer layers, up to the tanh, are a matrix [channels, 2 x block]."""
+    """A decoder whose outer layers, up to the tanh, are a matrix [channels, 2 x block].
+
+    The block is the product of the outer layers' strides, in samples.
+    """
 
     def __init__(self, decoder: Decoder):
         outer, self._inner = _split(decoder)
@@ -133,7 +139,10 @@ def _strided_layers(outer: nn.Sequential) -> list[_Convolution]:
 
 
 def _block_and_lead(strided: list[_Convolution]) -> tuple[int, int]:
-    """Return the samples in a frame, and those by which its window starts before it."""
+    """Return the hop of the layers `strided`, and how far a frame's window starts before it.
+
+    Both are in audio samples.
+    """
     block = math.prod(layer.stride[0] for layer in strided)
     return block, int(strided[-1].padding[0]) * block // strided[-1].stride[0]
 

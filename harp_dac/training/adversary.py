@@ -39,9 +39,10 @@ def _dacs_discriminator(config: Config) -> nn.Module:
 
 
 class _InOnePass(GANLoss):
-    """DAC's discriminator loss, with real and decoded audio in one batch.
+    """DAC's discriminator loss, computed with real and decoded audio in one batch.
 
-    It needs a discriminator that treats each example alone, and it keeps only the logits.
+    The discriminator must treat each example independently. Its feature maps are dropped, so this
+    cannot give the generator's feature-matching loss.
     """
 
     def forward(self, fake: LossSignal, real: LossSignal) -> tuple[_Heads, _Heads]:
@@ -51,7 +52,7 @@ class _InOnePass(GANLoss):
 
 
 class Discriminators:
-    """A run's discriminators and their GAN losses. It is false if there are none.
+    """A run's discriminators and their GAN losses. `bool()` tells whether there are any.
 
     DAC's GAN loss is a sum over sub-discriminators. The methods yield one term at a time, so that
     the caller can backpropagate it and free its graph before the next is computed.
@@ -98,7 +99,10 @@ class Discriminators:
 
     @contextmanager
     def _gan_losses(self, trainable: bool) -> Iterator[list[GANLoss]]:
-        """Yield a `GANLoss` for each of DAC's sub-discriminators, and for each registered one."""
+        """Yield a list with a `GANLoss` for each of DAC's sub-discriminators and each user's one.
+
+        With `trainable`, they serve the discriminators' update, and otherwise the generator's.
+        """
         gan_losses = []
         with ExitStack() as stack:
             stack.enter_context(weights_computed_once(self._modules, trainable))
@@ -118,7 +122,11 @@ class Discriminators:
     def _features(
         self, name: str, network: nn.Module, prepare: Callable[[Tensor], Tensor], audio: Tensor
     ) -> _Heads:
-        """Run a discriminator, check its result, and return that in DAC's form, in float32."""
+        """Run `network` on `prepare(audio)`, and return each head's feature maps in float32.
+
+        Raises:
+            UserError: If the discriminator `name` returns anything but feature maps.
+        """
         result = in_precision(self._number_format, network, prepare(audio))
         if isinstance(result, Tensor):
             result = [result]

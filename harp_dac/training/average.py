@@ -15,8 +15,8 @@ class WeightAverage:
 
     Args:
         model: The model to follow.
-        decay: The decay for each update. A decay of 0 turns the average off: it is then false,
-            and holds no tensors.
+        decay: The decay for each update. A decay of 0 turns the average off: it then holds no
+            tensors, and `bool()` of it is False.
 
     Attributes:
         tensors: The averaged parameters by name.
@@ -44,7 +44,10 @@ class WeightAverage:
         torch._foreach_add_(averages, gaps)
 
     def restart(self) -> None:
-        """Reset the average to the model's weights. Call it after setting them by other means."""
+        """Reset the average to the model's present weights, and its count of updates to zero.
+
+        Call this after loading or initialising the model's weights.
+        """
         self.restore(self._current, torch.zeros_like(self.count))
 
     def restore(self, tensors: Mapping[str, Tensor], count: Tensor) -> None:

@@ -41,7 +41,10 @@ class Buckets:
 
     @contextmanager
     def last_pass(self) -> Iterator[None]:
-        """Send each bucket as soon as it is complete. Run the step's last backward pass within."""
+        """Return a context in which each bucket's all-reduce starts once its gradients are ready.
+
+        Run only the step's last backward pass within it, since a sent gradient must be final.
+        """
         hooks = [
             parameter.register_post_accumulate_grad_hook(partial(self._arrived, index))
             for index, bucket in enumerate(self._buckets)
@@ -54,7 +57,7 @@ class Buckets:
                 hook.remove()
 
     def finish(self) -> None:
-        """Send the remaining buckets, and set each parameter's gradient to its sum.
+        """Send the remaining buckets, and set each gradient to its sum over the processes.
 
         Raises:
             UserError: If a parameter got another gradient after its bucket had been sent.

@@ -22,12 +22,14 @@ _RENAME_EXCHANGE = 2
 
 
 def milestone_tag(step: int) -> str:
-    """Return the folder name of a checkpoint that is kept, such as `50k` for `step` 50000."""
+    """Return the folder name for a checkpoint of `save_iters`, such as `50k` for `step` 50000."""
     return f"{step // 1000}k" if step % 1000 == 0 else str(step)
 
 
 def save_checkpoint(run: Path, tags: Sequence[str], files: Mapping[str, object]) -> None:
-    """Write a checkpoint once, and publish it under each tag in turn.
+    """Write a checkpoint once, and make it appear atomically as the folder `run/TAG` for each tag.
+
+    An earlier checkpoint of the same tag is replaced.
 
     Args:
         run: The run's folder.
@@ -97,7 +99,7 @@ def _is_replaced(target: Path) -> bool:
 
 
 def _can_exchange(beside: Path) -> bool:
-    """Return whether the file system of a scratch folder can swap two folders."""
+    """Return whether the file system of the scratch folder `beside` can swap folders atomically."""
     first = _scratch(beside.parents[1])
     second = _scratch(beside.parents[1])
     first.mkdir()

@@ -26,11 +26,12 @@ _HOW_TO_GIVE_DATA = (
 
 @dataclass
 class Listing:
-    """The files of a run.
+    """The audio files that a run trains and validates on.
 
     Attributes:
-        domains: For each of the scopes "train" and "val", the sources of each domain. A domain is
-            a kind of audio, such as speech, and the domains take turns in a batch.
+        domains: For "train" and for "val", a list of domains. A domain is a kind of audio, such
+            as speech, and has a list of files for each of its folders or other sources. The
+            domains take turns in a batch.
         skipped: The files that were left out, each with its cause.
         notes: Sentences for the log that say how the files were chosen.
     """

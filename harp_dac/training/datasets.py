@@ -64,11 +64,11 @@ class AudioBatch:
 
 
 class Excerpts(Dataset):
-    """DAC's dataset of excerpts, indexed by whole batches.
+    """DAC's dataset of audio excerpts. Indexed with several indices, it returns an `AudioBatch`.
 
     The domains take turns, and an excerpt depends on its index alone. Transforms run here, on one
-    excerpt at a time in the loader's processes. On the training device they would wait for it, and
-    would depend on the other excerpts of the batch.
+    excerpt at a time in the loader's processes. On the training device they would make the host
+    wait for the device, and would depend on the other excerpts of the batch.
 
     Args:
         config: The run's config.
@@ -177,7 +177,7 @@ def _build_transform(config: Config, scope: str) -> transforms.Compose:
 
 
 def training_indices(position: int, batch_size: int, world: World) -> Iterator[range]:
-    """Yield this process's indices for each step, without end.
+    """Yield, for each step without end, the dataset indices of this process's share of the batch.
 
     Args:
         position: The number of examples that the run has used so far. None of them is read again.

@@ -24,7 +24,8 @@ def claimed(run: RunSettings) -> Iterator[Path | None]:
         The checkpoint to resume from, or None for a new run.
 
     Raises:
-        UserError: If another run holds the folder, or as `checkpoint_to_resume` does.
+        UserError: If another run holds the folder, if the checkpoint to resume is missing, or if a
+            new run would overwrite an old one.
     """
     folder = Path(run.save_path)
     if run.resume and not run.resume_if_present and not folder.is_dir():
@@ -80,7 +81,10 @@ def _nothing_to_resume(wanted: Path, existing: list[str] | None = None) -> UserE
 
 
 def provenance(config: Config) -> dict[str, str]:
-    """Return the text of the files that record `config` and the libraries' versions, by name."""
+    """Return the text of `config.yml` and of `versions.json`, by file name.
+
+    They record the run's keys and the libraries' versions.
+    """
     # Whether this was a resume says nothing of the run, and would mislead a repeat of it.
     settled = config.updated({"resume": False, "tag": "latest"})
     return {

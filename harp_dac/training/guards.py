@@ -17,10 +17,11 @@ _NAMED_IN_LOG = 20
 
 
 def is_refused(failed: int, tried: int, max_share: float) -> bool:
-    """Return whether a run must not begin, after `failed` of `tried` sampled files did not read.
+    """Return whether too many files are unreadable for a run to begin.
 
-    More than `max_share` of them must have failed. Fewer than ten failures are forgiven, as in a
-    tiny collection, unless every file failed.
+    Of `tried` sampled files, `failed` could not be read. That is too many if it is more than the
+    share `max_share`. Fewer than ten failures are forgiven, as in a tiny collection, unless every
+    file failed.
     """
     return (failed == tried or failed >= 10) and failed > max_share * tried
 
@@ -65,10 +66,11 @@ class SkippedFiles:
                 self.say(f"Further skipped files are listed in {self.path} only.")
 
     def record_sample(self, tried: int, failed: list[Skipped]) -> None:
-        """Record the files that `failed` of those that were `tried` before training.
+        """Record the unreadable files `failed`, found in a sample of `tried` before training.
 
         Raises:
-            UserError: If `is_refused` finds that they are too many.
+            UserError: If more than `max_share` of the sample failed. Fewer than ten failures are
+                forgiven, unless every file failed.
         """
         self.record(failed)
         if is_refused(len(failed), tried, self.max_share):
@@ -108,7 +110,7 @@ class BadSteps:
         self.in_a_row = 0
 
     def record(self, step: int, is_bad: bool, paths: list[str]) -> None:
-        """Count `step`. If it `is_bad`, name its files `paths` in the log.
+        """Count `step` if it `is_bad`, and log its audio files `paths`. Else reset the count.
 
         Raises:
             UserError: If the count has reached the limit.

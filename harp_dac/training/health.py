@@ -26,7 +26,8 @@ def new_warnings(history: Mapping[str, list[float]], config: Config) -> list[str
     """Return the warnings that the last validation calls for, and that no earlier one did.
 
     Args:
-        history: Each validated value's list over the run, as in `Progress.history`.
+        history: The values of each validation metric from the oldest to the latest, by name. Their
+            steps are under "step".
         config: The run's config.
     """
     steps = history["step"]
@@ -119,7 +120,10 @@ def _worse(rows: Validations, config: Config) -> str | None:
 
 
 def _averaged_frames(config: Config) -> float:
-    """Return how many frames an entry's moving average covers, if all are used equally."""
+    """Return how many frames a codebook entry's moving average covers, if all are used equally.
+
+    The result is infinite if the codebooks do not follow moving averages.
+    """
     model = config.section(sections.DAC)
     quantizer = config.section(sections.GroupQuantizer)
     if quantizer.codebook_update != "ema" or "quantizer" in config.run.freeze:

@@ -45,7 +45,9 @@ class Plan:
 
 
 def plan(run: RunSettings) -> Plan:
-    """Return this process's plan, from the settings `run`, the visible GPUs and the environment.
+    """Choose this process's device and rank, and decide whether it must launch the others.
+
+    The choice follows the settings `run`, the visible GPUs and torchrun's environment variables.
 
     Raises:
         UserError: If there are too few GPUs, or they lack the precision that is asked for.
@@ -76,7 +78,7 @@ def joined(plan: Plan, timeout_minutes: float = 10) -> Iterator[World]:
 
     Args:
         plan: This process's plan.
-        timeout_minutes: How long to wait for the others to start, or to take part in a sum.
+        timeout_minutes: How long to wait for the others to start, or to join an all-reduce.
 
     Raises:
         UserError: If the GPU cannot run a kernel, or the others cannot be reached.
@@ -101,7 +103,7 @@ def joined(plan: Plan, timeout_minutes: float = 10) -> Iterator[World]:
     hostname = socket.gethostname()
     world = replace(world, local_size=world.gather(hostname).count(hostname))
     yield world
-    # An error skips this, because tearing a group down waits for processes that may be gone.
+    # An error skips these two lines, because they would wait for processes that may be gone.
     world.any(False)
     dist.destroy_process_group()
 
@@ -126,7 +128,7 @@ def run_processes(count: int, argv: list[str], command: str = "train", advice: s
     Args:
         count: The number of processes.
         argv: The command's arguments.
-        command: The command's name.
+        command: The command's name, "train" or "check".
         advice: What to print if a process was killed, as happens when memory runs out.
 
     Returns:

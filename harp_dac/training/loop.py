@@ -38,7 +38,7 @@ _AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/")
 
 @dataclass
 class Monitors:
-    """The objects that follow a run's progress. Only rank 0 has them.
+    """The logger, the guards and the callbacks of a run. Only rank 0 has them.
 
     Attributes:
         reporter: The writer of the log and of TensorBoard's events.
@@ -55,7 +55,7 @@ class Monitors:
 
 @dataclass
 class _Unlogged:
-    """A step whose values are still on the device."""
+    """The record of a step that is not yet logged, whose scalars are still on the device."""
 
     step: int
     names: list[str]
@@ -122,8 +122,11 @@ class Loop:
         return True
 
     def _is_due(self, frequency: int, ahead: int = 0) -> bool:
-        """Return whether something that recurs every `frequency` steps is due `ahead` steps on."""
-        # The first step does everything once, so that a fault shows now and not in a day.
+        """Return whether a task that recurs every `frequency` steps is due, `ahead` steps from now.
+
+        Every task is also due at the run's first step and at its last.
+        """
+        # The first step logs, validates and saves, so that a fault shows now and not in a day.
         step = self.progress.step + ahead
         return step % frequency == 0 or step in (1, self.settings.num_iters)
 
@@ -183,7 +186,11 @@ class Loop:
         self.progress.best_mel = math.inf  # Scores without quantization are not comparable.
 
     def _write_logs(self) -> None:
-        """Fetch the values of all unlogged steps from the device at once, and report them."""
+        """Fetch the scalars of all unlogged steps from the device at once, and report them.
+
+        The guards see those steps only now, and raise `UserError` if too many steps or reads of
+        files have failed.
+        """
         steps = self._unlogged
         self._unlogged = []
         values = iter(torch.cat([s.values for s in steps]).tolist())
@@ -270,7 +277,10 @@ class Loop:
         return values is not None
 
     def _validate(self) -> dict[str, float] | None:
-        """Return the values of the model and of its average, or None after a stop signal."""
+        """Return the validation's scalars by name, or None if a stop signal cut it short.
+
+        If the run keeps a moving average of the weights, its scores are added under `average/`.
+        """
         values = self._measure()
         if values is None or not self.state.average:
             return values
@@ -311,7 +321,7 @@ class Loop:
         return whole.results(self.state) | {"time/val_loop": seconds}
 
     def _save(self, tags: list[str]) -> None:
-        """Save a checkpoint under `tags`, as a milestone if one is due, and as `latest`."""
+        """Save a checkpoint under `tags`, as `latest`, and under its step if in `save_iters`."""
         step = self.progress.step
         folder = Path(self.settings.save_path)
         if step in self.settings.save_iters:

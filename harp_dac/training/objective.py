@@ -1,4 +1,4 @@
-"""This module takes a micro-batch through the generator to the registered losses, and back."""
+"""This module has a micro-batch's forward pass, its registered losses, and its backward pass."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -36,9 +36,10 @@ class Forward:
     """The result of a micro-batch's forward pass.
 
     Attributes:
-        batch: What the losses read.
-        increments_loss: The weighted sum of the losses on increments, if any has a weight.
-        statistics: The input of `GroupQuantizer.update_codebooks`, if an update is due.
+        batch: The audio, latents and decode, which the losses read.
+        increments_loss: The weighted sum of the losses on increments, or None if none has a weight.
+        statistics: The counts and sums for `GroupQuantizer.update_codebooks`, or None if no update
+            is due.
     """
 
     batch: Batch
@@ -49,9 +50,10 @@ class Forward:
 def forward(
     state: TrainState, tally: LossAccumulator, audio: Tensor, draws: RandomChoices
 ) -> Forward:
-    """Encode, quantize and decode a micro-batch, and apply the targets.
+    """Encode, quantize and decode a micro-batch, and let the registered targets set `Batch.real`.
 
-    Losses on increments are computed here, since they need decoder passes of their own.
+    Losses on increments are computed and logged here, since they need decoder passes of their own.
+    Their lower tiers are backpropagated at once, so this call can add to the decoder's gradients.
 
     Args:
         state: The models and the losses.
@@ -105,7 +107,7 @@ def forward(
 def backward(
     state: TrainState, tally: LossAccumulator, done: Forward, around: ContextFactory = nullcontext
 ) -> Tensor | None:
-    """Compute a micro-batch's other losses, and accumulate the generator's gradients.
+    """Compute the losses on a micro-batch's `Batch`, and accumulate the generator's gradients.
 
     Each loss is backpropagated at once, but only as far as the tensors of the `Batch`, so that one
     loss's graph lives at a time. The summed gradients then go through the generator in one pass.
@@ -114,10 +116,11 @@ def backward(
         state: The models and the losses.
         tally: The step's loss weights and logs.
         done: The result of `forward`.
-        around: A function that returns the context for the pass through the generator.
+        around: A function that returns a context manager, within which the backward pass through
+            the generator runs.
 
     Returns:
-        `done.statistics`, which is all that the step needs of `done` afterwards.
+        The codebooks' statistics, `done.statistics`. The caller can then free `done`.
     """
     batch = replace(done.batch)
     cuts = []  # Each is one of the generator's outputs, and the leaf that the losses see instead.
@@ -196,9 +199,10 @@ def _unquantized(encoded: Tensor, n_groups: int, draws: RandomChoices) -> Quanti
 def _by_name(
     result: LossResult, names: tuple[str, ...], like: Tensor
 ) -> Iterator[dict[str, Tensor]]:
-    """Check a loss's result, and yield each piece of it as a scalar for each of `names`.
+    """Check a loss's `result`, and yield each of its values as a dict of scalars under `names`.
 
-    What the loss leaves out is a zero like `like`, so that all processes have the same logs to sum.
+    A name that the loss leaves out gets a zero with the device and type of `like`, so that all
+    processes have the same logs to sum.
     """
     pieces = result if isinstance(result, Iterator) else [result]
     for piece in pieces:

@@ -1,4 +1,7 @@
-"""The optimiser and the loss scale skip a bad step on the device, so the host never waits."""
+"""This module has the trainer's optimiser, and fp16's loss scale.
+
+Both decide on the device whether to skip a non-finite step, so the host never waits for it.
+"""
 
 import warnings
 from collections import defaultdict
@@ -24,8 +27,8 @@ class Optimizer:
         schedule: The settings of the exponential decay.
         max_norm: The norm to which the gradients are clipped.
         warmup: The number of updates over which the learning rate rises linearly.
-        factors: A factor on the learning rate for each parameter that has one; see `rate_factors`.
-        cooldown: The updates over which the learning rate falls linearly to zero.
+        factors: A factor on the learning rate, by parameter. One that is left out has the factor 1.
+        cooldown: The range of updates over which the learning rate falls linearly to zero.
     """
 
     def __init__(
@@ -129,9 +132,10 @@ class Optimizer:
                 group["lr"] = self.settings.lr * self.gamma**self.scheduler.last_epoch
 
     def snapshot(self) -> Callable[[Tensor], None]:
-        """Return a function that undoes all later updates, unless it is given a true scalar.
+        """Copy the parameters and AdamW's state, and return a function that can restore them.
 
-        This is kept for programs written against earlier releases.
+        That function takes a boolean scalar, and undoes all later updates if it is false. This is
+        kept for programs written against earlier releases.
         """
         return import_module("harp_dac._released.training")._snapshot(self)
 

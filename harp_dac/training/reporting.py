@@ -89,7 +89,7 @@ class _Pace:
 
 
 class Reporter:
-    """The writer of a run's progress, validations and samples.
+    """The writer of a run's losses, validations and audio samples to TensorBoard and to its log.
 
     Args:
         state: The run's models and progress.
@@ -158,7 +158,11 @@ class Reporter:
 
     @torch.no_grad()
     def samples(self, step: int, clips: list[Tensor]) -> None:
-        """Write each tier's audio and pictures of `clips`, each [1, 1, samples], at `step`."""
+        """Decode `clips`, each [1, 1, samples], at every tier, and write them to TensorBoard.
+
+        Beside the audio of `step` go spectrograms of each group's increment, and a plot of the band
+        loss's bands. The originals are written by the first call only.
+        """
         harp = self.state.harp
         rate = self.state.generator.sample_rate
         for index, clip in enumerate(clips):
@@ -175,7 +179,7 @@ class Reporter:
         self._wrote_originals = True
 
     def describe(self, config_text: str) -> None:
-        """Write `config_text`, the hyperparameters and the overview page to TensorBoard."""
+        """Write the YAML `config_text`, the hyperparameters and custom charts to TensorBoard."""
         state = self.state
         self.writer.add_custom_scalars(
             {

@@ -1,4 +1,7 @@
-"""The demo ends by using its new checkpoint with nothing but the stock `dac` commands."""
+"""This module codes a clip with the stock `dac` commands, to show that they load a run's model.
+
+A run with the key `roundtrip`, such as the demo, ends with this.
+"""
 
 import shlex
 import subprocess

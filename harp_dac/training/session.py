@@ -107,7 +107,7 @@ def train(config: Config, world: World) -> TrainState:
 
 
 def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start:
-    """Return how the run begins: from a checkpoint, from `init_from`, or from new weights.
+    """Return the `Start` that builds the models: from a checkpoint, from `init_from`, or new.
 
     Args:
         config: The run's config.
@@ -130,7 +130,10 @@ def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start
 
 
 def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Listing:
-    """List the run's files, and try to read a sample of each domain."""
+    """List the run's files, and try to read a sample of each domain.
+
+    Unreadable files go to `skipped_files`, which raises `UserError` if they are too many.
+    """
     listing = list_data(start.config, start.progress)
     for note in listing.notes:
         say(note)

@@ -19,7 +19,7 @@ class StopRequest:
         return self._since is not None
 
     def note(self, number: int) -> None:
-        """Record the signal `number`.
+        """Set the flag, because the signal `number` has come.
 
         Raises:
             KeyboardInterrupt: On a second Ctrl-C, which stops the run at once, without saving.

@@ -29,7 +29,7 @@ from harp_dac.training.state import (
 from harp_dac.variants.transform.start import _start_as_filterbank, start_as_transform
 
 DEFAULT_WARMUP = 1000
-"""The steps for which a new discriminator trains before a fine-tuned generator faces it."""
+"""The default number of steps for which a new discriminator trains before fine-tuning uses it."""
 _FEWEST_FRAMES = 16  # A clip to which the quantizer is fitted has at least this many frames.
 # These keys say how a run is executed, and not what it learns. A resume may change them silently.
 _UNREPORTED_KEYS = {
@@ -48,7 +48,7 @@ Say = Callable[[str], None]
 
 
 class Start:
-    """The beginning of a run from new weights, and the base class of the other two ways.
+    """This class makes a run's models with new weights. `FineTune` and `Resume` derive from it.
 
     The constructor settles the config, and `build` then makes the models.
 
@@ -56,7 +56,7 @@ class Start:
         config: The config as the user gave it.
 
     Attributes:
-        config: The config to train with. Given weights or a checkpoint decide its architecture.
+        config: The config to train with. A subclass may put in it the sizes that its weights have.
         progress: The progress of the checkpoint that is resumed, or None.
     """
 
@@ -74,7 +74,7 @@ class Start:
 
 
 class FineTune(Start):
-    """The beginning of a new run from given weights, whose architecture overrides the config's.
+    """This class makes a new run's models from given weights, whose sizes override the config's.
 
     A discriminator that is saved beside the weights is loaded too.
 
@@ -144,7 +144,7 @@ class FineTune(Start):
         return state
 
     def _continue_bands(self, state: TrainState) -> None:
-        """Load the file's learned bands, if they are of the kind that this run learns."""
+        """Load the band loss's learned bands from the weights file, if they fit and are trained."""
         notes = self.generator.notes
         bands = state.harp.bands
         learned = {name: torch.tensor(values) for name, values in notes.get("bands", {}).items()}
@@ -154,11 +154,11 @@ class FineTune(Start):
 
 
 class Resume(Start):
-    """The exact continuation of a run from one of its checkpoints.
+    """This class restores a run's models, optimisers and progress exactly from a checkpoint.
 
     Args:
         config: The config as the user gave it. It may change anything but the tensors' shapes.
-        folder: The checkpoint.
+        folder: The checkpoint's folder, such as the run's `latest`.
 
     Raises:
         UserError: If the checkpoint is not ours, has another format, or does not fit the config.
@@ -236,7 +236,9 @@ class Resume(Start):
 
 
 def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
-    """Give the generator the transform or the filterbank initialisation, fitted to training clips.
+    """Initialise the generator for `init: transform` or `init: filterbank`, in place.
+
+    The quantizer is fitted to `init_clips` training clips. If that key is 0, it is left as it is.
 
     The work is done on the CPU, so that every kind of device begins with the same weights.
 
@@ -264,7 +266,7 @@ def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say:
 
 
 def _set_first_weights(state: TrainState, audio: Tensor | None) -> None:
-    """Give the generator the weights of the run's `init`, with a quantizer fitted to any audio."""
+    """Set the generator's weights as `init` asks, and fit its quantizer to `audio` unless None."""
     config = state.config
     groups = state.groups
     model = build_codec(config.run.architecture, state.generator_kwargs(), groups.sizes)
@@ -292,7 +294,11 @@ def _architectures_keys(config: Config) -> list[schema.Key]:
 
 
 def _with_architecture(config: Config, found: dict[str, object], source: Path) -> Config:
-    """Return `config` with the keys `found` in `source`. Refuse a flag that contradicts them."""
+    """Return `config` with the values `found` in the weights `source`, such as the model's sizes.
+
+    Raises:
+        UserError: If a command-line flag contradicts one of them.
+    """
     found = {name: value for name, value in found.items() if name != "DAC.quantizer_dropout"}
     for name in sorted(config.flagged & found.keys()):
         if found[name] is not None and found[name] != config.values[name]:
@@ -301,7 +307,7 @@ def _with_architecture(config: Config, found: dict[str, object], source: Path) -
 
 
 def _announce_overridden(asked: Config, used: Config, say: Say) -> None:
-    """Name each key whose value in the config gives way to the one that the weights record."""
+    """Log each key whose value in `asked` has been replaced, in `used`, by that of the weights."""
     for name, value in used.values.items():
         wanted = asked.values.get(name)
         # Null asks for a value that follows from the others, so nothing gives way.
@@ -314,7 +320,10 @@ def _announce_overridden(asked: Config, used: Config, say: Say) -> None:
 
 
 def _first_codebooks(weights: Weights, count: int) -> Weights:
-    """Drop a DAC's later stages. What is left is the same codec at a lower bitrate."""
+    """Return a DAC's `weights` with only the first `count` stages, which is a lower bitrate.
+
+    The weights of another architecture, or with no more stages than that, are returned unchanged.
+    """
     total = weights.kwargs.get("n_codebooks", 0)
     if weights.architecture != "dac" or count >= total:
         return weights

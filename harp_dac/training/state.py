@@ -1,4 +1,4 @@
-"""`TrainState` holds everything that a run learns or counts, and says what a checkpoint holds."""
+"""`TrainState` holds everything that a run learns or counts, and lays out its checkpoints."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -46,11 +46,12 @@ class Progress:
         validated_step: The step of the last complete validation.
         best_mel: The lowest validation mel loss so far, which is that of the checkpoint `best`.
         skipped_steps: The number of steps skipped for a non-finite loss or gradient.
-        adversarial_from: The step at which the discriminator's warm-up ends.
+        adversarial_from: The step at which the discriminator's warm-up ends. Before it, the
+            generator's adversarial losses have weight 0.
         needs_seeding: Whether the codebooks are still to be initialised from data, at the step
             `GroupQuantizer.seed_step`.
         data_digest: The hash of the list of training files.
-        history: Each validated value's list over the run, and their steps under "step".
+        history: The values of each validation metric over the run, and their steps under "step".
         listing_rules: The version of the rules that choose the files. It is 1 in a run that the
             first release began.
         overflowed_steps: The number of steps skipped only because fp16's loss scale was too high.
@@ -203,13 +204,16 @@ class TrainState:
         return self.device.type != "cpu" if asked is None else asked
 
     def _skipping_outer_layers(self) -> AbstractContextManager[None]:
-        """Return a context in which the generator skips its outer layers, given `inner_only`."""
+        """Return a context in which matrices replace the outer layers, if `inner_only` is set."""
         if self._filterbanks is None:
             self._measure_outer_layers()
         return self._filterbanks.in_place() if self._filterbanks else nullcontext()
 
     def _measure_outer_layers(self) -> None:
-        """Find the matrices that stand in for the outer layers, whose weights must be final."""
+        """If `inner_only` is set, compute and keep the matrices that replace the outer layers.
+
+        Call this once their weights are final. It raises `UserError` if they are not a filterbank.
+        """
         if self.config.run.inner_only:
             self._filterbanks = FixedFilterbanks(self.generator)
 
@@ -314,7 +318,11 @@ class TrainState:
         return files
 
     def restore_extras(self, saved: SavedState) -> None:
-        """Load the `saved` content of `STATE_FILE`. The loss scale needs the same precision."""
+        """Restore the progress, the codebooks' counts, the bands and the added modules.
+
+        `saved` is the content of `STATE_FILE`. The loss scale is restored too, unless the precision
+        has changed since the checkpoint.
+        """
         self.progress = saved_progress(saved)
         self.quantizer.load_state_dict(saved["quantizer"])
         self.harp.load_state_dict(saved["harp"])
@@ -329,7 +337,7 @@ class TrainState:
         return {folder: optimizer for folder, optimizer in both.items() if optimizer}
 
     def generator_kwargs(self) -> dict[str, Any]:
-        """Return the arguments of the generator's builder: the `DAC.*` keys, and its own."""
+        """Return the generator's arguments: the `DAC.*` keys, and those of its architecture."""
         own = self.config.arguments(ARCHITECTURES[self.config.run.architecture].builder)
         return self.config.arguments(sections.DAC) | own
 
@@ -340,7 +348,10 @@ class TrainState:
         return Discriminators(cast(dict[str, nn.Module], built), run.number_format)
 
     def _build_losses(self) -> dict[str, Loss | IncrementLoss]:
-        """Build the losses that `lambdas` names or that are always built, by their first names."""
+        """Build the losses that `lambdas` names, and those that are always logged.
+
+        A loss with several names is returned under the first.
+        """
         weights = self.config.run.lambdas
         names = [
             part.names[0]

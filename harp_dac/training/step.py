@@ -24,9 +24,9 @@ from harp_dac.training.tally import LossAccumulator
 from harp_dac.training.world import World
 
 SKIPPED = "other/skipped"
-"""The log that is 1 if the step left the generator as it was, and else 0."""
+"""The name of the logged scalar that is 1 if the step did not update the generator, and else 0."""
 OVERFLOWED = "other/overflowed"
-"""The log that is 1 if the step was skipped only because fp16's loss scale was too high."""
+"""The name of the logged scalar that is 1 if too high an fp16 loss scale made the step skip."""
 
 Logs = dict[str, Tensor]
 """Scalars on the device, by name."""
@@ -152,21 +152,25 @@ def _update_discriminators(
 
 
 def _gradients_of_losses(state: TrainState) -> list[Tensor]:
-    """Return the gradients of the losses' own parameters, which the buckets do not sum."""
+    """Return the gradients of the losses' own parameters, which `Buckets` does not all-reduce."""
     own = {id(parameter.grad) for parameter in state.generator.parameters()}
     return [gradient for gradient in state.optimizer_g.gradients() if id(gradient) not in own]
 
 
 def _summed(measured: list[Tensor | None]) -> list[Tensor]:
-    """Return a list of the codebooks' summed statistics, which is empty if there are none."""
+    """Return the sum of the micro-batches' codebook statistics in a list, or [] if all are None."""
     found = [statistics for statistics in measured if statistics is not None]
     return [sum(found[1:], found[0])] if found else []
 
 
 def _update_if_finite(state: TrainState, logs: Logs, statistics: list[Tensor]) -> Logs:
-    """Update the generator, the codebooks and the average if all is finite, and else none of them.
+    """Update the generator, codebooks and weight average, if all losses and gradients are finite.
 
-    If only the generator's side fails, the discriminators keep their update, which was sound.
+    Otherwise none of them changes. If only the generator's side fails, the discriminators keep
+    their update, which was sound. The learning rate's schedule advances in either case.
+
+    Returns:
+        The scalars that say whether the step was skipped, and in fp16 the new loss scale.
     """
 
     def finite(*names: str) -> Tensor:

@@ -17,7 +17,7 @@ GRAD_NORM = "grad_norm/"
 
 
 class LossAccumulator:
-    """The weights and logs of one step's losses.
+    """An accumulator that weights one step's losses, and sums the values to log.
 
     Every value and gradient is scaled by its micro-batch's share. Their sums over micro-batches
     and processes are therefore the means over the global batch.
@@ -54,7 +54,7 @@ class LossAccumulator:
         self._gradients: dict[tuple[str, int], tuple[Tensor, Tensor]] = {}
 
     def log(self, name: str, value: Tensor) -> None:
-        """Add a micro-batch's scalar `value` to the log `name`."""
+        """Add a micro-batch's scalar `value`, times its share of the batch, to `logs[name]`."""
         self.logs[name] = self.logs.get(name, 0) + value.detach().float() * self.share
 
     def weigh(self, losses: Mapping[str, Tensor], *waveforms: Tensor | None) -> Tensor:
@@ -76,7 +76,10 @@ class LossAccumulator:
         return total
 
     def record_gradient(self, name: str, weighted: Tensor, waveform: Tensor | None) -> None:
-        """Note the gradient of the `weighted` loss `name` at `waveform`, if `with_norms` is set."""
+        """Keep the gradient of a loss with respect to `waveform`, so that its norm can be logged.
+
+        `weighted` is the loss `name` times its weight. Without `with_norms`, this does nothing.
+        """
         if name not in self._with_norms or waveform is None:
             return
         if weighted.requires_grad and waveform.requires_grad:
@@ -93,7 +96,10 @@ class LossAccumulator:
     watch = record_gradient  # This is its name in earlier releases.
 
     def to_sum(self) -> list[Tensor]:
-        """Return the logs, in the same order on every process. Sum them in place over processes."""
+        """Return the logged scalars, in the same order on every process, for an in-place sum.
+
+        It first adds the squared gradient norms to `logs`. Call `results` after the all-reduce.
+        """
         for name in self._with_norms:
             self.logs[GRAD_NORM + name] = torch.zeros_like(self.scale)
         for (name, _), (_, gradient) in self._gradients.items():

@@ -19,6 +19,8 @@ from harp_dac.training.state import TrainState
 def decode_tiers(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Encode `audio` [B, 1, samples] once with the models of `state`, and decode every tier.
 
+    The models are left in eval mode.
+
     Returns:
         The input, cut to the decodes' length [B, 1, T], each tier's decode [tiers, B, 1, T], and
         the codes [B, stages, frames].
@@ -76,7 +78,10 @@ class Totals:
 
     @torch.no_grad()
     def measure(self, state: TrainState, audio: Tensor) -> None:
-        """Code `audio` [B, 1, samples] with the models of `state`, and add its measures."""
+        """Decode `audio` [B, 1, samples] at every tier, and add its scores to these totals.
+
+        The models are those of `state`, and are left in eval mode.
+        """
         audio, tiers, quantized = _code(state, audio)
         harp = state.harp
         rate = state.generator.sample_rate
@@ -105,7 +110,11 @@ class Totals:
         self.code_counts = self.code_counts + counts.cpu()
 
     def results(self, state: TrainState) -> dict[str, float]:
-        """Return the values to log: the means, the codebooks' use, and the bands of `state`."""
+        """Return the validation's scalars by name.
+
+        They are the mean of each measure, each codebook's usage and entropy, and the centres and
+        widths in Hz of the band loss's bands in `state`.
+        """
         values = {
             n: self.sums[n] / count if count else math.nan for n, count in self.counts.items()
         }

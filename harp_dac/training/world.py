@@ -19,9 +19,9 @@ Result = TypeVar("Result")
 class World:
     """The processes of a run, as one of them sees them.
 
-    Every process must call each method, in the same order. Tensors travel on the device's back
-    end. Flags and objects travel on gloo, so that agreeing on them never waits for a GPU. A method
-    raises `UserError` if contact with the others is lost.
+    Every process must call each method, in the same order. Tensors travel on NCCL, or on gloo
+    without GPUs. Flags and objects always travel on gloo, so that agreeing on them never waits for
+    a GPU. A method raises `UserError` if contact with the others is lost.
 
     Attributes:
         device: This process's device.
@@ -89,7 +89,8 @@ class World:
     def from_main(self, work: Callable[[], Result]) -> Result:
         """Call `work` on rank 0 alone, and return its result on every process.
 
-        If it raises `UserError` or `OSError`, all processes end as `fail` describes.
+        If it raises `UserError` or `OSError`, rank 0 raises that error, and the other processes
+        exit silently with status 1.
         """
         if self.size == 1:
             return work()
