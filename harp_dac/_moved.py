@@ -72,9 +72,9 @@ class OldPaths(MetaPathFinder, Loader):
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """Claim the module `name` if it has moved, and leave all others to Python."""
+        """Return a spec that this hook loads if `name` is in `MOVED`, and otherwise None."""
         return ModuleSpec(name, self) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        """Replace the empty `module` that Python made with the real one."""
+        """Import the module at its new path, and put it in `sys.modules` in place of `module`."""
         sys.modules[module.__name__] = import_module(MOVED[module.__name__])

@@ -9,7 +9,7 @@ from harp_dac.support.processes import keep_freed_memory
 
 
 def main(argv: list[str]) -> None:
-    """Run the command with the arguments `argv`."""
+    """Analyse the codecs that the command-line arguments `argv` name, and write the report."""
     parser = Parser.of_command(__doc__)
     add_systems(parser, estimates=False, needs_weights=False)
     add = parser.add_argument

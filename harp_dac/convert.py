@@ -19,7 +19,7 @@ _EXPORTED_FILES = (
 
 
 def main(argv: list[str]) -> None:
-    """Run the command with the arguments `argv`."""
+    """Import a model, export one, or cut coded files, as the command-line arguments `argv` ask."""
     parser = Parser.of_command(__doc__)
     actions = parser.add_subparsers(required=True, metavar="{import,export,cut}")
 

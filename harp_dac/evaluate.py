@@ -14,7 +14,7 @@ from harp_dac.support.processes import keep_freed_memory
 
 
 def _named_bitrate(text: str) -> tuple[str, float]:
-    """Parse one value of --bitrate."""
+    """Parse one `NAME=KBPS` of --bitrate into the name and the bitrate in kbps."""
     name, _, kbps = text.rpartition("=")
     try:
         if name:
@@ -25,7 +25,7 @@ def _named_bitrate(text: str) -> tuple[str, float]:
 
 
 def main(argv: list[str]) -> None:
-    """Run the command with the arguments `argv`."""
+    """Score the codecs that the command-line arguments `argv` name, and write the report."""
     parser = Parser.of_command(__doc__)
     add_systems(parser)
     add = parser.add_argument

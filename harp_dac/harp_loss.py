@@ -41,7 +41,8 @@ class HarpOutput:
             as the target, or a few samples shorter if the decoder has odd strides.
         loss: The weighted loss, summed over the groups. Add this scalar to the main losses.
         group_losses: Each group's band loss [groups], unweighted and detached, for logs.
-        group_leakage: Each group's leakage loss [groups], likewise.
+        group_leakage: Each group's leakage loss [groups], also unweighted and detached. It
+            measures the energy that the group adds below its nominal band.
     """
 
     audio: Tensor
@@ -53,7 +54,8 @@ class HarpOutput:
 class HarpLoss(BandDistance):
     """The HARP band loss, which trains each group on what it adds to the decode.
 
-    With the decoder G, the input x, group k's latent z_k and its band w_k:
+    With the decoder G, the input x, the stop-gradient sg, group k's latent z_k, the sum z_<k of
+    the earlier groups' latents, and group k's band w_k, which is a weighting of the mel bins:
 
         increment_k = G(sg[z_<k] + z_k) - sg[G(z_<k)]
         loss        = weight * sum over k of mean(w_k(m) * |logmel(increment_k) - logmel(x)|)
@@ -75,15 +77,17 @@ class HarpLoss(BandDistance):
         compare: What is compared with the input: the "increment", or, as ablations, the
             "cumulative" decode or the decode of the group "alone".
         stop_gradient: Whether a group's loss is kept from reaching the earlier groups' latents.
-        band_shape: "gaussian" is the paper's. "rectangular" is its ablation, at the groups'
-            nominal bands. "released" is that of the authors' code.
-        leakage_weight: The weight of a loss that the paper does not have; see `Leakage`.
+        band_shape: The form of w_k. "gaussian" is the paper's. "rectangular" is its ablation,
+            which is flat within each group's nominal band and zero outside. "released" is the
+            Gaussian of the authors' code, whose floor is learned too.
+        leakage_weight: The weight of the leakage loss, which penalises the energy that a group
+            adds below its nominal band. The paper does not have this loss.
         sample_groups: Whether to score only one of an example's n active groups in training, and
             multiply its loss by n. Again the expected loss and gradients stay the same.
 
     Raises:
-        ValueError: If an argument is out of range, or `sample_groups` meets an ablation of
-            `compare` or `stop_gradient`.
+        ValueError: If an argument is out of range, or if `sample_groups` is set while `compare`
+            or `stop_gradient` is not at its default.
     """
 
     def __init__(
@@ -135,7 +139,8 @@ class HarpLoss(BandDistance):
             backward_scale: The factor by which you will multiply `loss` before `backward`
                 (1 if you don't). If it is given, each lower tier is backpropagated through the
                 decoder at once and freed, so memory does not grow with the groups. Zero
-                the gradients before this call, not after it.
+                the gradients before this call, not after it. The factor is ignored if `compare` or
+                `stop_gradient` is not at its default.
 
         Returns:
             The decode for your other losses, and the loss to add to them.
@@ -156,15 +161,19 @@ class HarpLoss(BandDistance):
         backward_scale: Scale | None = None,
         watch: LossHook | None = None,
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """Do as `forward` does, for any losses on increments. They share the decoder passes.
+        """Decode a batch tier by tier, and apply the given losses to each group's increment.
+
+        This is `forward` with losses of your choice, all of which share the same decoder passes.
 
         Args:
             decoder: The codec's decoder.
             quantized: The result of `GroupQuantizer`.
             target: The codec's input [B, 1, samples].
-            terms: Each loss's weight and function, by name.
+            terms: A pair (weight, function) for each loss, by name. The function takes an
+                `Increment` of N examples, and returns their losses [N].
             backward_scale: See `forward`.
-            watch: A hook that is called with each weighted loss, before its graph is freed.
+            watch: A hook that is called, before a pass's graph is freed, for each loss that has a
+                weight. It gets the name, the weighted loss and the increments [N, 1, samples].
 
         Returns:
             The decode [B, 1, samples], the weighted sum of the terms, and each term's unweighted
@@ -194,12 +203,13 @@ class HarpLoss(BandDistance):
         scores: IncrementScorer,
         backward_scale: Scale | None,
     ) -> tuple[Tensor, Tensor]:
-        """Run the decoder passes of Algorithm 1, or those of the chosen variant.
+        """Run and score the decoder passes of the paper's Algorithm 1, or of the chosen variant.
 
         Args:
             decode: The decoder.
             quantized: The result of `GroupQuantizer`.
-            scores: The loss of one pass's increments.
+            scores: A callable that returns the scalar loss of one pass, given its increments
+                [N, 1, samples], their indices in the batch [N] and their groups [N].
             backward_scale: See `forward`.
 
         Returns:
@@ -223,12 +233,24 @@ class HarpLoss(BandDistance):
         return run(Passes(decode, scores, latents, quantized.n_groups))
 
     def leakage(self, power: Tensor, target_power: Tensor, group: int | Tensor) -> Tensor:
-        """Return each example's `Leakage` [N]. The arguments are those of `band_error`."""
+        """Return each example's leakage loss [N], for the energy added below its group's band.
+
+        The loss sums the increment's energy in each mel bin, times that bin's `shortfall`. The sum
+        is divided by one plus the increment's energy, counting no more in a bin than the input has.
+
+        Args:
+            power: The increments' mel power [N, mels, frames].
+            target_power: The inputs' mel power, of the same shape.
+            group: The group that made the increments: one for all, or one for each [N].
+        """
         return self._leakage(power, target_power, group)
 
     @property
     def shortfall(self) -> Tensor:
-        """Each mel bin's squared distance below each group's nominal band [groups, mels]."""
+        """Each mel bin's squared distance below each group's nominal band [groups, mels].
+
+        The mel axis has length 1. The distance is zero within the band and above it.
+        """
         return self._leakage.shortfall
 
 

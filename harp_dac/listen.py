@@ -7,7 +7,7 @@ from harp_dac.support.errors import run_command
 
 
 def main(argv: list[str]) -> None:
-    """Run the command with the arguments `argv`."""
+    """Prepare or score a listening test, as the command-line arguments `argv` ask."""
     parser = Parser.of_command(__doc__)
     actions = parser.add_subparsers(required=True, metavar="{prepare,score}")
 

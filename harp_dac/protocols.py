@@ -47,9 +47,9 @@ class BatchFunction(Protocol[_Result]):
 
 
 LossValue: TypeAlias = "Tensor | Mapping[str, Tensor | None] | None"
-"""A scalar, or None for zero. A loss registered under several names gives a value for each."""
+"""A scalar loss, or None for zero. A loss with several names gives a dict of those, by name."""
 LossResult: TypeAlias = "LossValue | Iterator[LossValue]"
-"""A value, or an iterator of values that are backpropagated one at a time and added up."""
+"""A `LossValue`, or an iterator of them, which are backpropagated one at a time and added up."""
 Loss: TypeAlias = BatchModule[LossResult] | BatchFunction[LossResult]
 """A loss of a `Batch`, for `register_loss`. It should be a mean over the examples."""
 Target: TypeAlias = BatchModule["Tensor"] | BatchFunction["Tensor"]
@@ -67,18 +67,18 @@ class IncrementLoss(Protocol):
 
 
 class HasAfterStep(Protocol):
-    """A loss of either kind that has work to do after each step."""
+    """A `Loss` or an `IncrementLoss` that is called again after each step of the optimiser."""
 
     def after_step(self) -> None:
         """Act on the updated parameters, for example to put them back in range."""
 
 
 class TargetForTiers(Protocol):
-    """A target that depends on `Batch.n_groups`, and so may need lower tiers to be trained."""
+    """A target that depends on `Batch.n_groups`, and so can ask for group dropout."""
 
     @property
     def needs_group_dropout(self) -> bool:
-        """Whether group dropout is turned on when `GroupQuantizer.dropout` is not set."""
+        """Whether to turn group dropout on, if the key `GroupQuantizer.dropout` is not set."""
 
 
 class Discriminator(Protocol):
@@ -99,10 +99,10 @@ class Transform(Protocol):
     """
 
     def instantiate(self, state: np.random.RandomState, signal: AudioSignal) -> dict[str, Any]:
-        """Draw the arguments of `transform` for one excerpt."""
+        """Draw from `state` the keyword arguments of `transform` for the excerpt `signal`."""
 
     def transform(self, signal: AudioSignal, **kwargs: Any) -> AudioSignal:
-        """Return `signal`, changed as the drawn arguments say."""
+        """Return `signal` augmented with the arguments `kwargs`, which `instantiate` drew."""
 
 
 class IndexedSource(Protocol):
@@ -123,10 +123,14 @@ Source: TypeAlias = IndexedSource | Iterator[str | PathLike[str]]
 
 
 class LogCallback(Protocol):
-    """A callback that is told of the training logs."""
+    """A callback that receives the logged training scalars, such as the losses."""
 
     def on_log(self, step: int, values: dict[str, float], /) -> None:
-        """Receive the scalars of `step` by name. This is called every `log_freq` steps."""
+        """Receive the training scalars of `step`, by name.
+
+        This is called every `log_freq` steps, and at any step that validates, saves a checkpoint
+        or writes audio samples.
+        """
 
 
 class ValidationCallback(Protocol):
@@ -151,17 +155,20 @@ class EndCallback(Protocol):
 
 
 Callback: TypeAlias = LogCallback | ValidationCallback | SaveCallback | EndCallback
-"""An object with at least one of the four methods, for `register_callback`."""
+"""An object with `on_log`, `on_validation`, `on_save` or `on_end`, for `register_callback`."""
 
 
 class Stage(Protocol):
-    """One stage of a residual quantizer, with the interface of DAC's `VectorQuantize`."""
+    """One stage of a residual quantizer, with the interface of DAC's `VectorQuantize`.
+
+    In its shapes, d is the number of dimensions of a codebook entry.
+    """
 
     training: bool
 
     @property
     def codebook(self) -> nn.Embedding:
-        """The entries, whose `weight` is [entries, d]."""
+        """The codebook, as an embedding whose `weight` is [entries, d]."""
 
     def __call__(self, residual: Tensor, /) -> tuple[Tensor, ...]:
         """Quantize `residual` [B, D, frames].
@@ -187,7 +194,7 @@ class StageOnChannels(Protocol):
 
     @property
     def channels(self) -> slice:
-        """The channels that it reads and writes."""
+        """The channels of the latent that the wrapped stage reads and writes."""
 
 
 class Quantizer(Protocol):
@@ -249,7 +256,11 @@ class Codec(Protocol):
         """The number of samples of context that the model needs on each side of a chunk."""
 
     def preprocess(self, audio: Tensor, sample_rate: int | None, /) -> Tensor:
-        """Pad `audio` [B, 1, samples] to a whole number of frames."""
+        """Pad `audio` [B, 1, samples] at its end to a whole number of frames.
+
+        `sample_rate` is the audio's rate in Hz, and None stands for the model's own. Nothing is
+        resampled: `dac.DAC` only asserts that the two rates agree. The trainer passes None.
+        """
 
     def parameters(self) -> Iterator[nn.Parameter]:
         """Return the model's parameters. Every module has this method."""

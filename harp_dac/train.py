@@ -17,7 +17,8 @@ def main(argv: list[str]) -> int:
     def work(config: Config, world: "World") -> None:
         from harp_dac.training.session import train
 
-        # Such steps are so short that fetching their memory anew would slow them noticeably.
+        # Steps of the inner layers alone are so short that asking the system for their memory
+        # each time would slow them noticeably.
         if config.run.inner_only and world.device.type == "cpu":
             keep_freed_memory()
         train(config, world)
