@@ -19,17 +19,20 @@ def zero_invalid_samples(block: Block) -> Block:
 
 
 class CompletedDecode:
-    """A decode's blocks [tiers, samples], with silence for all that is missing or not a number.
+    """An iterable over a decode's blocks [tiers, samples] that replaces its faults with silence.
+
+    NaN, infinite and enormous samples become zeros. A decode that stops early or cannot be read
+    is padded to `wanted_length`, unless it lacks no more than a codec's last frame may explain.
 
     Args:
-        blocks: What the system gave.
-        n_tiers: The number of its tiers.
+        blocks: The system's decode, as consecutive blocks [tiers, samples].
+        n_tiers: The number of the system's tiers.
         wanted_length: The reference's length in samples.
         rate: The sample rate in Hz.
 
     Attributes:
-        length: The samples that the system really gave, once the blocks have been read.
-        problems: What was replaced, and why.
+        length: The number of samples before any padding, once the blocks have been read.
+        problems: A message for the user about each kind of fault that was replaced.
         is_padded: Whether silence was added at the end.
         is_unreadable: Whether reading failed, which may be for a temporary reason.
     """

@@ -20,16 +20,16 @@ _NOT_AVERAGED = (*POOLED, "kbps", "silent_share")
 
 
 class DomainScores:
-    """The scores of the files that all systems have.
+    """Every system's scores on one domain, over the files on which all systems were scored.
 
     Args:
-        files: For each system's name, its results on those files, in one order.
-        embedding: KAD's embedding, if the results hold its rows.
-        bandwidth: The set that gives the width of KAD's kernel.
+        files: For each system's name, its results on those files, in the same order for all.
+        embedding: The embedding whose vectors the results hold, or None if KAD is not computed.
+        bandwidth: The set whose median pairwise distance is the width of KAD's kernel.
 
     Attributes:
-        values: For each metric and system, an array [files, tiers]. A file counts for all
-            systems that have the metric, or for none.
+        values: For each metric and system, an array [files, tiers]. If a metric is undefined on
+            a file for one system, that file is NaN for all of them.
         weights: For a metric whose mean is weighted, each file's weight [files].
         kad: For each system, each tier's KAD.
     """
@@ -85,14 +85,14 @@ class DomainScores:
         return [result.transcripts for result in self.files[name] if result.transcripts]
 
     def _add_kad(self, name: str, references: EmbeddingSet, device: str) -> None:
-        """Compute a system's KAD at every tier, and each file's value for its interval."""
+        """Store a system's KAD in `kad`, and the files' jackknife pseudo-values in `values`."""
         self.kad[name] = []
         columns = []
         for tier, silent in enumerate(self.silent_shares(name).T, 1):
             rows = [result.arrays["embeddings"][tier] for result in self.files[name]]
             value, by_file = kad_by_file(references, EmbeddingSet(rows, device), self.bandwidth)
             if math.isnan(value) and len(references.rows) > 1 and references.median_distance() > 0:
-                # The references are not to blame: the decodes' rows are all alike, or NaN.
+                # The references are not to blame: the decodes' vectors are all alike, or NaN.
                 value = WORST
                 by_file = np.full(len(rows), WORST)
             # Silence can bring a set of poor decodes closer to the references, whose pauses it
@@ -104,7 +104,7 @@ class DomainScores:
 
 
 def _keep_common_files(arrays: list[NDArray]) -> None:
-    """Make a file undefined in all arrays [files, tiers] if it is so in one.
+    """Set a file's values to NaN in all `arrays` [files, tiers], in place, if any is undefined.
 
     A tier that has no value for any file, such as a band above a codec's bandwidth, is ignored.
     """

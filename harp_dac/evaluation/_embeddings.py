@@ -42,12 +42,12 @@ def _resampler(rate: int, new_rate: int) -> torch.nn.Module:
 
 
 class Embedder(ABC):
-    """A model that cuts a recording into the clips that kadtk would embed, and embeds each.
+    """A pretrained model that turns audio into embedding vectors for KAD, as kadtk runs it.
 
     Attributes:
         files: The model's files.
         rate: The model's sample rate in Hz.
-        seconds: The length of the longest clip that the model is given.
+        seconds: The length of the longest clip that the model is given, in seconds.
     """
 
     rate: int
@@ -57,11 +57,11 @@ class Embedder(ABC):
         self.files = files
 
     def clips(self, samples: Block, rate: int) -> Iterator[Block]:
-        """Yield the clips of a recording [samples]. By default, only its opening is used."""
+        """Yield the clips to embed of a recording [samples]: by default, its first `seconds`."""
         yield samples[: self.seconds * rate]
 
     def embed(self, samples: Block, rate: int) -> NDArray[np.float16]:
-        """Return the rows [rows, width] of one mono clip [samples]."""
+        """Return the embedding vectors [vectors, width] of a mono clip [samples] at `rate` Hz."""
         with self.files.running():
             samples = _resampled(samples, rate, self.rate)[: self.seconds * self.rate]
             # kadtk passes its audio through 16-bit files, and stores its rows in half precision.
@@ -70,11 +70,11 @@ class Embedder(ABC):
 
     @abstractmethod
     def _rows(self, samples: Block) -> Tensor:
-        """Run the model on a clip at its own rate."""
+        """Return the embedding vectors [vectors, width] of a clip that is at the model's rate."""
 
 
 class Wav2Vec2(Embedder):
-    """A row is wav2vec2's last hidden state, averaged over about a second."""
+    """An embedder whose vectors are wav2vec2's last hidden state, averaged over each second."""
 
     seconds = 6 * 60
     _RECEPTIVE_FIELD = 400  # The samples that its convolutions need for one frame.
@@ -101,7 +101,10 @@ class Wav2Vec2(Embedder):
 
 
 class Whisper(Embedder):
-    """A file has two rows: the last hidden state of Whisper's decoder for two start tokens."""
+    """An embedder that gives two vectors for the first 30 s of a recording.
+
+    They are the last hidden states of Whisper's decoder when its prompt is two start tokens.
+    """
 
     seconds = 30
 
@@ -125,7 +128,7 @@ class Whisper(Embedder):
 
 
 class Clap(Embedder):
-    """A row is CLAP's normalised embedding of 10 s of audio. Such a window starts every second."""
+    """An embedder that gives CLAP's normalised embedding of a 10 s window, once every second."""
 
     def __init__(self, files: Pretrained):
         from transformers import ClapFeatureExtractor, ClapModel
@@ -142,7 +145,10 @@ class Clap(Embedder):
         self.projection = model.audio_projection.to(files.device)
 
     def clips(self, samples: Block, rate: int) -> Iterator[Block]:
-        """Yield the windows padded with zeros, since the extractor would repeat a short one."""
+        """Yield windows of the recording [samples] that are `seconds` long and start 1 s apart.
+
+        The last ones are padded with zeros, since CLAP's feature extractor would repeat them.
+        """
         size = self.seconds * rate
         for second in range(math.ceil(len(samples) / rate)):
             window = samples[second * rate :][:size]

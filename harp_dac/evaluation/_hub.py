@@ -1,4 +1,7 @@
-"""Hugging Face models are loaded and run here, without their own code or lasting side effects."""
+"""This module loads and runs the Hugging Face models that KAD and the word error rate need.
+
+No code from a model's repository is run, and torch's and transformers' settings are restored.
+"""
 
 import importlib.util
 import os
@@ -20,13 +23,13 @@ Model = TypeVar("Model", bound="PreTrainedModel")
 
 
 def require(flag: str, extra: str, *packages: str) -> None:
-    """Raise a `UserError` that `flag` needs `extra`, if one of its `packages` is missing."""
+    """If any of `packages` is missing, raise a `UserError` that `flag` needs the pip `extra`."""
     if not all(map(importlib.util.find_spec, packages)):
         raise UserError(f"{flag} needs an extra: in the checkout, pip install '.[{extra}]'")
 
 
 class Pretrained:
-    """The files of a pretrained model that the user named.
+    """A Hugging Face model that the user named, with the means to load it and to run it.
 
     Args:
         flag: The flag that named the model, for error messages.
@@ -77,7 +80,7 @@ class Pretrained:
 
     @contextmanager
     def loading(self) -> Iterator[None]:
-        """Within this context, any failure becomes one line that names the model."""
+        """Within this context, any exception becomes a one-line `UserError` about this model."""
         try:
             with _quiet(), torch.random.fork_rng(devices=[]):
                 yield
@@ -90,10 +93,10 @@ class Pretrained:
             raise self.refusal(cause) from None
 
     def load(self, architecture: type[Model], used: tuple[str, ...] = ("",)) -> Model:
-        """Load the weights into one of transformers' own classes, in fp32 and on the CPU.
+        """Return the model as the transformers class `architecture`, in fp32 and on the CPU.
 
-        `used` holds the prefixes of the weights that must be there. transformers would fill
-        missing ones with random numbers.
+        A `UserError` is raised if the files lack a weight whose name starts with one of the
+        prefixes in `used`, because transformers would fill it with random numbers.
         """
         with self.loading():
             loaded = architecture.from_pretrained(
@@ -107,7 +110,10 @@ class Pretrained:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Within this context a model runs in fp32, whatever the caller has set."""
+        """Within this context a model runs in fp32 without gradients, whatever the caller has set.
+
+        A lack of memory becomes a `UserError`.
+        """
         advice = f"Use a smaller model than {self.flag} {self.source}, or --device cpu."
         with (
             _quiet(),

@@ -21,13 +21,13 @@ class EmbeddingSet:
     """The embedding vectors, or rows, of a set of files.
 
     Args:
-        files: Each file's rows [rows, width].
+        files: Each file's embedding vectors [vectors, width].
         device: Where the kernel's sums are computed.
 
     Attributes:
-        rows: All files' rows [rows, width].
-        counts: Each file's number of rows [files].
-        owners: The index of each row's file [rows].
+        rows: The vectors of all files, one after another, as [vectors, width].
+        counts: Each file's number of vectors [files].
+        owners: The index of each vector's file [vectors].
     """
 
     def __init__(self, files: Sequence[NDArray], device: str = "cpu"):
@@ -38,7 +38,7 @@ class EmbeddingSet:
         self._within: dict[float, tuple[float, NDArray]] = {}
 
     def median_distance(self) -> float:
-        """Return the median distance between two rows. A large set is represented by a sample."""
+        """Return the median Euclidean distance between two vectors, among at most 8,000."""
         if self._median is None:
             order = torch.randperm(len(self.rows), generator=torch.Generator().manual_seed(0))
             sample = self.rows.cpu()[order[:_MEDIAN_POINTS]]
@@ -46,7 +46,7 @@ class EmbeddingSet:
         return self._median
 
     def mean_within(self, sigma: float) -> tuple[float, NDArray]:
-        """Average the kernel of width `sigma` over all pairs of different rows.
+        """Average the Gaussian kernel of width `sigma` over all pairs of different vectors.
 
         Returns:
             The mean, and the means [files] that result from leaving out each file.
@@ -66,12 +66,12 @@ class EmbeddingSet:
 def kad_by_file(
     reference: EmbeddingSet, evaluated: EmbeddingSet, bandwidth: Bandwidth
 ) -> tuple[float, NDArray[np.float64]]:
-    """Return KAD, and a value [files] for each file. Both sets hold the same files, in order.
+    """Return the KAD between two sets of the same files, and a value for each file [files].
 
-    KAD is not a mean over files, and rows of one file are not independent. The files' values are
+    KAD is not a mean over files, and one file's vectors are not independent. The files' values are
     jackknife pseudo-values under a fixed kernel, centred on KAD. So their mean is KAD, its
     standard error is the jackknife's, and two systems' values can be paired like any metric's.
-    They are NaN if there are too few files to leave one out.
+    They are NaN if there are too few files to leave one out. Both sets must be in one order.
     """
     files = len(reference.counts)
     undefined = np.full(files, math.nan)
@@ -112,7 +112,7 @@ def _kernel_sums(first: EmbeddingSet, second: EmbeddingSet, sigma: float) -> NDA
 
 
 def _blocks(rows: EmbeddingSet) -> list[tuple[Tensor, Tensor]]:
-    """Split a set's rows, and their files' indices, into blocks."""
+    """Split a set's embedding vectors, and their files' indices, into blocks of `_BLOCK`."""
     return list(zip(rows.rows.split(_BLOCK), rows.owners.split(_BLOCK), strict=True))
 
 

@@ -14,7 +14,7 @@ _STANDARD_PARTS = ("weights.pth", "dac", "bscodec", "latest")
 
 
 class NamedSource(NamedTuple):
-    """One argument that names a system.
+    """A command-line argument of the form PATH or NAME=PATH, which gives one system.
 
     Attributes:
         path: Its PATH.
@@ -30,7 +30,7 @@ class NamedSource(NamedTuple):
 
 
 def name_sources(arguments: Sequence[str]) -> list[NamedSource]:
-    """Parse the arguments of one command. Raise a `UserError` if two cannot be told apart."""
+    """Give each PATH or NAME=PATH a unique name. Raise a `UserError` if that is not possible."""
     parsed = [split_name(argument) for argument in arguments]
     uses = Counter(given for given, _ in parsed)
     sources = []
@@ -76,7 +76,7 @@ def _unique_names(arguments: Sequence[str]) -> list[str]:
 
 
 def _telling_parts(path: str) -> list[str]:
-    """Return the parts of an absolute path, without the ending that all runs share."""
+    """Return the parts of the absolute `path`, without an ending like latest/dac/weights.pth."""
     parts = list(Path(os.path.abspath(path)).parts[1:])
     while len(parts) > 1 and parts[-1] in _STANDARD_PARTS:
         if parts[-1] == "dac" and not os.path.isfile(os.path.join("/", *parts, "weights.pth")):

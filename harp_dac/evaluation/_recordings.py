@@ -22,7 +22,9 @@ from harp_dac.support.errors import writing_to
 
 
 class Recordings:
-    """A reference and its decodes. The decodes wait on disk, so that one at a time is in memory.
+    """A collector of one reference's whole decodes, which it then embeds or transcribes.
+
+    The decodes are kept in temporary files, so that only one at a time is in memory.
 
     Args:
         reference: The original audio.
@@ -50,7 +52,7 @@ class Recordings:
                 file.flush()
 
     def embeddings(self, embedding: Embedding) -> NDArray:
-        """Return the rows [1 + tiers, rows, width] of the reference and of each decode."""
+        """Return the embedding vectors [1 + tiers, vectors, width], the reference's first."""
 
         def embed_reference() -> Stored:
             return Stored(None, {"rows": np.array(embedding.rows(self._original, self._rate))})
@@ -61,7 +63,7 @@ class Recordings:
         return np.array([stored.arrays["rows"], *decodes])
 
     def transcripts(self, recogniser: Recogniser) -> Transcripts | None:
-        """Return the texts and their errors, or None if the reference has no words."""
+        """Transcribe each decode and count its word errors. Return None if no word is expected."""
 
         def transcribe_reference() -> Stored:
             return Stored(recogniser.passages(self._original, self._rate), {})
@@ -84,7 +86,7 @@ class Recordings:
         return np.concatenate(list(self._reference.read(self._rate)), axis=1)[0]
 
     def _decodes(self) -> Iterator[Block]:
-        """Yield each decode, padded to the reference's length so that it has as many rows."""
+        """Yield each decode, padded to the reference's length to give as many embedding vectors."""
         for file in self._files:
             file.seek(0)
             samples = np.frombuffer(file.read(), np.float32)

@@ -24,7 +24,7 @@ def columns(settings: Settings, references: Sequence[Reference]) -> list[str]:
 
 
 def rows(system: System, file: Reference, result: FileScores) -> Iterator[dict[str, str]]:
-    """Yield a row for each tier of a system's `result` on a file. Undefined values have no cell."""
+    """Yield a row of metrics.csv for each tier in `result`, leaving out undefined values."""
     transcripts = result.transcripts
     for index, tier in enumerate(system.tiers()):
         texts = {"file": file.name, "domain": file.domain, "system": system.name}

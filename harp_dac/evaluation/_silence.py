@@ -41,9 +41,10 @@ def silent_share(reference: Block, decode: Block, rate: int) -> float:
 
 
 def with_silence(metric: str, value: float, share: float) -> float:
-    """Return a metric's `value`, moved towards its worst by the decode's silent `share`.
+    """Return `share * worst + (1 - share) * value`, where `worst` is the metric's worst score.
 
-    An undefined value stays so, and an undefined share counts as none.
+    `share` is the silent share of the decode. A NaN `value` stays NaN, and a NaN `share` counts
+    as 0.
     """
     if not share > 0:
         return value

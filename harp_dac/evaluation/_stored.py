@@ -1,4 +1,4 @@
-"""An evaluation's cache is a folder with one file for each key, which this module keeps."""
+"""This module reads and writes an evaluation's cache: a folder with an .npz file for each key."""
 
 import hashlib
 import json
@@ -43,7 +43,7 @@ def recall(cache: Path, key: tuple[object, ...]) -> Stored | None:
 def store(
     cache: Path, key: tuple[object, ...], value: object, arrays: Mapping[str, NDArray]
 ) -> None:
-    """Store a value and arrays under `key`. `recall` finds them either whole or not at all."""
+    """Write a JSON `value` and `arrays` to the folder `cache` under `key`, atomically."""
     with replacing(_path(cache, key)) as file:
         np.savez_compressed(file, allow_pickle=False, json=json.dumps(value), **arrays)
 

@@ -9,15 +9,15 @@ from harp_dac.evaluation.asr import Passage, Recogniser, _main_language
 
 
 class Transcripts(TypedDict):
-    """One file's texts and their word errors. The texts are not normalised.
+    """One file's expected text, and what the speech recogniser heard. No text is normalised.
 
     Attributes:
         source: "given" if the expected text came with the reference, and otherwise "model".
         language: The language's code, such as "en".
         expected: The text that a perfect decode would give.
         words: The number of words in the expected text, once it is normalised.
-        reference_errors: The model's errors on the reference itself.
-        heard: The model's transcript of each tier's decode.
+        reference_errors: The recogniser's number of word errors on the reference itself.
+        heard: The recogniser's transcript of each tier's decode.
         errors: Each tier's number of substitutions, deletions and insertions.
     """
 
@@ -80,10 +80,10 @@ def compare_words(
 
 
 def word_error_rates(transcripts: Transcripts | None, n_tiers: int) -> list[float]:
-    """Return each tier's errors over the file's words, or NaN for a file without words.
+    """Return each tier's word error rate on one file, capped at 1, or NaN if it has no words.
 
-    Silence loses every word, and so has a rate of 1. No decode is given more, or silence would
-    beat one on which the model adds words or repeats itself.
+    Silence loses every word, and so has a rate of 1. Without the cap, silence would beat a decode
+    on which the recogniser adds words or repeats itself.
     """
     if transcripts is None:
         return [math.nan] * n_tiers

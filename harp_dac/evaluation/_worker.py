@@ -32,7 +32,7 @@ class Worker:
         self._lock = threading.RLock()
 
     def call(self, function: Callable[..., Result], *arguments: object) -> Result:
-        """Return `function(*arguments)`, or raise what it raises.
+        """Run `function(*arguments)` in the child process. Return its result, or raise its error.
 
         The function, its arguments and its result must be picklable.
 
@@ -90,7 +90,10 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 
 def serve() -> None:
-    """Answer calls from standard input until the parent closes it or dies."""
+    """Act as a `Worker`'s child process, until the parent closes its standard input or dies.
+
+    Pickled calls are read from standard input, and their results are written to standard output.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent reports an interruption.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What native code prints must not mix with the answers.

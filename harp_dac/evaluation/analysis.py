@@ -1,4 +1,4 @@
-"""`analyze` measures whether a codec's groups are ordered by frequency, and runs the probe."""
+"""`analyze` measures the frequency order of a codec's groups, and runs the harmonic probe."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -51,12 +51,14 @@ def analyze(
 
     Args:
         reference: The original audio: a folder, a list, a pattern or a file.
-        systems: Models from `load_checkpoints`, or codecs from `load_decodes`. Only a model's
-            single stages can be measured, and only a model can code the probe's tones.
+        systems: Models from `load_systems`, or other codecs' decodes from `load_decodes`. Any
+            `System` is accepted, but an estimate from `load_systems` has one tier, and so no
+            order. Only a model is also measured stage by stage, and only a model is probed.
         output: The folder for analysis.json, analysis_problems.csv and the pictures.
-        probe: The harmonic probe. With no tones it is skipped.
-        examples: How many files' increments are pictured.
-        command: The command line, for the record.
+        probe: The settings of the harmonic probe, which tests how well a model keeps the partials
+            of synthetic tones. `Probe()` has the defaults, and `Probe(tones=0)` skips it.
+        examples: The number of files for which excerpts and spectrograms are written.
+        command: The command line to record in analysis.json, if there is one.
 
     Returns:
         The content of analysis.json.
@@ -134,9 +136,10 @@ def measure_increments(
 
 
 def _highest_rate(system: System, references: Sequence[Reference]) -> int:
-    """Return the one rate at which all of a system's files are measured.
+    """Return the highest sample rate in Hz of a system's decodes, or else of the references.
 
-    The mel axis depends on the sample rate, so centroids at different rates cannot be averaged.
+    All files are measured at this rate. The mel axis depends on the sample rate, so centroids at
+    different rates could not be averaged.
     """
     rates = set()
     for reference in references:
@@ -148,7 +151,7 @@ def _highest_rate(system: System, references: Sequence[Reference]) -> int:
 def _measure_files(
     system: System, references: Sequence[Reference], rate: int, problems: Problems
 ) -> dict[Reference, _Measures]:
-    """Return the measures of each file that can be read, and add to `problems`."""
+    """Measure the increments of each readable file, and report any faults to `problems`."""
     measured = {}
     for file in progress_bar(references, "file", system.name):
         try:
@@ -163,7 +166,7 @@ def _measure_files(
 
 
 def _measure(system: System, reference: Reference, rate: int) -> tuple[_Measures, list[str]]:
-    """Return one file's measures, and what looks wrong with its decodes."""
+    """Return the measures of one file's increments, and a message for each fault it shows."""
     decodes_of_unit = system._analysed_decodes()
     spectra = {unit: IncrementSpectra(rate) for unit in decodes_of_unit}
     problems = []

@@ -30,13 +30,15 @@ _UNSPACED = ("zh", "yue", "ja", "th", "lo", "my")
 
 
 class Passage(NamedTuple):
-    """A part of a reference that Whisper hears at once. The decodes are cut in the same places.
+    """A part of a reference, at most 30 s long, that Whisper transcribes in one pass.
+
+    The decodes are cut in the same places.
 
     Attributes:
         start: Its first sample, at 16 kHz.
         end: The sample after its last.
         language: Its language's code, such as "en".
-        text: What the model hears in the reference.
+        text: Whisper's transcript of this part of the reference.
         is_speech: Whether the model is confident that it holds speech.
     """
 
@@ -58,7 +60,7 @@ class Recogniser:
     Attributes:
         name: The `source`, which the report names.
         language: The code of the language that was set, or None.
-        version: What identifies the model's files and the language in the cache.
+        version: A cache key that identifies the model's files and the language.
 
     Raises:
         UserError: if the model cannot be downloaded or read, or does not know the language.
@@ -114,10 +116,10 @@ class Recogniser:
     def transcribe(
         self, decode: Block, reference: Block, rate: int, passages: Sequence[Passage]
     ) -> str:
-        """Transcribe a decode in the passages of its reference.
+        """Transcribe a decode, cut into the same passages as its reference.
 
-        Each passage is heard in the reference's language, so that a poor decode is not taken for
-        another one. A passage in which the decode is silent has no text.
+        Each passage is transcribed in the reference's language, so that a poor decode is not
+        taken for another language. A passage in which the decode is silent has no text.
 
         Args:
             decode: Mono audio [samples].
@@ -191,7 +193,7 @@ class Recogniser:
         return logits[0].log_softmax(-1).cpu()
 
     def _generate(self, encoded: Tensor, language: str, length: int) -> Tensor:
-        """Return the prompt and then the tokens of a passage that is `length` samples long."""
+        """Transcribe an `encoded` passage of `length` samples. Return its tokens, prompt first."""
         from transformers.modeling_outputs import BaseModelOutput
 
         room = self._model.config.max_target_positions - 8  # The prompt needs some positions.

@@ -13,13 +13,14 @@ from harp_dac.support.text import printable
 
 
 class _Decoding:
-    """A system's decode of one reference, while it is being read.
+    """A system's decode of one reference as a stream, with hooks that measure it as it is read.
 
     Subclasses measure what only their kind of system can, such as a model's codes.
 
     Attributes:
         blocks: The decode, as blocks [tiers, samples].
-        arrays: What is kept with the file's scores, for figures that pool a whole domain.
+        arrays: Arrays that are kept with the file's scores, such as the counts of a model's codes,
+            for figures that are computed over a whole domain.
         problems: What looks wrong with the decode, a sentence each.
         has_own_length: Whether its length can differ from the reference's by more than rounding.
     """
@@ -32,10 +33,16 @@ class _Decoding:
         self.problems: list[str] = []
 
     def observe(self, window: Window) -> None:
-        """Look at the next window. Channel 0 is the reference, and the others are the tiers."""
+        """Measure the next window of audio, in a subclass. By default this does nothing.
+
+        Channel 0 is the reference, and the others are the tiers.
+        """
 
     def scores(self, seconds: float) -> dict[str, list[float]]:
-        """Return further scores for each tier, once all `seconds` of the file were observed."""
+        """Return the metrics that only this kind of system has, each with a value for each tier.
+
+        It is called after the last window, with the length of the scored audio in `seconds`.
+        """
         return {}
 
 
@@ -48,7 +55,8 @@ class System(ABC):
     Attributes:
         name: What the results call it.
         source: Where it came from, such as the path of its weights.
-        pool: The name that it shares with the other seeds of its recipe, if there are any.
+        pool: The name that it shares with other runs of its recipe that differ only in their
+            random seed, or None. The report shows such runs as one system.
     """
 
     name: str
@@ -61,13 +69,16 @@ class System(ABC):
 
     @abstractmethod
     def fingerprint(self, reference: Reference) -> str:
-        """Return a cache key that changes whenever this system's decode of `reference` may."""
+        """Return a string that identifies how this system decodes `reference`.
+
+        Scores are cached under it, so it must change when the system does, as with new weights.
+        """
 
     @abstractmethod
     def decode(
         self, reference: Reference, rate: int, span: TimeSpan | None = None
     ) -> Iterator[Block]:
-        """Code a reference at every tier.
+        """Encode and decode a reference at every tier.
 
         Args:
             reference: The original audio.
@@ -79,11 +90,14 @@ class System(ABC):
         """
 
     def own_rate(self, reference: Reference) -> int | None:
-        """Return the sample rate that limits the bandwidth of the decode of `reference`, if any."""
+        """Return the sample rate in Hz at which the system decodes `reference`, before resampling.
+
+        Bands above its Nyquist frequency get no SNR. The default, None, sets no such limit.
+        """
         return None
 
     def origin(self) -> SystemOrigin:
-        """Return what a result file records of this system."""
+        """Return the system's name, source and pool, for summary.json and analysis.json."""
         return {"name": self.name, "source": printable(self.source), "pool": self.pool}
 
     # The next methods say what the system is made of.
@@ -107,11 +121,19 @@ class System(ABC):
     # The next methods serve `evaluate`, in the order in which it calls them.
 
     def _pair_with(self, references: Sequence[Reference]) -> list[tuple[str, str]]:
-        """Prepare for `references`. Return the name of each own file that is unused, and why."""
+        """Pair the system's files of decoded audio, if it has any, with the `references`.
+
+        Returns:
+            The name of each such file that will not be used, and the reason.
+        """
         return []
 
     def _begin_decoding(self, reference: Reference, rate: int) -> _Decoding:
-        """Begin the decode that is scored. Raise `UnreadableAudio` if there is none."""
+        """Return the decode of `reference` at `rate` Hz, as a stream for `evaluate` to score.
+
+        Raises:
+            UnreadableAudio: if the system has no decode of this reference.
+        """
         return _Decoding(self.decode(reference, rate))
 
     def _record_bitrates(  # noqa: B027
@@ -120,7 +142,10 @@ class System(ABC):
         """Set the tiers' bitrates from each file's `scores` and `seconds`, if they are variable."""
 
     def _code_scores(self, counts: NDArray) -> dict[str, list[float]]:
-        """Return each tier's scores for the uses of the codebooks' entries, [stages, entries]."""
+        """Return each tier's `entropy_kbps` and `codebook_usage`, if the system has codebooks.
+
+        `counts` [stages, entries] says how often each entry of each codebook was chosen.
+        """
         return {}
 
     # The next methods serve `analyze`, the report's pictures and listening tests.
@@ -130,7 +155,7 @@ class System(ABC):
         return False
 
     def _begin_analysis(self, reference: Reference, rate: int) -> _Decoding:
-        """Begin the decodes whose increments are measured. By default they are the tiers."""
+        """Return the stream of decodes that `analyze` measures: by default, one for each tier."""
         return self._begin_decoding(reference, rate)
 
     def _analysed_decodes(self) -> dict[Unit, list[int]]:
@@ -138,7 +163,7 @@ class System(ABC):
         return {"groups": [tier["tier"] for tier in self.tiers()]}
 
     def _bitrate_label(self, tier: int) -> str:
-        """Return what follows the system's name in a listening test's condition for `tier`."""
+        """Return the suffix, such as "7.8kbps", of the name of `tier` in a listening test."""
         return "given"
 
     def _is_checked_before_listening(self) -> bool:

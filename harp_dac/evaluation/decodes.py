@@ -62,7 +62,7 @@ class Decodes(System):
     def decode(
         self, reference: Reference, rate: int, span: TimeSpan | None = None
     ) -> Iterator[Block]:
-        """Read the decodes' files as far as the shortest goes. See `System.decode`."""
+        """Read each tier's file for `reference`, cut to the shortest. See `System.decode`."""
         streams: list[Iterable[Block]] = [t.decode(reference, rate, span) for t in self._tiers]
         return iter(functools.reduce(Stacked, streams))
 
@@ -92,7 +92,7 @@ class Decodes(System):
 
 
 def load_decodes(sources: Sequence[str]) -> list[Decodes]:
-    """Group folders of decoded audio into codecs.
+    """Make systems for `analyze` from audio that other codecs decoded at several bitrates.
 
     Args:
         sources: Each folder, list or pattern, as PATH or NAME=PATH. Those of one NAME are the

@@ -18,7 +18,7 @@ from harp_dac.support.outputs import Problems
 
 
 class Estimates(System):
-    """A system of one tier whose decodes are files.
+    """A system of one tier, given as audio files that another program decoded.
 
     Files are paired with the references by relative path, whatever their extension, until
     `choose_pairing` finds that another rule applies.
@@ -72,7 +72,7 @@ class Estimates(System):
             raise UnreadableAudio(f"its estimate {partner.name}: {cause}") from None
 
     def choose_pairing(self, references: Sequence[Reference]) -> None:
-        """Choose how the estimates are paired with these references.
+        """Choose the rule by which `partner` finds each reference's estimate from now on.
 
         - Two Kaldi lists are paired by key.
         - One file is paired with one file, whatever their names.
@@ -100,7 +100,7 @@ class Estimates(System):
                 self._pairing = by_key
 
     def meet(self, references: Sequence[Reference]) -> None:
-        """Call `choose_pairing`. This is its released name, which subclasses may override."""
+        """Call `choose_pairing`. `evaluate` uses this older name, which may be overridden."""
         self.choose_pairing(references)
 
     def unpaired(self, references: Sequence[Reference]) -> list[Reference]:
@@ -142,7 +142,10 @@ class Estimates(System):
 
 
 class _ExternalDecoding(_Decoding):
-    """Another program's decodes, which are checked for a time offset against the reference."""
+    """A stream of another program's decodes, which reports any that seem shifted in time.
+
+    An offset from the reference is added to `problems`, once for each tier. It is not corrected.
+    """
 
     def __init__(self, blocks: Iterator[Block], rate: int):
         super().__init__(blocks)
@@ -167,13 +170,13 @@ class _ExternalDecoding(_Decoding):
 def references_for(
     source: str | Path, systems: Sequence[System], output: Path, problems_file: str
 ) -> tuple[list[Reference], Problems]:
-    """List the references, and pair the systems' own files with them.
+    """List the references, and pair each system's files of decoded audio with them.
 
     Args:
         source: The original audio: a folder, a list, a pattern or a file.
         systems: The systems. Their own audio is never taken for a reference.
         output: The folder for the results, whose audio is left out too.
-        problems_file: The name of the CSV file of problems, which is begun in `output`.
+        problems_file: The name of the CSV file of problems, which is written anew in `output`.
 
     Returns:
         The references, and the problems so far: files that are unpaired or cannot be listed.
@@ -202,7 +205,11 @@ class _ByPath:
         return self._files.get(reference.relative, []) + self._files.get(_stem(reference), [])
 
     def partners(self, reference: Reference) -> list[Reference]:
-        """Return the candidates that fit best. Raise if they fit another reference as well."""
+        """Return the estimates whose names fit `reference` best.
+
+        Raises:
+            UnreadableAudio: if they could equally belong to another reference.
+        """
         if reference.relative in self._files:
             return self._files[reference.relative]
         found = self._files.get(_stem(reference), [])
@@ -216,7 +223,7 @@ class _ByPath:
 
 
 class _ByLabel:
-    """A pairing of the files to which the function `label` gives the same text."""
+    """A pairing of each reference with the estimates for which `label` returns the same string."""
 
     def __init__(
         self,
@@ -233,7 +240,11 @@ class _ByLabel:
         return self._files.get(self._label(reference), [])
 
     def partners(self, reference: Reference) -> list[Reference]:
-        """Return the candidates. Raise if another reference has the same label."""
+        """Return the estimates that have the label of `reference`.
+
+        Raises:
+            UnreadableAudio: if there are some, and another reference has that label too.
+        """
         found = self.candidates(reference)
         namesakes = self._references.get(self._label(reference), [])
         if found and len(namesakes) > 1:

@@ -29,13 +29,14 @@ def excerpts(
 ) -> Iterator[tuple[Reference, Block, list[Block]]]:
     """Cut an excerpt from the middle of each reference, and decode it with every system.
 
-    A reference is skipped if it is inaudible or under 0.25 s long, or if a system lacks it.
+    An excerpt starts at most 60 s into its file. A reference is skipped if its excerpt is inaudible
+    or under 0.25 s long, or if a system has no decode of it.
 
     Args:
         systems: The systems.
         references: The files, in the order in which they are tried.
         rate: The excerpts' sample rate in Hz.
-        seconds: Their greatest length.
+        seconds: The length of an excerpt, in seconds. A shorter file is used whole.
 
     Yields:
         The reference, its excerpt [samples], and each system's decodes [tiers, samples]. All
@@ -151,7 +152,7 @@ def write_audio(path: Path, samples: Block, rate: int) -> None:
 
 
 def _worst_first(results: Mapping[Reference, FileScores]) -> list[Reference]:
-    """Rank the files at the highest tier, by SI-SDR and by mel distance in turn."""
+    """Order the files from the worst at the highest tier, by SI-SDR and mel distance in turn."""
     defined = [file for file in results if math.isfinite(results[file].scores["si_sdr"][-1])]
     by_si_sdr = sorted(defined, key=lambda file: results[file].scores["si_sdr"][-1])
     by_mel = sorted(defined, key=lambda file: -results[file].scores["mel_distance"][-1])

@@ -23,7 +23,7 @@ if not TYPE_CHECKING:
 __all__ = ["CLIP_SECONDS", "Bandwidth", "Embedding", "kad", "load_embedding"]
 
 CLIP_SECONDS = 10
-"""The length of the longest clip that an `Embedding` is given by default."""
+"""The length of the longest clip that an `Embedding` is given by default, in seconds."""
 
 
 def _even_clips(samples: Block, rate: int) -> list[Block]:
@@ -33,15 +33,17 @@ def _even_clips(samples: Block, rate: int) -> list[Block]:
 
 @dataclass(frozen=True)
 class Embedding:
-    """A map from audio to the rows whose distributions KAD compares.
+    """A map from audio to embedding vectors, whose distributions KAD compares.
 
     Attributes:
-        name: It is reported with every score, because scores compare only under one embedding.
-        embed: `embed(samples, rate)` maps a mono clip [samples] to a vector, or to rows of them.
+        name: The name that is reported with every score, because KADs from different embeddings
+            cannot be compared.
+        embed: `embed(samples, rate)` maps a mono clip [samples] at `rate` Hz to one vector
+            [width], or to several [vectors, width].
         version: Results are cached by `name` and `version`. Change either when `embed` changes.
         clips: `clips(samples, rate)` cuts a recording into the clips that `embed` is given. By
             default they are of equal length, and at most `CLIP_SECONDS` long.
-        device: Where the kernel's sums are computed.
+        device: The torch device on which KAD is computed from the vectors.
     """
 
     name: str
@@ -51,7 +53,10 @@ class Embedding:
     device: str = "cpu"
 
     def rows(self, samples: Block, rate: int) -> list[NDArray[np.floating]]:
-        """Return the rows, each [width], of a whole mono recording [samples] at `rate` Hz."""
+        """Return the embedding vectors, each [width], of a mono recording [samples] at `rate` Hz.
+
+        They are those of all its clips, in order.
+        """
         rows: list[NDArray[np.floating]] = []
         for clip in self.clips(samples, rate):
             embedded = np.atleast_2d(np.asarray(self.embed(clip, rate)))
@@ -62,16 +67,19 @@ class Embedding:
 
 
 def kad(reference: ArrayLike, evaluated: ArrayLike, bandwidth: Bandwidth = "reference") -> float:
-    """Return 100 times the unbiased squared MMD under the kernel exp(-d^2 / 2 sigma^2).
+    """Return the Kernel Audio Distance between two sets of embedding vectors.
+
+    It is 100 times the unbiased estimate of their squared maximum mean discrepancy (MMD), under
+    the kernel exp(-d^2 / (2 sigma^2)) of the Euclidean distance d.
 
     Args:
-        reference: The rows [n, width] of the original audio.
-        evaluated: The rows [m, width] of the decoded audio.
+        reference: The embedding vectors [n, width] of the original audio.
+        evaluated: The embedding vectors [m, width] of the decoded audio.
         bandwidth: The set whose median pairwise distance is sigma. With "reference", all
             systems share one kernel. kadtk's code uses "evaluated".
 
     Returns:
-        The distance, which can be negative. It is NaN if a set has fewer than two rows, or if
+        The distance, which can be negative. It is NaN if a set has fewer than two vectors, or if
         sigma is zero.
     """
     reference_set = EmbeddingSet([np.asarray(reference, float)])
@@ -81,7 +89,7 @@ def kad(reference: ArrayLike, evaluated: ArrayLike, bandwidth: Bandwidth = "refe
 
 
 def load_embedding(source: str, device: str = "auto") -> Embedding:
-    """Load a Hugging Face CLAP, wav2vec2 or Whisper model, whose rows are made as in kadtk.
+    """Load a Hugging Face CLAP, wav2vec2 or Whisper model as an embedding for KAD, as in kadtk.
 
     Args:
         source: The model's hub name, or its folder.

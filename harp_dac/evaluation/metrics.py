@@ -107,7 +107,11 @@ class SignalScores:
             self._frame_counts[scale] += len(all_frames[own_frames])
 
     def results(self) -> dict[str, list[float]]:
-        """Return each metric's value for each decode. It is NaN where the reference is empty."""
+        """Return each metric's value for each decode, by the metric's name.
+
+        SI-SDR is NaN if the reference is silent, and a band's SNR if the reference has no energy
+        in that band. Both are in dB.
+        """
         sums = self._sums
         scores = {"si_sdr": measures.si_sdr_from_moments(sums["moments"])}
         for scale in _SCALES:

@@ -1,4 +1,4 @@
-"""Opus serves as a yardstick. It runs as libopus at variable bitrate, in mono and 20 ms frames."""
+"""Opus is offered for comparison. libopus runs at variable bitrate, in mono and 20 ms frames."""
 
 import functools
 import sys
@@ -23,14 +23,14 @@ _ALIGNED_ON = 30 * _RATE  # The samples at the start of a file from which the la
 
 
 class Opus(System):
-    """The Opus codec as a system.
+    """The Opus codec as a system, to score beside the models.
 
     Args:
         asked_kbps: The bitrates to ask libopus for. Each becomes a tier.
 
     Attributes:
         asked: Those bitrates, in rising order.
-        kbps: The tiers' bitrates. An evaluation replaces the asked ones with the measured ones.
+        kbps: The tiers' bitrates. They equal `asked` until `evaluate` sets the measured ones.
     """
 
     def __init__(self, asked_kbps: Sequence[float]):
@@ -57,13 +57,13 @@ class Opus(System):
         span: TimeSpan | None = None,
         bits: NDArray | None = None,
     ) -> Iterator[Block]:
-        """Code a reference at every bitrate, at the loudness at which a model would code it.
+        """Encode and decode a reference at every bitrate, at the loudness that a model is given.
 
         Args:
             reference: The original audio.
             rate: The sample rate of the result, in Hz.
             span: The start and length in seconds of the part to code; by default, all of it.
-            bits: Counters [tiers], to which the packets' sizes are added as the result is read.
+            bits: Counters [tiers], to which the packets' bits are added as the result is read.
 
         Returns:
             Blocks [tiers, samples] that are aligned with the reference and at its level.
@@ -107,9 +107,9 @@ class _OpusDecoding(_Decoding):
 
 
 def _lag(audio: Block, kbps: float) -> int:
-    """Return the samples by which the decode of `audio` [1, samples] is still late.
+    """Return how many samples the decode of `audio` [1, samples] lags beyond Opus's stated delay.
 
-    Opus's speech modes are a few samples off the delay that it states, which can cost 9 dB.
+    Opus's speech modes are a few samples off that delay, which can cost 9 dB.
     """
     early = _coded([audio], kbps, -_REACH, np.zeros(1))
     decode = np.concatenate(list(fitted(early, 1, audio.shape[1] + 2 * _REACH)), 1)

@@ -14,7 +14,7 @@ from harp_dac.method.mel import MelPower
 
 
 class IncrementSpectra:
-    """An accumulator of the spectra of a series of increments.
+    """An accumulator of the spectrum of each increment: what a decode adds to the one below it.
 
     Args:
         rate: The decodes' sample rate in Hz.
@@ -44,13 +44,13 @@ class IncrementSpectra:
         self._moments += torch.stack([measures.signal_moments(own[n], own[0]) for n in channels])
 
     def results(self) -> dict[str, list[float]]:
-        """Return these measures, each with a value for every increment.
+        """Return these measures, each with a value for every increment, or NaN for a silent input.
 
         - `centroid` and `spread` are the mean and standard deviation of its energy on the mel
           axis, which runs from 0 to 1.
         - `share_bass` and so on divide its energy among the four bands.
-        - `level_db` is its energy relative to the reference's.
-        - `si_sdr` is that of the decode which ends with it.
+        - `level_db` is its energy relative to the reference's, in dB.
+        - `si_sdr` is the SI-SDR in dB of the whole decode, up to and including this increment.
         """
         band_energy = torch.as_tensor(self._band_energy)
         total = band_energy.sum(1)

@@ -33,7 +33,7 @@ _LONGEST_SECONDS = {"pesq": 19}
 
 
 def score(name: str, reference: Block, estimate: Block, rate: int) -> float:
-    """Score one estimate in this process.
+    """Compute one perceptual metric of a decode, in this process and not in a `Worker`.
 
     Args:
         name: A key of `METRICS`.

@@ -42,7 +42,10 @@ def pools_of(systems: Sequence[System]) -> dict[str, list[System]]:
 
 
 def pool_problems(pools: dict[str, list[System]]) -> Iterator[tuple[str, str]]:
-    """Yield the name of each of the `pools` whose runs differ in more than their seeds, and how."""
+    """Yield a name and a warning for each pool whose runs differ in more than their random seeds.
+
+    The training steps and the configs are compared. Keys such as `save_path` may differ.
+    """
     for name, members in pools.items():
         if len(members) == 1:
             continue

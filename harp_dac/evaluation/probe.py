@@ -19,15 +19,19 @@ _WORST_DB = -60.0  # A partial that is lost counts as this far down.
 
 @dataclass(frozen=True)
 class Probe:
-    """The harmonic probe's settings. Partial n of a tone has an amplitude of 1/n.
+    """The settings of the paper's harmonic probe, which `analyze` runs on each model.
+
+    The probe encodes and decodes synthetic harmonic tones, and measures the errors in the phases
+    and the amplitudes of their partials. Each tone has a random fundamental frequency, and the
+    amplitude of its partial n is proportional to 1/n.
 
     Attributes:
-        tones: The number of tones.
+        tones: The number of tones. With 0, `analyze` skips the probe.
         lowest_f0: The lowest fundamental frequency in Hz.
         highest_f0: The highest fundamental frequency in Hz.
         overtones: The number of partials above the fundamental. Those near or above the Nyquist
             frequency are left out.
-        seconds: The length of a tone.
+        seconds: The length of a tone, in seconds.
         seed: The random seed of the fundamentals and the phases.
     """
 
@@ -53,7 +57,10 @@ class Probe:
             advance: A function that is called after each tone, as for a progress bar.
 
         Returns:
-            For each of the `CONDITIONS`, the "phase_coherence" and the "amplitude_rmse_db".
+            Two measures for tones with "aligned" phases, and again for those with "random" ones,
+            each as a mean and a standard deviation over the tones. "phase_coherence" runs from 0
+            to 1, and is 1 if all partials have the same phase error. "amplitude_rmse_db" is the
+            root mean square of the partials' errors in level, in dB.
         """
         rate = codec.groups.sample_rate
         rng = np.random.default_rng(self.seed)
@@ -106,7 +113,7 @@ def _phase_coherence(ratios: NDArray[np.complex128]) -> float:
 
 
 def _amplitude_rmse_db(ratios: NDArray[np.complex128]) -> float:
-    """Return the root mean square of the partials' errors in level."""
+    """Return the root mean square of the partials' errors in level, in dB."""
     decibels = np.maximum(20 * np.log10(np.maximum(np.abs(ratios), 1e-30)), _WORST_DB)
     return math.sqrt(np.mean(decibels**2))
 

@@ -52,7 +52,7 @@ _OUR_AUDIO = {
 
 @dataclass(frozen=True)
 class Reference(Item):
-    """A recording, or a segment of one.
+    """An original recording, or a segment of one, against which decodes are scored.
 
     Attributes:
         channel: The channel that is read, or None for the mean of all.
@@ -89,9 +89,11 @@ class Reference(Item):
             return file.frames / file.rate
 
     def transcript(self) -> str | None:
-        """Return its list's transcript, or else LibriTTS's beside the file, or else None.
+        """Return the recording's transcript, or None if it has none.
 
-        An empty transcript counts as none, because manifests use that for unlabelled audio.
+        It comes from the list that named the recording, or else from a file NAME.normalized.txt
+        beside it, as in LibriTTS. An empty transcript counts as none, because manifests use that
+        for unlabelled audio.
 
         Raises:
             UserError: if the transcript is not Unicode text.
@@ -132,7 +134,7 @@ class Reference(Item):
         return [replace(self, channel=channel) for channel in audible_channels(energies).tolist()]
 
     def stamp(self) -> str:
-        """Return a cache key that changes whenever the audio may.
+        """Return a string that identifies this audio's content, for use in cache keys.
 
         For a file, it is the path, size and date. For a user's data source, it hashes the samples.
         """
@@ -148,7 +150,9 @@ class Reference(Item):
 def find_references(
     source: str, without: Path | None = None, others: Sequence[str] = ()
 ) -> tuple[list[Reference], list[Skipped]]:
-    """List audio as references. The audio that our own commands wrote is left out.
+    """List the audio in `source` as references.
+
+    In a folder, the excerpts that `evaluate`, `analyze` and `listen` wrote are left out.
 
     Args:
         source: A folder, a list, a pattern or a file.
@@ -191,7 +195,10 @@ def find_references(
 
 
 def spread_over_domains(references: Sequence[Reference]) -> list[Reference]:
-    """Reorder `references` so that the domains take turns: each one's first file, and so on."""
+    """Return `references` in an order in which the domains take turns.
+
+    Each domain's first file comes first, then each one's second, and so on.
+    """
     by_turn: dict[int, list[Reference]] = defaultdict(list)
     turns_taken: Counter[str] = Counter()
     for reference in references:

@@ -59,18 +59,22 @@ def evaluate(
 
     Args:
         reference: The original audio: a folder, a list, a pattern or a file.
-        systems: What is compared, as from `load_systems`.
+        systems: The codecs to compare, such as those from `load_systems`.
         output: The folder for metrics.csv, summary.json and problems.csv.
-        metrics: The `perceptual.METRICS` to add to those that are always computed.
-        embedding: Adds KAD in this embedding, as from `load_embedding`.
-        kad_bandwidth: The set whose median distance is the width of KAD's kernel.
-        sample_rate: The rate in Hz at which audio is compared. By default it is the highest
-            model's, or each reference's own if no system is a model.
+        metrics: Which of "stoi", "pesq", "visqol" and "visqol_speech" to compute. SI-SDR, the mel
+            and STFT distances and the bands' SNRs are always computed.
+        embedding: An embedding, as from `load_embedding`. If it is given, the Kernel Audio
+            Distance (KAD) is computed too.
+        kad_bandwidth: The set of embedding vectors, "reference" or "evaluated", whose median
+            pairwise distance is the width of KAD's kernel.
+        sample_rate: The rate in Hz at which audio is compared. By default it is the highest of
+            the models' rates, or each reference's own if no system is a model.
         examples: The number of excerpts for the report's players, and of each system's worst files.
         cache: The folder that keeps each file's result; by default `output / "cache"`.
-        baseline: The system that the others are compared with; by default the first.
-        command: The command line, for the record.
-        recogniser: Adds the word error rate under this model.
+        baseline: The name of the system or pool that the others are compared with; by default
+            the first.
+        command: The command line to record in summary.json, if there is one.
+        recogniser: A speech recogniser. If it is given, the word error rate is computed too.
 
     Returns:
         The content of summary.json.

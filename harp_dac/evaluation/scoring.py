@@ -38,7 +38,7 @@ _ROUNDING = 2  # Resampling may change a length by this many samples.
 
 @dataclass(frozen=True)
 class Settings:
-    """What is measured, and how.
+    """The settings with which a file is scored: the sample rate and the optional metrics.
 
     Attributes:
         rate: The sample rate in Hz at which the reference and the decode are compared.
@@ -61,12 +61,13 @@ class FileScores:
     """One system's result on one file.
 
     Attributes:
-        seconds: The length that was scored.
+        seconds: The length of the audio that was scored, in seconds.
         scores: For each metric, a value for each tier. It is NaN where it is undefined. Under
             "silent_share" is the share of the reference's sound that the decode leaves silent.
         problems: What looks wrong, a sentence each.
-        arrays: "codes" counts each entry's uses [stages, entries]. "embeddings" holds the rows
-            [1 + tiers, rows, width] of the reference and of each tier.
+        arrays: For a model, "codes" counts the uses of each codebook entry [stages, entries]. For
+            KAD, "embeddings" holds the embedding vectors [1 + tiers, vectors, width] of the
+            reference and then of each tier.
         transcripts: The texts behind the word error rate, if the file has words.
         is_final: False if something failed that may work the next time. It is then not cached.
     """
@@ -80,16 +81,20 @@ class FileScores:
 
 
 def segment_size(rate: int) -> int:
-    """Return a segment's length in samples at `rate` Hz. It is a multiple of every STFT's hop."""
+    """Return the length in samples at `rate` Hz of the segments in which a long file is scored.
+
+    It is `SEGMENT_SECONDS`, rounded up to a multiple of every STFT's hop.
+    """
     return math.ceil(SEGMENT_SECONDS * rate / CONTEXT) * CONTEXT
 
 
 def cached_scores(
     system: System, reference: Reference, settings: Settings, cache: Path
 ) -> FileScores:
-    """Return the cached result for these files and settings, or else score them and cache it.
+    """Return what `score_file` gives for these arguments, from the folder `cache` if it is there.
 
-    The arguments, the result and the errors are those of `score_file`.
+    A new result is stored there, unless something failed that may work the next time. The errors
+    are those of `score_file`.
     """
     key: tuple[object, ...] = (reference.stamp(), system.fingerprint(reference))
     key += (settings.rate, settings.perceptual)
@@ -119,7 +124,7 @@ def score_file(
     Args:
         system: The codec.
         reference: The original audio.
-        settings: What is measured.
+        settings: The sample rate and the optional metrics.
         cache: A folder that keeps the reference's embeddings and transcript for other systems.
 
     Returns:
@@ -245,7 +250,7 @@ def _silence_problems(shares: list[float]) -> list[str]:
 
 
 def _mean_of_channels(parts: list[FileScores]) -> FileScores:
-    """Join the results of a file whose channels were scored one by one."""
+    """Average the results of a file's channels, which were scored one by one, into one result."""
     first = parts[0]
     scores = {
         name: _column_means([part.scores[name] for part in parts], [1] * len(parts))

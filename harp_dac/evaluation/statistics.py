@@ -14,11 +14,11 @@ RESAMPLES = 2000
 
 
 def describe(values: ArrayLike, weights: ArrayLike | None = None) -> Statistic:
-    """Summarise one value for each file.
+    """Return the mean of a metric over the files, with its bootstrap confidence interval.
 
     Args:
-        values: [files], with NaN where the value is undefined.
-        weights: [files], if the mean is weighted, as the word error rate is by words.
+        values: Each file's value [files], with NaN where it is undefined.
+        weights: Each file's weight [files], such as its number of words, or None for equal ones.
 
     Returns:
         The `mean` of the defined values, and the ends `low` and `high` of its 95% interval,
@@ -60,8 +60,8 @@ def _mean(*values_and_weights: NDArray, axis: int = -1) -> NDArray:
 def seed_margin(first: Sequence[float], second: Sequence[float]) -> float:
     """Return half the width of the 95% t interval of a difference between two means over seeds.
 
-    Each argument holds one recipe's score for each seed. Both share one variance, so one of
-    them may be a single run.
+    Each argument holds one recipe's score for each random seed. The two are assumed to have equal
+    variances, so one of them may be a single run. The result is 0 if the interval is undefined.
     """
     with warnings.catch_warnings(action="ignore"):
         interval = stats.ttest_ind(first, second).confidence_interval()

@@ -1,4 +1,4 @@
-"""Each file's scores are summarised here as each domain's means and paired differences."""
+"""This module turns the files' scores into each domain's means and paired differences."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -77,7 +77,11 @@ class Results:
         self._code_counts: dict[tuple[str, str], NDArray] = {}  # By system and domain.
 
     def add(self, system: System, reference: Reference, scores: FileScores) -> None:
-        """Record the `scores` of one `system` on one `reference`."""
+        """Record the `scores` of one `system` on one `reference`.
+
+        Once every system has scores for this reference, their counts of codes are removed from
+        them and added to the domains' totals.
+        """
         self.files[system.name][reference] = scores
         if not self._is_common(reference):
             return
@@ -96,11 +100,14 @@ class Results:
     def by_domain(
         self, settings: Settings, bandwidth: Bandwidth, baseline: str | None = None
     ) -> dict[str, Domain]:
-        """Summarise the scores. Systems of variable bitrate also get their measured bitrates.
+        """Return each domain's mean scores, and the paired differences between its systems.
+
+        This also sets the tiers of a system of variable bitrate, such as Opus, to the bitrates
+        that were measured.
 
         Args:
             settings: What the files were scored with.
-            bandwidth: The set that gives the width of KAD's kernel.
+            bandwidth: The set whose median pairwise distance is the width of KAD's kernel.
             baseline: The system or pool that differences are taken from; by default the first.
 
         Returns:
@@ -143,7 +150,10 @@ class Results:
     def _compare(
         self, pools: list[_Pool], baseline: str, domain: str, table: DomainScores | None
     ) -> Comparison:
-        """Return the pools' scores and differences. `table` is None if no file is common."""
+        """Return the scores of each pool's tiers in a domain, and every two pools' differences.
+
+        Both are empty if `table` is None, which means that no file was scored for every system.
+        """
         if table is None:
             return {"scores": [], "differences": []}
         scores = []

@@ -41,8 +41,10 @@ class Checkpoint(System):
         source: The path or name that the weights were given by.
         codec: The model, ready to code.
         digest: The SHA-256 of its weights.
-        notes: What training recorded beside the weights, such as the step.
-        chunk_seconds: The audio that is coded at a time. It bounds memory, and changes no result.
+        notes: The metadata that training saved with the weights, such as the step.
+        chunk_seconds: The length of the chunks in which a file is coded, in seconds. Shorter ones
+            need less memory. It changes the results only through rounding, which can change a
+            code where two codebook entries are almost equally near.
     """
 
     name: str
@@ -61,7 +63,10 @@ class Checkpoint(System):
         ]
 
     def fingerprint(self, reference: Reference) -> str:
-        """Return the weights' hash and the tiers' numbers of codebooks."""
+        """Return the weights' hash and the tiers' numbers of codebooks, as a key for cached scores.
+
+        `chunk_seconds` is not part of it, so scores are reused when only that changes.
+        """
         return f"{self.digest}:{self.codec.groups.tiers}"
 
     def decode(
@@ -98,7 +103,7 @@ class Checkpoint(System):
         return self.codec.groups.sample_rate
 
     def origin(self) -> SystemOrigin:
-        """Return what a result file records of this model, with its hash, step and bands."""
+        """Return `System.origin` with the weights' hash, the training step and the band centres."""
         return {
             **super().origin(),
             "sha256": self.digest,
@@ -198,15 +203,17 @@ def load_systems(
     chunk_seconds: float = CHUNK_SECONDS,
     bitrates: Mapping[str, float] | None = None,
 ) -> list[System]:
-    """Load the systems that a command's arguments name.
+    """Load models, and other codecs' decoded audio, as systems for `evaluate` or `analyze`.
 
     Args:
         weights: Files of weights, run folders or released models, each as PATH or NAME=PATH.
-            Those that are given one NAME are seeds of a recipe, and form a pool.
-        estimates: Folders or lists of decoded audio, named in the same way.
+            Those that share a NAME count as one recipe with different random seeds: a pool.
+        estimates: Folders or lists of audio that other codecs decoded, named in the same way.
+            Each becomes a system of one tier.
         tiers: Each tier's number of codebooks; by default each model's own groups.
         device: "auto", "cpu" or "cuda".
-        chunk_seconds: The audio that a model codes at a time.
+        chunk_seconds: The length of the chunks in which a model codes a file, in seconds. Shorter
+            ones need less memory. It can change a code, but only through rounding.
         bitrates: The estimates' bitrates in kbps, by name.
 
     Returns:
@@ -240,7 +247,7 @@ def load_systems(
 def load_checkpoints(
     weights: Sequence[str], tiers: Sequence[int] | None = None, device: str = "auto"
 ) -> list[Checkpoint]:
-    """Load models alone. The arguments and the errors are those of `load_systems`."""
+    """Call `load_systems` with models only, and return them with the type `Checkpoint`."""
     return cast(list[Checkpoint], load_systems(weights, (), tiers, device))
 
 
