@@ -1,4 +1,7 @@
-"""The report opens with these: a table of each system beside the baseline, and a verdict on it."""
+"""This module makes the report's opening: its main table, and a sentence on each system.
+
+Both compare each system with the baseline. A *verdict* calls a difference "better" or "worse".
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
@@ -35,7 +38,7 @@ class _Row(NamedTuple):
 
 
 def pooled_comparison(summary: Summary, domain: str = "all") -> Comparison:
-    """Return the scores and differences of a `domain`, with each recipe's seeds as one system."""
+    """Return the scores and differences of a `domain`, with each pool of runs as one system."""
     results = summary["domains"][domain]
     return results.get("pooled", results)
 
@@ -146,7 +149,9 @@ def _wer_notes(asr: WerConditions) -> Iterator[str]:
 def verdicts(summary: Summary) -> Iterator[str]:
     """Yield a sentence for each system in `summary` that compares it with the baseline.
 
-    It is about the highest of those tiers whose bitrates best match one of the baseline's.
+    It gives the differences in SI-SDR and mel distance, and says of each whether it is better or
+    worse, or why that cannot be said. It uses the system's tier whose bitrate is nearest to one of
+    the baseline's, and the highest such tier if several are about equally near.
     """
     chosen: dict[str, Difference] = {}
     for _, row in _beside_the_baseline(summary, "all"):
@@ -171,7 +176,7 @@ def _at_bitrate(name: str, kbps: float | None) -> str:
 
 
 def _bitrate_gap(row: Difference) -> float:
-    """Return the relative difference of the two bitrates, or 0 if one is unknown."""
+    """Return the relative gap between the two bitrates in `row`, or 0 if one is unknown."""
     if not row["kbps"] or not row["baseline_kbps"]:
         return 0
     return abs(row["kbps"] / row["baseline_kbps"] - 1)

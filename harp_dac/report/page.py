@@ -81,7 +81,7 @@ def write_report(output: Path) -> Path:
 def _without_stale_systems(
     analysis: Analysis, summary: Summary
 ) -> tuple[Analysis | None, list[str]]:
-    """Drop each system that was analysed with other weights than it was scored with.
+    """Leave out of `analysis` each system whose weights differ from its namesake's in `summary`.
 
     Returns:
         The rest of the analysis, or None if no system remains, and the page's warnings.
@@ -125,7 +125,10 @@ def _read(path: Path) -> object:
 
 
 def _rate_quality_pictures(summary: Summary) -> dict[str, str]:
-    """Return each metric's plot by title. They are separate, so that they wrap on a phone."""
+    """Plot each metric against bitrate, and return the pictures' data URLs by the metric's title.
+
+    They are separate pictures, so that they wrap on a phone.
+    """
     scores = answer.pooled_comparison(summary)["scores"]
     pictures = {}
     for name in tables.measured(scores):
@@ -137,7 +140,7 @@ def _rate_quality_pictures(summary: Summary) -> dict[str, str]:
 
 
 def _centroids_picture(summary: Summary | None, analysis: Analysis | None) -> str | None:
-    """Plot each system's measured centroids and learned centres, if any system has centroids."""
+    """Return the data URL of a plot of centroids and learned centres, or None without centroids."""
     curves: dict[str, tuple[list[float], list[float]]] = {}
 
     def add(system: SystemOrigin, centroids: list[Statistic], rate: int) -> None:

@@ -25,10 +25,11 @@ class Statistic(TypedDict):
         high: The interval's upper end, or None if there are too few values.
         n: The number of files on which the value is defined.
         undefined: The number of the other files.
-        seed_sd: For a pool of seeds, the standard deviation of the seeds' means.
+        seed_sd: For a pool of runs with different random seeds, the standard deviation of the
+            runs' means.
         seed_margin: For a difference that involves a pool, half the width of the 95% t interval
             over the seeds.
-        uncapped: For the word error rate, the rate if a file may have more errors than words.
+        uncapped: For the word error rate, its value without the cap of 1 on each file's rate.
     """
 
     mean: float | None
@@ -60,7 +61,7 @@ class LearnedCentre(TypedDict):
 
     Attributes:
         centre: Its place on the mel axis, from 0 to 1.
-        hz: Its frequency.
+        hz: Its frequency in Hz.
     """
 
     centre: float
@@ -88,7 +89,7 @@ class SystemOrigin(TypedDict):
 
 
 class Provenance(TypedDict):
-    """What a result file was made from.
+    """The references, software and command from which summary.json or analysis.json was made.
 
     Attributes:
         reference: The references, as they were given.
@@ -104,7 +105,7 @@ class Provenance(TypedDict):
 
 
 class SystemExample(TypedDict):
-    """One system's decodes of an example. Paths are relative to the output folder.
+    """One system's decodes of an `Example`. Paths are relative to the output folder.
 
     Attributes:
         name: The system's name.
@@ -208,7 +209,8 @@ class Comparison(TypedDict):
 
     Attributes:
         scores: An entry for each system and tier.
-        differences: The entries for every two systems, at their nearest bitrates.
+        differences: For every two systems, each tier of one minus the other's tier of the nearest
+            bitrate, or minus each of the other's tiers if a bitrate is unknown.
     """
 
     scores: list[TierScores]
@@ -237,7 +239,7 @@ class WerConditions(TypedDict):
 
 
 class Domain(Comparison):
-    """One domain's results, in which each seed of a pool is a system of its own.
+    """One domain's results. In `scores` and `differences`, each run of a pool stands alone.
 
     Attributes:
         files: The number of references in the domain.
@@ -269,11 +271,11 @@ class WorstFile(TypedDict):
 
 
 class WorstFiles(TypedDict):
-    """A system's worst files.
+    """The files on which a system's highest tier has the worst SI-SDR or mel distance.
 
     Attributes:
         name: The system's name.
-        files: The files, worst first.
+        files: The files, worst first, chosen by the two metrics in turn.
     """
 
     name: str
@@ -318,7 +320,7 @@ class Summary(Provenance):
     Attributes:
         format_version: The version of this format.
         harp_dac: The version of harp-dac that wrote it.
-        seconds: The length of the audio that was scored.
+        seconds: The total length of the audio that was scored for every system, in seconds.
         sample_rate: The highest rate in Hz at which a file was compared.
         sample_rates: All such rates, in rising order.
         baseline: The name of the system or pool that the report compares the others with.
@@ -361,7 +363,8 @@ ProbeResults = dict[str, dict[str, ToneStatistic]]
 ("phase_coherence" or "amplitude_rmse_db")."""
 
 Increment = dict[str, Statistic]
-"""One increment's measures, under the names that `IncrementSpectra.results` gives them."""
+"""One increment's measures by name, such as "centroid", "spread", "level_db" and "share_bass".
+`IncrementSpectra.results` defines them all."""
 
 
 class AnalysedSystem(SystemOrigin):
@@ -369,8 +372,8 @@ class AnalysedSystem(SystemOrigin):
 
     Attributes:
         sample_rate: The rate in Hz at which it was measured.
-        stages: What each RVQ stage adds. The list is empty unless the system is a model.
-        groups: What each tier adds.
+        stages: The measures of each RVQ stage's increment. It is empty unless this is a model.
+        groups: The measures of each tier's increment.
         probe: The harmonic probe's results, if it was run.
     """
 
@@ -385,7 +388,7 @@ class Analysis(Provenance):
 
     Attributes:
         format_version: The version of this format.
-        probe: The fields of the `Probe`.
+        probe: The harmonic probe's settings, which are the fields of `Probe`.
         systems: The systems, in the order given.
         problems: The rows of analysis_problems.csv, each with `file`, `system` and `problem`.
         examples: The excerpts that the report plays.
@@ -399,7 +402,7 @@ class Analysis(Provenance):
 
 
 class ExcludedListener(TypedDict):
-    """A listener whom screening left out.
+    """A MUSHRA listener who was left out for misjudging the hidden reference or an anchor.
 
     Attributes:
         listener: The listener's identifier in the file of ratings.

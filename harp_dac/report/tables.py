@@ -55,7 +55,8 @@ EMPTY = "-"
 """What a cell shows in place of an undefined value."""
 
 FEWEST_FILES = 20
-"""The number of files that a verdict needs. On fewer, a bootstrap interval is too narrow."""
+"""The fewest files on which a difference is called better or worse. On fewer, a bootstrap
+interval is too narrow."""
 
 _ALIKE_KBPS = 1.1  # A verdict needs two bitrates whose ratio is at most this.
 
@@ -159,7 +160,10 @@ def differences(summary: Summary, domain: str) -> Table:
 
 
 def difference(row: Difference, metric: str) -> Cell:
-    """Return the cell of one `metric` in a `row` of a summary's differences, with its verdict."""
+    """Return the cell that shows the mean difference of one `metric` in `row`.
+
+    It is marked "better" or "worse" unless `why_no_verdict` gives a reason not to.
+    """
     values = row["metrics"][metric]
     column = METRICS[metric]
     cell = mean_cell(values, column.decimals, "+")
@@ -172,7 +176,11 @@ def difference(row: Difference, metric: str) -> Cell:
 
 
 def why_no_verdict(row: Difference, metric: str) -> str | None:
-    """Return why the difference of a `metric` in `row` gets no verdict, or None if it gets one."""
+    """Return why a difference in `metric` cannot be called better or worse, or None if it can.
+
+    It can if it is measured on at least `FEWEST_FILES` files, at bitrates within 10% of each other
+    or unknown, if its 95% interval excludes zero, and if it exceeds any margin over random seeds.
+    """
     values = row["metrics"][metric]
     mean = values["mean"]
     low = values["low"]
@@ -191,7 +199,7 @@ def why_no_verdict(row: Difference, metric: str) -> str | None:
 
 
 def increment_spectra(analysis: Analysis, unit: Unit) -> Table:
-    """Tabulate what each stage or each group adds to the decode.
+    """Tabulate the centroid, level and band shares of what each stage or group adds to a decode.
 
     Args:
         analysis: The content of analysis.json.
@@ -252,7 +260,7 @@ def _centre_cell(centres: list[LearnedCentre] | None, index: int) -> Cell:
 
 
 def harmonics(analysis: Analysis) -> Table:
-    """Tabulate the harmonic probe of each system in `analysis` that has one."""
+    """Tabulate the harmonic probe's phase coherence and amplitude error for each probed system."""
 
     def cell(values: ToneStatistic, decimals: int) -> Cell:
         mean = number_cell(values["mean"], decimals)
@@ -338,7 +346,7 @@ def number_cell(value: float | None, decimals: int) -> Cell:
 
 
 def mean_cell(values: Statistic | None, decimals: int, sign: str = "") -> Cell:
-    """Make the cell of a mean.
+    """Return a table cell that shows a mean, and its standard deviation over any random seeds.
 
     Args:
         values: The mean and its interval, or None.
