@@ -16,7 +16,7 @@ _SAME_AUDIO = 1e-4
 
 
 def publish(draft: Path, output: Path, config: Path, unrated: str) -> None:
-    """Copy the files of the folder `draft` to `output`, with the `config` last.
+    """Copy a listening test from the folder `draft` to `output`, with its `config` last.
 
     If `output` has that config already, only missing files are copied.
 
@@ -24,14 +24,15 @@ def publish(draft: Path, output: Path, config: Path, unrated: str) -> None:
         draft: The folder that holds the whole new test.
         output: The folder where the test belongs.
         config: The path of webMUSHRA's config within both folders.
-        unrated: The name of a file that may differ, because no rating depends on it.
+        unrated: The name of a file that may differ from the existing test's, such as the list of
+            problems, because no rating depends on it.
 
     Raises:
         UserError: if `output` holds another test of that name. Nothing is then written.
     """
     files = [path.relative_to(draft) for path in draft.rglob("*") if path.is_file()]
-    # The config goes last, so that a test that has one is whole. The key goes first, because a
-    # difference there tells the user most.
+    # The config goes last, so that a test that has one is whole. NAME-key.csv goes first, because
+    # a difference there tells the user most.
     files.sort(key=lambda file: (file == config, file.suffix != ".csv", file))
     if (output / config).exists():
         for file in files:

@@ -84,6 +84,9 @@ def score_test(ratings: Ratings, output: Path, screen: bool = True) -> MushraRes
 def screen_listeners(ratings: Ratings) -> dict[str, str]:
     """Find the listeners who rate the hidden reference too low, or the 7 kHz anchor too high.
 
+    A listener is named for rating the reference below 90, or the anchor above 90, in over 15% of
+    the trials. A high rating of the anchor is excused where over 25% of the listeners give one.
+
     Args:
         ratings: The ratings, as from `read_ratings`.
 
@@ -148,7 +151,10 @@ def _paired_tests(by_system: dict[str, _Scores]) -> list[PairedTest]:
 
 
 def _listeners_differences(system: _Scores, baseline: _Scores) -> list[float]:
-    """Return one mean difference for each listener, whose own ratings are not independent."""
+    """Return each listener's mean of `system` minus `baseline`, over the trials that have both.
+
+    One listener's ratings are not independent, so they count as a single observation.
+    """
     by_listener = defaultdict(list)
     for listener, trial in sorted(system.keys() & baseline.keys()):
         by_listener[listener].append(system[listener, trial] - baseline[listener, trial])

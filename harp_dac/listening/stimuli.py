@@ -56,13 +56,13 @@ def prepare_test(
 
     Args:
         reference: The original audio: a folder, a list, a pattern or a file.
-        systems: What is rated, as from `load_systems`.
+        systems: The codecs to rate, such as those from `load_systems`.
         output: The folder that gets `configs/` for webMUSHRA, and `NAME-key.csv`. That key says
             which system made each stimulus, so listeners must not see it.
         name: The name of the test, its config and its results.
         tiers: The tiers to test, counted from 1; by default the second and the last.
         n_items: How many recordings are used. They are spread over the domains.
-        seconds: The length of a stimulus.
+        seconds: The length of a stimulus, in seconds.
         seed: The random seed that chooses the recordings.
 
     Returns:
@@ -117,7 +117,10 @@ def prepare_test(
 
 
 class _Draft:
-    """A test's stimuli, pages and key, as they are made in a temporary `folder`."""
+    """A listening test that is being built in a temporary `folder`, before it is published.
+
+    It holds the stimuli, webMUSHRA's pages, and the key that says which system made each stimulus.
+    """
 
     def __init__(
         self, folder: Path, name: str, seed: int, systems: Sequence[System], tiers: Sequence[int]
@@ -131,7 +134,14 @@ class _Draft:
         self._key = [["trial", "file", "seconds", "condition", "system", "stimulus", "sha256"]]
 
     def add(self, item: int, file: Reference, original: Block, decodes: list[Block]) -> None:
-        """Add the pages of one excerpt [samples], given each system's decodes [tiers, samples]."""
+        """Write the stimuli of one excerpt, and add a page and the key's rows for each tier.
+
+        Args:
+            item: The excerpt's number in the test.
+            file: The recording that it was cut from.
+            original: The excerpt [samples].
+            decodes: Each system's decodes of it [tiers, samples].
+        """
         # All of an item's stimuli get one gain, since a codec's error in level is part of the test.
         gain = min(1.0, 10 ** ((_LOUDNESS - loudness(original, RATE)) / 20))
         ramp = np.minimum(np.arange(len(original)) / (_FADE_SECONDS * RATE), 1)
@@ -208,7 +218,11 @@ def _flag_faults(reference: Reference, systems: Sequence[System], problems: Prob
 def _longest_first(
     references: list[Reference], seconds: float, seed: int, problems: Problems
 ) -> list[Reference]:
-    """Order the files at random, with the domains in turn and those under `seconds` last."""
+    """Return the files in a random order in which the domains take turns.
+
+    Within a domain, files shorter than `seconds` come last, the longest of them first.
+    `references` is shuffled in place, and unreadable files are reported to `problems`.
+    """
 
     def shortfall(reference: Reference) -> float:
         try:
