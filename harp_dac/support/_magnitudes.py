@@ -13,12 +13,12 @@ def stft_magnitudes(audio: Tensor, window: Tensor, hop: int) -> Tensor:
     """Return what `torch.stft(...).abs()` gives, with frames before frequencies.
 
     Args:
-        audio: [batch, channels, samples].
-        window: [window length]. The length must be even, and a multiple of `hop`.
+        audio: The signals [batch, channels, samples].
+        window: The window function [samples]. Its length must be even, and a multiple of `hop`.
         hop: The number of samples between frames.
 
     Returns:
-        [batch, channels, frames, frequencies].
+        The magnitudes [batch, channels, frames, frequencies].
     """
     padded = nn.functional.pad(audio, (len(window) // 2,) * 2, "reflect")
     return _Magnitudes.apply(padded, window.to(audio.dtype), hop)

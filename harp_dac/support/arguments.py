@@ -26,7 +26,10 @@ class Parser(argparse.ArgumentParser):
 
     @classmethod
     def of_command(cls, docstring: str) -> "Parser":
-        """Return a parser for a module whose `docstring` reads "`its command`: what it does"."""
+        """Return a parser that takes its name and description from a command's module `docstring`.
+
+        The docstring must have the form "`python -m harp_dac.NAME`: what the command does".
+        """
         command, _, description = docstring.partition(": ")
         sentence = description[:1].upper() + description[1:]
         return cls(prog=command.strip("`"), description=sentence)
@@ -49,7 +52,7 @@ class Parser(argparse.ArgumentParser):
                 raise UserError(f"unknown flag {flag}.{suggestion(flag, known)}")
 
     def command(self, argv: list[str]) -> str:
-        """Return this command with the arguments `argv`, quoted for a shell."""
+        """Return the command line that runs this program with `argv`, quoted for a shell."""
         return f"{self.prog} {shlex.join(argv)}"
 
     def error(self, message: str) -> NoReturn:
@@ -93,7 +96,10 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 
 class _Import(argparse.Action):
-    """This action imports the user's code at once, so that its parts are registered."""
+    """The action of `--imports`. It imports the user's modules as soon as the flag is parsed.
+
+    The architectures and data sources that they register are then known to the command.
+    """
 
     def __call__(
         self,
@@ -155,7 +161,7 @@ def _shard(text: str) -> tuple[int, int]:
 
 
 def add_chunk_seconds(parser: argparse.ArgumentParser) -> None:
-    """Add `--chunk_seconds` to `parser`."""
+    """Add `--chunk_seconds`, the length of the chunks in which audio is coded, to `parser`."""
     parser.add_argument(
         "--chunk_seconds",
         type=at_least(0.1, float, 3600),
@@ -248,7 +254,8 @@ def add_systems(
         parser: The command's parser.
         estimates: Whether to add `--estimate`, by which a system can be audio that was decoded
             elsewhere.
-        needs_weights: Whether `--weights` is required. It never is with `estimates`.
+        needs_weights: Whether `--weights` is required. It is ignored if `estimates` is true, since
+            `--weights` is then optional.
     """
     add = parser.add_argument
     add(

@@ -6,14 +6,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 
 class Background:
-    """`Background` runs jobs in order on one thread. A later call raises any job's error."""
+    """A queue of jobs that run in order on one background thread.
+
+    If a job raises an exception, a later call of `do`, `wait` or `close` raises it again.
+    """
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1)
         self._jobs: deque[Future[object]] = deque()
 
     def do(self, job: Callable[[], object]) -> None:
-        """Queue `job`, and return at once. Raise the error of any job that has failed so far."""
+        """Queue `job` and return at once. If an earlier job has failed, raise its error instead."""
         while self._jobs and self._jobs[0].done():
             self._jobs.popleft().result()
         self._jobs.append(self._thread.submit(job))

@@ -41,7 +41,7 @@ def scoped_arguments(
         values: The values of the config's keys, by name.
         prefix: The prefix of the function's keys, or None if they have none.
         defaults: The default of each of the function's arguments.
-        scope: The scope in which the function would be called, or "" for none.
+        scope: The argbind scope in which it would be called, such as "train", or "" for none.
 
     Returns:
         The value of each argument in `defaults`.
@@ -85,7 +85,7 @@ class LossSignal(AudioSignal):
             **stft: The arguments of `AudioSignal.stft`.
 
         Returns:
-            [batch, channels, n_mels, frames].
+            The mel spectrogram [batch, channels, n_mels, frames].
         """
         if self._suits_fast_stft(stft):
             window_type = stft["window_type"] or self.stft_params.window_type
@@ -103,7 +103,7 @@ class LossSignal(AudioSignal):
         return super().stft(*args, **kwargs)
 
     def _suits_fast_stft(self, stft: Mapping[str, object]) -> bool:
-        """Return whether this is a call as DAC's mel loss makes it, on a CPU."""
+        """Return whether the audio is on a CPU, and `stft` is as DAC's mel loss passes it."""
         if stft.keys() != {"window_length", "hop_length", "window_type"}:
             return False
         hop = stft["hop_length"]

@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_CHECKS = 1.0
 @dataclass
 class _State:
     checked_at: float
-    free_seconds: float  # what `_free_seconds` returned then
+    free_seconds: float  # what `_free_seconds` returned at the last check
     max_threads: int | None = None  # torch's own number, read at the first check
     has_told_user: bool = False
 
@@ -37,7 +37,9 @@ def enable() -> None:
 def share() -> None:
     """Set torch's threads to the number of cores that were free since the last check.
 
-    Call this between pieces of work. It checks at most once a second, and only after `enable`.
+    It never uses more threads than torch had at the first check, and prints a note at the first
+    change. Call it between pieces of work, such as training steps. It checks at most once a second,
+    and does nothing unless `enable` was called.
     """
     if _state is None:
         return
@@ -67,7 +69,7 @@ def share() -> None:
 
 
 def _free_seconds() -> float:
-    """Return the total time that this process's cores have been idle, or working for it."""
+    """Return the seconds that this process's cores have spent idle or working for it, summed."""
     our_cores = {f"cpu{core}" for core in os.sched_getaffinity(0)}
     idle_ticks = 0
     for line in Path("/proc/stat").read_text().splitlines():

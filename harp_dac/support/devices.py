@@ -51,9 +51,9 @@ def count_gpus(name: str) -> int:
 
 
 def try_kernel(device: torch.device) -> None:
-    """Run one small kernel on `device`.
+    """Check that `device` works, by running one small kernel on it.
 
-    torch also lists a GPU that it has no kernels for, and one that another job holds.
+    A GPU that torch lists can still fail, if torch has no kernels for it or another job holds it.
 
     Raises:
         UserError: if the kernel fails. The message gives the likely remedy.

@@ -21,7 +21,10 @@ class UserError(Exception):
 
 
 def mark_as_users(module: str) -> None:
-    """Record that the module named `module`, with its submodules, is the user's own code."""
+    """Record that the module named `module`, with its submodules, is the user's own code.
+
+    `came_from_users_code` then recognises errors that pass through it, which keep their tracebacks.
+    """
     _USERS_MODULES.add(module)
 
 
@@ -48,7 +51,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 @contextmanager
 def writing_to(place: object) -> Iterator[None]:
-    """Make an `OSError` that names no file, such as that of a full disk, name the path `place`."""
+    """Within this context, an `OSError` that names no file is raised with `place` as its filename.
+
+    The message for a full disk, for example, then says which path was being written.
+    """
     try:
         yield
     except OSError as error:
@@ -58,10 +64,12 @@ def writing_to(place: object) -> Iterator[None]:
 
 
 def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
-    """Run a command as the program of this process, and exit with its status.
+    """Call a command's `main` with the command-line arguments, and exit with its status.
 
     A `UserError`, or an `OSError` outside the user's code, is reported in one line with status 1.
-    If the environment variable HARP_DAC_DEBUG is set, its traceback is printed too.
+    If the environment variable HARP_DAC_DEBUG is set, its traceback is printed too. Ctrl-C gives
+    status 130. This also hides some libraries' warnings for the whole process and, unless
+    OMP_NUM_THREADS is set, lets `cores.share` adjust torch's threads.
 
     Args:
         main: A function that takes the command line's arguments, and returns the exit status.

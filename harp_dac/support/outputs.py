@@ -93,7 +93,7 @@ def plain(value: object) -> object:
 def progress_bar(
     items: Iterable[object], unit: str, title: str | None = None, total: int | None = None
 ) -> tqdm:
-    """Wrap `items` in a progress bar, which is redrawn only every 30 seconds in a log file.
+    """Wrap `items` in a progress bar. If stderr is no terminal, it is redrawn only every 30 s.
 
     Args:
         items: What to iterate over.
@@ -123,7 +123,7 @@ class Problems:
         write_text(path, "file,system,problem\r\n")
 
     def add_skipped(self, skipped: Iterable["Skipped"], system: str = "") -> None:
-        """Report the files that a `Finder` has `skipped`, as problems of `system` if given."""
+        """Report the files that a listing of audio `skipped`, as problems of `system` if given."""
         for entry in skipped:
             self.add(entry.path, system, entry.cause)
 

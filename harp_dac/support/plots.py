@@ -61,7 +61,7 @@ def increments_figure(powers: NDArray, mel: MelAxis) -> Figure:
 
 
 def bands_figure(weights: NDArray, mel: MelAxis) -> Figure:
-    """Draw each group's band, from its `weights` [groups, mels] over the bins of `mel`."""
+    """Plot the band loss's `weights` [groups, mels] against frequency, a curve for each group."""
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
     for group, curve in enumerate(weights):

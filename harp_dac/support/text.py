@@ -1,4 +1,4 @@
-"""This module reads text files as people save them, and makes text safe to write to a CSV."""
+"""This module reads text and CSV files in varied encodings, and makes text safe for a CSV file."""
 
 import codecs
 import csv
@@ -70,7 +70,10 @@ def find_header(lines: Iterable[str], wanted: set[str]) -> tuple[list[str], str]
 
 
 def as_cell(text: str) -> str:
-    """Return `text` as a CSV cell, with a leading quote if a spreadsheet would run it."""
+    """Return `text` for a CSV cell, after an apostrophe if a spreadsheet might run it as a formula.
+
+    Text that already begins with an apostrophe gets another.
+    """
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
