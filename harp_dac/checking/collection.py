@@ -1,4 +1,4 @@
-"""This check estimates how much audio the run has, from a sample of its files."""
+"""This check estimates how much audio a run has and how much is unreadable, from a sample."""
 
 import numpy as np
 
@@ -9,15 +9,17 @@ from harp_dac.support.errors import UserError
 from harp_dac.training.collection import Listing, probe_sample
 from harp_dac.training.guards import is_refused
 
-_MEASURED_FILES = 200  # of each source, to estimate its duration
-_NAMED_FILES = 5  # of those that are unreadable
+_MEASURED_FILES = 200  # This many files of each source are opened, to estimate its duration.
+_NAMED_FILES = 5  # At most this many unreadable files are named.
 
 
 def collection(listing: Listing, run: RunSettings) -> str:
     """Describe the files in `listing`: their number, their duration, and any that are unreadable.
 
+    The duration and the unreadable files are found from a sample, and not from every file.
+
     Raises:
-        UserError: if more are unreadable than `run.max_skipped` allows.
+        UserError: if more of the sample is unreadable than `run.max_skipped` allows.
     """
     texts = []
     failed: list[Skipped] = []
@@ -39,7 +41,7 @@ def collection(listing: Listing, run: RunSettings) -> str:
 
 
 def _seconds(files: FileList) -> float:
-    """Estimate the total duration of `files` from an evenly spaced sample."""
+    """Estimate the total duration of `files` in seconds, from an evenly spaced sample."""
     indices = np.unique(np.linspace(0, len(files) - 1, _MEASURED_FILES).astype(int))
     total = 0.0
     for index in indices:

@@ -1,4 +1,7 @@
-"""This check compares a training step on the device with Algorithm 1 on stock modules."""
+"""This check compares the trainer's gradients with those of a plain reference implementation.
+
+The reference is the HARP paper's Algorithm 1, run line by line on unmodified `dac` modules.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -31,16 +34,18 @@ _Network = Callable[[Tensor], Tensor | list[Tensor]]
 
 
 def gradients(config: Config, device: torch.device) -> str:
-    """Compare a step's gradients on `device` with those of Algorithm 1 on stock modules in fp32.
+    """Check a training step's gradients on `device` against the paper's Algorithm 1 in fp32.
 
-    The step has the model and the arithmetic of `config`, under the paper's objective. Rounding
-    may move our gradients twice as far as it moves those of the stock modules.
+    The step runs on noise, with the networks and the precision of `config` and the recipe of
+    `_comparable`. Algorithm 1 runs on unmodified `dac` modules. A gradient's relative error may be
+    1% plus twice the error that the same precision causes in those modules, and at most 70%.
 
     Returns:
-        A line that gives each part's relative error.
+        A line that gives the relative error of the gradients of the encoder, the quantizer, the
+        decoder, the band parameters and the discriminator.
 
     Raises:
-        UserError: if an error is larger than that.
+        UserError: if an error is larger than is allowed.
     """
     config = _comparable(config)
     run = config.run
@@ -76,7 +81,11 @@ def gradients(config: Config, device: torch.device) -> str:
 
 
 def _comparable(config: Config) -> Config:
-    """Return the paper's recipe, with the model and the arithmetic of `config`."""
+    """Return the paper's recipe with the networks and precision of `config`, made easy to compare.
+
+    To keep rounding from dominating, a waveform loss replaces the mel loss, and each codebook has
+    two entries. The learning rate is 0.
+    """
     keys = {name: value for name, value in config.values.items() if name.startswith(_KEPT_KEYS)}
     paper = load_config(["--args.load", "conf/harp44k.yml"])
     lambdas = dict(paper.run.lambdas)
@@ -111,7 +120,7 @@ def _our_gradients(state: TrainState, audio: Tensor) -> Gradients:
 def _literal_gradients(
     config: Config, audio: Tensor, active: list[int], number_format: str, allow_tf32: bool
 ) -> Gradients:
-    """Return the gradients of Algorithm 1, for examples with `active` groups each."""
+    """Return the gradients of Algorithm 1. `active` is each example's number of active groups."""
     trainer = ReferenceTrainer(config, audio.device)
     model = trainer.generator
     for network in (model.encoder, model.decoder, *trainer.discriminator.discriminators):

@@ -42,7 +42,7 @@ def devices(world: World) -> str:
 
 
 def all_reduce(world: World) -> str:
-    """Sum one bucket of numbers over the processes of `world`, and say how long that took.
+    """Test an all-reduce of one gradient bucket's size, and return a line that gives its time.
 
     Raises:
         UserError: if the sum is wrong.
@@ -71,11 +71,12 @@ class _Counter(io.RawIOBase):
 
 
 def disk(state: TrainState, first_step: int) -> str:
-    """Compare the room that the run's checkpoints will need with the room that is free.
+    """Return a line that compares the disk space the run's checkpoints need with the free space.
 
     Args:
-        state: it must have taken a step, so that its optimisers have their moments.
-        first_step: the step at which the run would begin.
+        state: The run's state. It must have taken a step, so that the optimisers' moments count
+            towards a checkpoint's size.
+        first_step: The step at which the run would begin, which is 0 unless it resumes.
 
     Raises:
         UserError: if the folder cannot be written, or the checkpoints will not fit.

@@ -22,24 +22,26 @@ from harp_dac.training.world import World
 # A measurement ends after this time or this many calls, whichever comes first.
 _MOST_SECONDS = 15.0
 _MOST_CALLS = 10
-# The host is the limit if a step on clips of half the length takes this share of a step's time.
+# The host (the CPU that launches kernels) limits a step's speed, and not the GPU, if halving the
+# clips' length leaves at least this share of the step's time.
 _HOST_BOUND_SHARE = 0.85
 
 
 class Pace:
-    """Measures how fast a run goes. Call `step` first, since the other methods build on it.
+    """A timer of a run's training step, validation and data loader, which predicts its duration.
 
-    Each method returns its finding as a line of text. All processes must call it together.
+    Each method returns its finding as a line of text, and all processes must call it together.
+    Call `step` first, since the other methods build on it.
 
     Args:
-        state: the run's state. Measuring trains it, so throw it away afterwards.
-        world: the run's processes.
-        data: the excerpts of the scopes `train` and `val`.
+        state: The run's models and optimisers. Measuring trains them, so discard them afterwards.
+        world: The run's processes.
+        data: The training and validation datasets, under "train" and "val".
 
     Attributes:
-        first_step: the step at which the run would begin.
-        step_seconds: the time of a step, once `step` has measured it.
-        validation_seconds: the time of a whole validation, once `validation` has estimated it.
+        first_step: The step at which the run would begin.
+        step_seconds: The time of a training step, or NaN until `step` has measured it.
+        validation_seconds: The time of a whole validation, or NaN until `validation` is called.
     """
 
     def __init__(self, state: TrainState, world: World, data: dict[str, Excerpts]):
@@ -53,10 +55,13 @@ class Pace:
         self._is_on_gpu = world.device.type == "cuda"
 
     def step(self) -> str:
-        """Measure a training step's time and memory, and on a GPU say if the host holds it up.
+        """Measure a training step's time and peak memory, and set `step_seconds`.
+
+        On a GPU, the finding also says whether the GPU limits the speed, or the CPU that launches
+        its kernels.
 
         Raises:
-            UserError: if the step runs out of memory, or is not finite.
+            UserError: if the step runs out of memory, or a loss or gradient is not finite.
         """
         progress = self.state.progress
         progress.needs_seeding = False
@@ -77,7 +82,7 @@ class Pace:
         return f"{text}. {self._what_limits(audio)}" if self._is_on_gpu else text
 
     def validation(self) -> str:
-        """Measure one batch of validation, and estimate the time of all of it.
+        """Time one batch of validation, and set `validation_seconds` to the estimate for all.
 
         Raises:
             UserError: if the batch runs out of memory.
@@ -98,7 +103,7 @@ class Pace:
         """Measure the time that the loader takes for a batch.
 
         Raises:
-            UserError: if that is longer than a step.
+            UserError: if that is longer than a training step, which would then wait for data.
         """
         run = self.run
         indices = training_indices(self.state.progress.examples, run.batch_size, self.world)
@@ -140,9 +145,10 @@ class Pace:
             )
 
     def _what_limits(self, audio: Tensor) -> str:
-        """Say whether the GPU or the host sets a step's time.
+        """Return a sentence on whether the GPU or the host's CPU limits a training step's speed.
 
-        Shorter clips give the GPU less work, but the host has as many kernels to launch.
+        It times steps on clips of half the length. Those give the GPU less work, but the host has
+        as many kernels to launch.
         """
         halves = audio[..., : audio.shape[-1] // 2].contiguous()
         try:

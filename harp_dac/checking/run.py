@@ -54,7 +54,7 @@ class _Findings:
         return not failures
 
     def show(self, name: str, text: str, is_good: bool = True) -> None:
-        """Print a result that is already known."""
+        """Print the result `text` of the check `name` on rank 0, and record it if it failed."""
         if not is_good:
             self.failed.append(name)
         if self.world.is_main:
@@ -62,9 +62,10 @@ class _Findings:
 
 
 def check(config: Config, world: World) -> None:
-    """Print a line for each check of the run `config`, on the processes of `world`.
+    """Check whether the training run that `config` describes can work, and print each finding.
 
-    This reads the run's folder, and never writes to it.
+    The checks cover the software, the devices, the data, the gradients, the speed and the disk.
+    All processes of `world` must call this. It reads the run's folder, and never writes to it.
 
     Raises:
         UserError: if any check fails.
