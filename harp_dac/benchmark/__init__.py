@@ -1,1 +1,1 @@
-"""This package holds the measurements behind `harp_dac.bench`, and the references they use."""
+"""This package holds the benchmarks of `harp_dac.bench`, and their reference implementations."""

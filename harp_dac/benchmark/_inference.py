@@ -32,24 +32,28 @@ Results = dict[str, dict[str, float]]
 
 
 class _Arm(NamedTuple):
-    """One way to encode and decode."""
+    """One implementation under test, such as ONNX Runtime, as functions that encode and decode."""
 
     encode: Callable[[NDArray], NDArray]  # from [1, samples] to [1, codebooks, frames]
     decode: Callable[[NDArray], NDArray]  # and back
 
 
 def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Results:
-    """Time each way to encode and decode a clip, and compare its result with the stock model's.
+    """Time several implementations of DAC on a clip of noise, and compare their outputs.
+
+    They are the stock model, `Tokenizer` on the whole clip and streaming, and, where they are
+    installed, `transformers` and (on a CPU) ONNX Runtime.
 
     Args:
-        size: the model's size, `paper` or `small`.
+        size: The model's size, `paper` or `small`.
         device: `cpu` or `cuda`.
-        seconds: the length of the clip.
-        rounds: how many times each way runs.
+        seconds: The length of the clip, in seconds.
+        rounds: How many times each implementation runs.
 
     Returns:
-        For each way: the fastest round's `encode_seconds` and `decode_seconds`, their speed-up
-        over the stock model, the share of `equal_codes`, and the decode's `agreement_db`.
+        For each implementation: the fastest round's `encode_seconds` and `decode_seconds`, and
+        their speed-ups over the stock model. `equal_codes` is the share of its codes that equal the
+        stock model's, and `agreement_db` is the SNR of its decode against the stock model's.
     """
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "weights.pth")
@@ -75,7 +79,7 @@ def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Re
 
 
 def summary(results: Results) -> list[str]:
-    """Return the lines of a table of `results`, and of the comparisons that matter to a user."""
+    """Return lines to print: a table of `compare_inference`'s results, and sentences about them."""
     lines = [f"{'':13}{'encode':>18}{'decode':>18}  equal codes  agreement"]
     for name, own in results.items():
         times = (
@@ -114,7 +118,8 @@ def _measure(arms: dict[str, _Arm], audio: NDArray, hop: int, rounds: int) -> Re
     times: dict[tuple[str, str], float] = {}
     outputs: dict[tuple[str, str], NDArray] = {}
     for index in range(rounds):
-        # Rounds alternate their order. The model is first in the first, and gives all the codes.
+        # Rounds alternate their order. The stock model runs first of all, because every
+        # implementation decodes its codes.
         for name in reversed(arms) if index % 2 else arms:
             for action, call in arms[name]._asdict().items():
                 given = audio if action == "encode" else outputs["model", "encode"]
@@ -136,7 +141,7 @@ def _measure(arms: dict[str, _Arm], audio: NDArray, hop: int, rounds: int) -> Re
 
 
 def _agreement(found: NDArray, expected: NDArray) -> float:
-    """Return how far the difference between the signals lies below `expected`, in dB."""
+    """Return the SNR in dB of `found`, taking its difference from `expected` as the noise."""
     with np.errstate(divide="ignore"):
         return float(20 * np.log10(np.linalg.norm(expected) / np.linalg.norm(found - expected)))
 

@@ -38,7 +38,11 @@ def meta_as_gpu() -> Iterator[None]:
 
 
 def laid_out_by_cudnn(result: Tensor, x: Tensor, weight: Tensor) -> Tensor:
-    """Return a result of a convolution, with its channels innermost if `x` or `weight` has."""
+    """Return a convolution's meta `result` in the memory layout that cuDNN would give it.
+
+    That is channels-last if the input `x` or the `weight` is, and otherwise contiguous. A result
+    that is not a 4-D meta tensor is returned as it is.
+    """
     if result.dim() != 4 or not result.is_meta:
         return result
     is_innermost = torch.channels_last in map(suggest_memory_format, (x, weight))
@@ -47,7 +51,10 @@ def laid_out_by_cudnn(result: Tensor, x: Tensor, weight: Tensor) -> Tensor:
 
 
 class _Autocast(TorchFunctionMode):
-    """Casts the inputs of convolutions. Autocast changes no other operator in our networks."""
+    """A stand-in for autocast on meta tensors, which casts the inputs of convolutions.
+
+    Real autocast changes no other operator in our networks.
+    """
 
     def __torch_function__(
         self,

@@ -1,7 +1,8 @@
 """This module builds the training steps that are compared, on the same audio and dropout.
 
-An *arm* is one way to take a step: `stock` and `literal` are the references, and the others are
-our trainer with one of the shipped configs.
+An *arm* is one implementation of a training step. `stock` is DAC's own, and `literal` is the HARP
+paper's Algorithm 1 line by line; these two are the references. `dac`, `exact` and `sampled` are our
+trainer with dac44k.yml, harp44k.yml and harp44k-fast.yml.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,16 +34,17 @@ _DROPOUT = 0.5
 
 @dataclass(frozen=True)
 class Workload:
-    """The size of a step, and how it runs.
+    """The model, batch and device on which a training step is benchmarked.
 
     Attributes:
-        size: the model's size, `paper` or `small`.
-        batch_size: the number of clips.
-        duration: the length of a clip, in seconds.
-        groups: the number of RVQ groups.
+        size: The model's size, `paper` or `small`.
+        batch_size: The number of clips.
+        duration: The length of a clip, in seconds.
+        groups: The number of RVQ groups.
         device: `cpu`, `cuda` or `meta`.
-        precision: the number format of our arms. The references run in fp32, as DAC's configs do.
-        compile: the trainer's key of that name.
+        precision: The number format of our trainer. The reference steps, `stock` and `literal`,
+            run in fp32, as DAC's configs do.
+        compile: The value of the training key `compile`, or None to keep the config's.
     """
 
     size: str = "paper"
@@ -55,12 +57,14 @@ class Workload:
 
 
 def build_step(arm: str, load: Workload, round_index: int) -> Callable[[], object]:
-    """Return a function that takes one whole step: both networks, all losses, both optimisers.
+    """Return a function that takes one training step of the generator and the discriminator.
+
+    Every call trains on the same batch of noise, with the same group dropout.
 
     Args:
-        arm: a name in `harp_dac.bench.ARMS`.
-        load: the size of the step.
-        round_index: chooses the draw of group dropout, as in `typical_draws`.
+        arm: The implementation of the step, as a name in `harp_dac.bench.ARMS`.
+        load: The model, batch and device.
+        round_index: The benchmark's round, from which `typical_draws` chooses the group dropout.
     """
     config = _config_of(arm, load)
     device = torch.device(load.device)
@@ -82,16 +86,18 @@ def build_step(arm: str, load: Workload, round_index: int) -> Callable[[], objec
 
 
 def typical_draws(batch_size: int, n_groups: int, round_index: int) -> RandomChoices:
-    """Return the random choices of the first real step that has an average amount of work.
+    """Return the random choices, such as group dropout, of a training step of average cost.
 
-    The batch has the expected number of active groups, which is 3.5 an example for four groups.
-    Drawing the first group saves `sampled` a pass, so at most a quarter of its examples do.
+    It is the first step of a run with seed 0 that meets two conditions. Its batch has the expected
+    total of active groups, which is 3.5 an example for four groups. And of the examples on which
+    the arm `sampled` computes the band loss, at most a quarter draw the first group, since that
+    group saves a decoder pass.
 
     Args:
-        batch_size: the number of examples.
-        n_groups: the number of RVQ groups.
-        round_index: where the expected total is no whole number, successive rounds round it up
-            or down so that their mean is right.
+        batch_size: The number of examples.
+        n_groups: The number of RVQ groups.
+        round_index: The benchmark's round. If the expected total is not a whole number, successive
+            rounds take it up or down, so that their mean is right.
     """
     mean = (1 - _DROPOUT) * n_groups + _DROPOUT * (2 * n_groups + 1) / 3
     due = round(mean * batch_size * (round_index + 1)) - round(mean * batch_size * round_index)
@@ -127,5 +133,5 @@ def _with_stock_first(arms: Sequence[str]) -> list[str]:
 
 
 def _describe(load: Workload) -> dict[str, object]:
-    """Return the record of `load` that goes with a result."""
+    """Return the fields of `load` and torch's version, which a result records as its `setup`."""
     return asdict(load) | {"torch": str(torch.__version__)}

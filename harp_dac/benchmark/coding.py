@@ -16,13 +16,13 @@ from harp_dac.support.errors import UserError
 
 
 def compare_coding(source: str, size: str, device: str) -> dict[str, dict[str, float]]:
-    """Time each package's commands on some audio, and measure the files that they write.
+    """Time DAC's and our `encode` and `decode` commands, and measure the coded files' sizes.
 
     Both get the same random weights, and WAV copies, since stock `dac` skips other formats.
 
     Args:
-        source: a folder or a list of audio files.
-        size: the model's size, `paper` or `small`.
+        source: A folder or a list of audio files.
+        size: The model's size, `paper` or `small`.
         device: `cpu` or `cuda`.
 
     Returns:
@@ -64,7 +64,7 @@ def compare_coding(source: str, size: str, device: str) -> dict[str, dict[str, f
 
 
 def _copy_as_waves(source: str, folder: Path) -> dict[str, float]:
-    """Write the audio in `source` to `folder` as WAV files, and return how much there is."""
+    """Copy the audio in `source` to `folder` as WAV. Return its `files` and `channel_seconds`."""
     files = Finder().list_source(source)
     seconds = 0.0
     folder.mkdir()

@@ -20,7 +20,7 @@ _LISTED_OPERATORS = 16
 
 
 class _Counts(TypedDict):
-    """The means over the rounds. `Traffic` says what each count is."""
+    """The counted GPU cost of a step or a call, averaged over rounds. See `Traffic` for each."""
 
     bytes_ratio: float  # each ratio is to stock's count
     flops_ratio: float
@@ -34,18 +34,21 @@ class _Counts(TypedDict):
     host_to_device_bytes: float
     all_reduce_bytes: int
     waits: float
-    bytes_by_operator: dict[str, float]  # the largest
+    bytes_by_operator: dict[str, float]  # only the operators with the largest counts
     operations_by_operator: dict[str, float]
     setup: dict[str, object]
 
 
 def count_steps(arms: Sequence[str], load: Workload, rounds: int) -> dict[str, _Counts]:
-    """Count a training step of each arm on meta tensors, and compare it with the stock step.
+    """Count the memory traffic, FLOPs and operator calls that training steps would cost on a GPU.
+
+    The steps run on meta tensors, so no GPU is needed.
 
     Args:
-        arms: names in `harp_dac.bench.ARMS`. The stock step is always counted.
-        load: the size of the step. Its device is ignored.
-        rounds: the number of draws of group dropout to take the mean over.
+        arms: The implementations of the step, as names in `harp_dac.bench.ARMS`. Stock DAC's is
+            always counted.
+        load: The model and the batch. Its device is ignored.
+        rounds: The number of draws of group dropout to take the mean over.
 
     Returns:
         For each arm, its `bytes`, `flops`, `operations` and other counts, and their ratios to
@@ -60,12 +63,12 @@ def count_steps(arms: Sequence[str], load: Workload, rounds: int) -> dict[str, _
 
 
 def count_step(arm: str, load: Workload, round_index: int) -> Traffic:
-    """Return the counts for one step of `build_step(arm, load, round_index)`."""
+    """Return the counted GPU cost of one step of `build_step(arm, load, round_index)`."""
     return _count_second_call(build_step(arm, load, round_index))
 
 
 def _count_coding(size: str) -> dict[str, _Counts]:
-    """Count the encoding and decoding of one chunk of mono audio, by us and by the stock model."""
+    """Count the GPU cost of coding `CHUNK_SECONDS` of mono audio, for us and the stock model."""
     with torch.device("meta"):
         model = dac.DAC(**_WIDTHS[size])
     groups = StageGroups.for_model(model, [model.n_codebooks])
@@ -97,7 +100,10 @@ def _count_coding(size: str) -> dict[str, _Counts]:
 
 
 def _count_second_call(work: Callable[[], object]) -> Traffic:
-    """Count `work` after a first call, which fills caches and makes the optimisers' moments."""
+    """Call `work` twice, and return the counted GPU cost of the second call.
+
+    The first call fills caches and makes the optimisers' moments.
+    """
     for _ in range(2):
         traffic = Traffic()
         with fused_snakes(traffic), counting(traffic):
@@ -128,7 +134,7 @@ def _summary(rounds: list[Traffic], stock: list[Traffic], setup: dict[str, objec
 
 
 def _mean_totals(rounds: list[Traffic]) -> tuple[float, float, float, float]:
-    """Return the mean bytes, FLOPs, operations, and bytes with cuDNN's conversions."""
+    """Return the mean bytes, FLOPs, operations, and bytes including cuDNN's changes of layout."""
     return (
         mean(traffic.bytes.total() for traffic in rounds),
         mean(traffic.flops for traffic in rounds),

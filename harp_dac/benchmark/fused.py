@@ -58,7 +58,13 @@ def fused_snakes(traffic: Traffic) -> Iterator[None]:
 
 @functools.cache
 def scripted_passes() -> tuple[list[int], list[int]]:
-    """Return the passes of each kernel of DAC's Snake in training, forward and then backward."""
+    """Count the memory passes of the kernels into which TorchScript fuses DAC's Snake in training.
+
+    A pass is one read or one write of a tensor as large as Snake's input.
+
+    Returns:
+        The number of passes of each forward kernel, and that of each backward kernel.
+    """
     scripted = dac.nn.layers.snake
     x = torch.ones(_PROBE_SHAPE, requires_grad=True)
     alpha = torch.ones(1, _PROBE_SHAPE[1], 1, requires_grad=True)
@@ -78,7 +84,7 @@ def scripted_passes() -> tuple[list[int], list[int]]:
 
 @contextmanager
 def _fusing_on_the_cpu(scripted: torch.jit.ScriptFunction) -> Iterator[None]:
-    """Let TorchScript form the groups of operators on a CPU that it forms on a GPU."""
+    """Within this context, TorchScript fuses the same operators on a CPU as it would on a GPU."""
     could_fuse = torch._C._jit_can_fuse_on_cpu()
     needed_llvm = torch._C._jit_get_te_must_use_llvm_cpu()  # type: ignore[attr-defined]
     torch._C._jit_override_can_fuse_on_cpu(True)
@@ -93,7 +99,10 @@ def _fusing_on_the_cpu(scripted: torch.jit.ScriptFunction) -> Iterator[None]:
 
 
 class _UnfusedPasses(TorchDispatchMode):
-    """Appends to `passes` those of each operator that TorchScript leaves outside its kernels."""
+    """A dispatch mode that counts the operators which TorchScript leaves out of its fused kernels.
+
+    For each, it appends to `passes` the number of full-size tensors that it reads or writes.
+    """
 
     def __init__(self, passes: list[int]):
         super().__init__()
@@ -115,7 +124,7 @@ class _UnfusedPasses(TorchDispatchMode):
 
 
 def _fused_passes(graph: torch.Graph) -> list[int]:
-    """Return the passes of each fused group in a TorchScript `graph`."""
+    """Return how many full-size tensors each fused kernel of `graph` reads or writes."""
     passes = []
     for group in graph.findAllNodes("prim::TensorExprGroup"):  # type: ignore[attr-defined]
         values = [*group.g("Subgraph").inputs(), *group.outputs()]

@@ -20,13 +20,13 @@ _LONGEST_ROUND = 3.0  # seconds
 
 
 def compare_loaders(folder: str, duration: float) -> dict[str, dict[str, float]]:
-    """Time both loaders on the same files in the same order.
+    """Time our `ExcerptLoader` and audiotools' `AudioLoader` on the same files in the same order.
 
     Both look for excerpts above -40 LUFS.
 
     Args:
-        folder: where the audio is.
-        duration: the length of a clip, in seconds.
+        folder: The folder of audio files.
+        duration: The length of a clip, in seconds.
 
     Returns:
         For `stock` and `harp_dac`: `clips_per_second`, and its `speed_ratio` to stock's.

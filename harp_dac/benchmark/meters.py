@@ -27,7 +27,8 @@ class _Measurement(TypedDict):
 def measure_arm(arm: str, load: Workload, round_index: int, steps: int) -> _Measurement:
     """Warm up the step of `build_step(arm, load, round_index)`, and then time `steps` of them.
 
-    Call this in a new process, since it changes cuDNN's settings and reads the process's peak.
+    Call this in a new process, since it changes cuDNN's settings and reads the peak memory of the
+    whole process.
 
     Returns:
         Each step's `seconds`, and the `flops` and saved `activations` of `count_work`. `memory` is
@@ -97,7 +98,7 @@ class _NoModules:
 
 
 def peak_resident_bytes() -> int:
-    """Return the most memory that this process has held so far."""
+    """Return the peak resident memory of this process so far, in bytes."""
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would include the peak of the process that started us
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])

@@ -1,4 +1,4 @@
-"""These are the references that the trainer is tested and timed against.
+"""These are the reference implementations that the trainer is tested and timed against.
 
 They use unmodified `dac` modules and nothing of `harp_dac.method`. Keep them plain and slow.
 """
@@ -75,11 +75,14 @@ def algorithm_1(
 
 
 class ReferenceTrainer:
-    """Takes the step of DAC's training script, around `DAC.forward` or `algorithm_1`.
+    """A plain trainer that follows DAC's training script, as a reference for tests and benchmarks.
+
+    The generator's forward pass is `DAC.forward` for stock DAC, or `algorithm_1` for HARP.
 
     Args:
-        config: gives the networks, losses, optimisers and random seed.
-        device: where to train.
+        config: The settings of the networks, losses and optimisers. Its random seed is set as
+            torch's global seed.
+        device: The device to train on.
     """
 
     def __init__(self, config: Config, device: torch.device):

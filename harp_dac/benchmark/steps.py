@@ -1,4 +1,4 @@
-"""This module times the arms in turn, and compares each with the stock step."""
+"""This module times the arms, our name for implementations of a training step, against DAC's."""
 
 import multiprocessing
 import sys
@@ -40,16 +40,16 @@ class _Totals(NamedTuple):
 def compare_steps(
     arms: Sequence[str], load: Workload, rounds: int, steps: int
 ) -> dict[str, _Timing]:
-    """Time a training step of each arm.
+    """Measure the time, FLOPs and memory of several implementations (arms) of a training step.
 
     Every round runs each arm in a new process. Rounds alternate their order, so that a drift in
     the machine's speed affects all arms alike.
 
     Args:
-        arms: names in `harp_dac.bench.ARMS`. The stock step always runs.
-        load: the size of the step.
-        rounds: how many times each arm runs.
-        steps: the steps that are timed in each process.
+        arms: Names in `harp_dac.bench.ARMS`. Stock DAC's step always runs.
+        load: The model, batch and device.
+        rounds: How many times each arm runs.
+        steps: The number of steps that are timed in each process.
 
     Returns:
         For each arm: its mean `seconds` and `flops`, its largest `memory_bytes` and

@@ -1,4 +1,6 @@
-"""This module counts what a GPU would pay for some work, which can run on meta tensors.
+"""This module counts the memory traffic, FLOPs and waits that torch code would cost on a GPU.
+
+The code can run on meta tensors, so no GPU is needed.
 
 An operation is one call of a torch operator that touches memory. It reads each input once and
 writes each output once, and nothing is taken to stay in a cache.
@@ -33,7 +35,7 @@ _Arguments = dict[str, Any]
 
 @dataclass
 class Traffic:
-    """The counts for some work on a device.
+    """The cost of some torch code on a GPU, as `counting` adds it up.
 
     Attributes:
         operations: the number of operations, by operator.
@@ -64,7 +66,7 @@ class Traffic:
 
 @contextmanager
 def counting(traffic: Traffic) -> Iterator[None]:
-    """Add to `traffic` all the work within this context on tensors that are not on the CPU.
+    """Within this context, add to `traffic` the cost of every operation on GPU or meta tensors.
 
     Meta tensors take a GPU's path through the optimisers, convolutions and autocast.
     """
@@ -203,7 +205,7 @@ def _moved_bytes(operator: OpOverload, given: _Arguments, outputs: list[Tensor])
 
 
 def _conversion_size(tensor: Tensor) -> int:
-    """Return the bytes that it takes to move the channels of `tensor` innermost."""
+    """Return the bytes read and written to make `tensor` channels-last, or 0 if none are needed."""
     return 0 if tensor.dim() < 3 or tensor.movedim(1, -1).is_contiguous() else 2 * _size(tensor)
 
 
