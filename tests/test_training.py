@@ -24,10 +24,12 @@ from helpers import (
 )
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
+from harp_dac import StageGroups
 from harp_dac.coding.weights import read_weights
 from harp_dac.config.resolve import load_config
 from harp_dac.support.errors import UserError
 from harp_dac.training import checkpoints, datasets, loop
+from harp_dac.training.roundtrip import stock_roundtrip
 from harp_dac.training.validation import Totals
 
 BUSY = {
@@ -107,6 +109,13 @@ def test_the_smoke_config_runs_and_ends_as_the_demo_does(tmp_path):
     output = run("harp_dac.train", *arguments, cwd=tmp_path).stdout
     assert "Listen: " in output and "--logdir runs/smoke" in output and "\x1b" not in output
     assert (tmp_path / "runs/smoke/listen/lowest_tier/original.wav").stat().st_size > 40000
+
+
+def test_a_stock_command_that_dies_without_a_word_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "executable", shutil.which("false"))
+    groups = StageGroups.for_model(tiny_dac())
+    with pytest.raises(UserError, match="dac encode failed: its exit status is 1"):
+        stock_roundtrip(tmp_path, torch.zeros(1, 1, 100), groups, print)
 
 
 @pytest.mark.slow

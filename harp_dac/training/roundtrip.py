@@ -50,6 +50,6 @@ def stock_roundtrip(
 def _dac(*arguments: str) -> None:
     done = subprocess.run([sys.executable, "-m", "dac", *arguments], capture_output=True, text=True)
     if done.returncode:
-        raise UserError(
-            f"python -m dac {arguments[0]} failed: {done.stderr.strip().splitlines()[-1]}"
-        )
+        # A process that is killed, as for lack of memory, prints nothing.
+        lines = done.stderr.strip().splitlines() or [f"its exit status is {done.returncode}"]
+        raise UserError(f"python -m dac {arguments[0]} failed: {lines[-1]}")
