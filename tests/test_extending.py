@@ -67,7 +67,7 @@ def test_a_loss_adds_its_weight_times_its_gradient(example):
     keys = {"grad_clip": 1e9, "GroupQuantizer.dropout": 0}
     state, x = TrainState(load_config(example("offset", **keys)), CPU.device), noise()
     model = tiny_state().generator.eval()
-    loss = (model(x)["audio"].mean() - 0.01).square()
+    loss = (model(x)["audio"].mean(-1) - 0.01).square().mean()
     (100 * loss).backward()
     logs, found = step_gradients(state, x)
     without = step_gradients(tiny_state(keys=keys), x)[1]
