@@ -50,7 +50,7 @@ def _compress_beyond(axes: Axes, limit: float) -> None:
         return
     axes.set_xscale("symlog", linthresh=limit, linscale=1.5)
     low, high = axes.get_xlim()
-    ticks = [sign * limit * factor for sign in (-1, 1) for factor in (0, 0.5, 1, 4, 16)]
-    axes.set_xticks(sorted({tick + 0 for tick in ticks if low <= tick <= high}))
+    ticks = [limit * factor for factor in (-16, -4, -1, -0.5, 0, 0.5, 1, 4, 16)]
+    axes.set_xticks([tick for tick in ticks if low <= tick <= high])
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.set_xlabel(f"The axis is logarithmic beyond ±{limit:g}.", size="small")
