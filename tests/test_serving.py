@@ -326,12 +326,16 @@ def test_the_documented_examples_run(weights, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     awkward.write(tmp_path / "in.wav", white(4000), channels=2)
     convert.main(["export", weights, "--output", "runs/export-onnx", "--onnx"])
-    played = []
-    scope = {"generated": [np.zeros((1, 9, 7), int)] * 3, "play": played.append}
-    for page in ("coding", "convert"):
+
+    def run_examples(page, **scope):
         text = (ROOT / f"docs/{page}.md").read_text().replace("runs/harp44k", weights)
-        scope["audio"] = white(2, 1, 800)
         for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(example, scope)
-    assert [clip.shape for clip in scope["clips"]] == [(2, 4000), (1, 500)]
-    assert np.concatenate(played, 1).shape == (1, 21 * 80) and scope["codes"].shape == (2, 9, 10)
+        return scope
+
+    coding = run_examples("coding")
+    assert [clip.shape for clip in coding["clips"]] == [(2, 4000), (1, 500)]
+    codec = coding["codec"]
+    in_one_call = codec.decode(codec.encode(coding["audio"], tier=2, keep_level=True).codes)
+    np.testing.assert_allclose(np.concatenate(coding["pieces"], 1), in_one_call, atol=1e-5)
+    assert run_examples("convert", audio=white(2, 1, 800))["codes"].shape == (2, 9, 10)
