@@ -92,7 +92,9 @@ def test_skipping_the_outer_layers_changes_no_sample_at_any_strides(strides, fra
     assert_same_tensors(dict(enumerate(found)), {0: z, 1: decoded}, 1e-3)
 
 
-@pytest.mark.parametrize("recipe", ["dac44k", "harp44k", "harp44k-ordered", "bscodec44k"])
+@pytest.mark.parametrize(
+    "recipe", ["dac44k", "harp44k", "harp44k-ordered", "ablations/shelf-only", "bscodec44k"]
+)
 def test_the_gradients_are_those_of_the_stock_layers(recipe):
     # The mel loss's logarithm would magnify rounding in the empty bands of so small a model.
     keys = INNER | {"grad_clip": 1e9, "lambdas.mel/loss": 0, "lambdas.waveform/loss": 10}

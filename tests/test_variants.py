@@ -141,8 +141,8 @@ def test_the_shelf_keeps_a_tiers_bands_and_lowers_the_rest_by_its_depth(n_groups
 
 
 def test_the_shelf_is_the_target_of_every_loss_and_of_the_discriminator():
-    keys = {"GroupQuantizer.dropout": 1, "lambdas.waveform/loss": 1, "lambdas.band/leakage": 0}
-    state, x, heard = tiny_state("harp44k-ordered", keys), noise(), []
+    keys = {"GroupQuantizer.dropout": 1, "lambdas.waveform/loss": 1}
+    state, x, heard = tiny_state("ablations/shelf-only", keys), noise(), []
     mix = RandomChoices(0, 0, 0, 4, 4).active_groups(4, 1.0)
     target = shelved(x, mix, state.groups, state.config.run.shelf_db)
     with torch.no_grad():

@@ -51,14 +51,15 @@ _ANSWERING: dict[str, _Arm] = {
     "band-weight-50": ("harp44k", {"lambdas.band/loss": 50}),
     **_ablations("band-weight-400", "no-cumulative", "no-stop-gradient", "rectangular-bands"),
     "bscodec": ("bscodec44k", {}),
+    **_straight_through(2),  # This is the best of the three commitment weights.
     "ordered": ("harp44k-ordered", {}),
 }
 # The arms that explore a setting. They run once.
 _EXPLORING: dict[str, _Arm] = {
     "dac-gan": ("dac44k", _ADVERSARIAL),
     "harp-gan": ("harp44k", _ADVERSARIAL),
-    **_straight_through(0.25, 2, 16),
-    **_ordered((40, 14), (40, 35), (10, 35), (0, 35)),
+    **_straight_through(0.25, 16),
+    **_ordered((40, 14), (40, 35), (10, 35), (0, 100)),
 }
 _DEFAULT_ARMS = [*_ANSWERING, *_EXPLORING]
 
@@ -86,6 +87,7 @@ _OTHER: dict[str, _Arm] = {
     **_ablations("shelf-only", "fixed-bands", "gradient-codebooks"),
     **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in (150, 400)},
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
+    "random-dropout-only": ("ablations/dropout-only", _RANDOM_BY_GRADIENT),
     "random-harp": ("harp44k", _RANDOM_BY_GRADIENT),
     "random-ordered": ("harp44k-ordered", _RANDOM_BY_GRADIENT),
     "random-ordered-20": ("harp44k-ordered", _RANDOM_BY_GRADIENT | {"lambdas.band/leakage": 20}),

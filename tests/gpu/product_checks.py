@@ -118,7 +118,9 @@ def test_a_device_error_or_a_wait_that_is_planted_in_the_step_is_caught(monkeypa
     assert any("method/algorithm.py" in wait for wait in record.waits)
 
 
-@pytest.mark.parametrize("recipe", ["harp44k", "harp44k-fast", "harp44k-ordered", "bscodec44k"])
+@pytest.mark.parametrize(
+    "recipe", ["harp44k", "harp44k-fast", "harp44k-ordered", "ablations/shelf-only", "bscodec44k"]
+)
 def test_a_step_has_the_cpus_gradients(recipe):
     keys = SMOOTH | {"batch_size": 4, "compile": recipe == "harp44k"}
     found = step_gradients(state_on(GPU, recipe, keys), noise())[1]
