@@ -48,9 +48,10 @@ def _compress_beyond(axes: Axes, limit: float) -> None:
     """Make the axis logarithmic past ±`limit` if need be, so that one bad arm hides no others."""
     if max(map(abs, axes.get_xlim())) <= 2 * limit:
         return
-    axes.set_xscale("symlog", linthresh=limit, linscale=1.5)
+    axes.set_xscale("symlog", base=2, linthresh=limit)
+    axes.autoscale(axis="x")  # The linear axis's margins would cut the outermost dots in half.
     low, high = axes.get_xlim()
-    ticks = [limit * factor for factor in (-16, -4, -1, -0.5, 0, 0.5, 1, 4, 16)]
+    ticks = [limit * factor for factor in (-16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16)]
     axes.set_xticks([tick for tick in ticks if low <= tick <= high])
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.set_xlabel(f"The axis is logarithmic beyond ±{limit:g}.", size="small")
