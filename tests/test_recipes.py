@@ -11,6 +11,8 @@ import pytest
 import yaml
 from helpers import ROOT, TINY, flags, tiny_dac
 
+from harp_dac.config.resolve import load_config
+from harp_dac.study.design import ARMS, OWN_KEYS
 from harp_dac.study.figure import order_figure
 from harp_dac.support.errors import UserError
 
@@ -56,6 +58,27 @@ def test_the_study_trains_arms_by_seeds_and_continues(tmp_path, collection):
         recipe("study", *words, "--steps", 1, "--model_domain", "speech")
     with pytest.raises(UserError, match="another --steps"):
         recipe("study", *words, "--steps", 2)
+
+
+@pytest.mark.parametrize(
+    "arm, shelf_db, leakage_weight",
+    [
+        ("shelf-only", 40, 0),
+        ("shelf-10-leakage-35", 10, 35),
+        ("ordered-150", 40, 150),
+        ("random-ordered", 40, 14),
+        ("random-ordered-20", 40, 20),
+        ("random-revived-ordered", 40, 14),
+    ],
+)
+def test_an_arm_keeps_the_shelf_and_weight_that_its_stored_results_have(
+    tmp_path, arm, shelf_db, leakage_weight
+):
+    keys = {"$include": [f"conf/{ARMS[arm]}.yml"]} | OWN_KEYS.get(arm, {})
+    (tmp_path / "arm.yml").write_text(yaml.safe_dump(keys))
+    values = load_config(["--args.load", str(tmp_path / "arm.yml")]).values
+    assert values["shelf_db"] == shelf_db
+    assert values["lambdas"].get("band/leakage", 0) == leakage_weight
 
 
 def test_the_order_plot_sets_each_run_against_the_dac_of_its_own_start_and_seed():

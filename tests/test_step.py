@@ -26,8 +26,15 @@ from harp_dac.training.state import TrainState
 from harp_dac.training.step import train_step
 from harp_dac.training.world import World
 
-RECIPES = ["dac44k", "harp44k", "harp44k-fast", "harp44k-released", "harp44k-ordered", "bscodec44k"]
-RECIPES += ["ablations/shelf-only"]
+RECIPES = [
+    "dac44k",
+    "harp44k",
+    "harp44k-fast",
+    "harp44k-released",
+    "harp44k-ordered",
+    "bscodec44k",
+    "ablations/shelf-only",
+]
 # The mel loss's gradient is too rough to compare between precisions, and so is a changed code.
 SMOOTH = {"lambdas.mel/loss": 0, "lambdas.waveform/loss": 10, "DAC.codebook_size": 2}
 # On some CPUs, oneDNN's bf16 weight gradient is wrong for an input one bin wide.

@@ -81,18 +81,24 @@ _RANDOM_QUANTIZER: _Keys = {
     "lr_factors": {"quantizer": 5, "*.out_proj": 1},
 }
 _RANDOM_BY_GRADIENT = _RANDOM_QUANTIZER | _BY_GRADIENT
+
+
+def _shelved(keys: _Keys, leakage_weight: float = 14) -> _Arm:
+    """Return the ordered recipe with a 40 dB shelf, which stored results of these arms have."""
+    return "harp44k-ordered", keys | {"shelf_db": 40, "lambdas.band/leakage": leakage_weight}
+
+
 _OTHER: dict[str, _Arm] = {
     "harp-sampled": ("harp44k-fast", {}),
     "released": ("harp44k-released", {}),
     **_ablations("shelf-only", "fixed-bands", "gradient-codebooks"),
-    **{f"ordered-{w}": ("harp44k-ordered", {"lambdas.band/leakage": w}) for w in (150, 400)},
+    **{f"ordered-{w}": _shelved({}, w) for w in (150, 400)},
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
     "random-dropout-only": ("ablations/dropout-only", _RANDOM_BY_GRADIENT),
     "random-harp": ("harp44k", _RANDOM_BY_GRADIENT),
-    "random-ordered": ("harp44k-ordered", _RANDOM_BY_GRADIENT),
-    "random-ordered-20": ("harp44k-ordered", _RANDOM_BY_GRADIENT | {"lambdas.band/leakage": 20}),
-    "random-ordered-50": ("harp44k-ordered", _RANDOM_BY_GRADIENT | {"lambdas.band/leakage": 50}),
-    "random-revived-ordered": ("harp44k-ordered", _RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
+    "random-ordered": _shelved(_RANDOM_BY_GRADIENT),
+    **{f"random-ordered-{w}": _shelved(_RANDOM_BY_GRADIENT, w) for w in (20, 50)},
+    "random-revived-ordered": _shelved(_RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
 _AT_EVERY_SEED = {
