@@ -18,6 +18,8 @@ _GPU_WARM_UPS = 4  # Triton compiles, cuDNN searches, and TorchScript profiles a
 
 
 class _Measurement(TypedDict):
+    """One process's measurement of an arm: each step's time, and a step's FLOPs and memory."""
+
     seconds: list[float]
     flops: int
     memory: int

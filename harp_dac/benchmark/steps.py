@@ -18,6 +18,8 @@ from harp_dac.support.errors import UserError
 
 
 class _Timing(TypedDict):
+    """An arm's row in the results. Each ratio is to the stock step's figure."""
+
     time_ratio: float
     flops_ratio: float
     memory_ratio: float
@@ -31,6 +33,8 @@ class _Timing(TypedDict):
 
 
 class _Totals(NamedTuple):
+    """An arm's figures for one step, combined over the rounds."""
+
     seconds: float
     flops: float
     memory: int

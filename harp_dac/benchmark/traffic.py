@@ -107,6 +107,8 @@ class _LiteralCounter(TorchFunctionMode):
 
 
 class _OperatorCounter(TorchDispatchMode):
+    """While it is active, every call of a torch operator is added to `traffic`."""
+
     def __init__(self, traffic: Traffic):
         super().__init__()
         self.traffic = traffic

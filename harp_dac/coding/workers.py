@@ -71,7 +71,7 @@ class Workers:
     def tokenizer(self, device: str) -> Tokenizer:
         """Check that `device` works, and return a `Tokenizer` on it.
 
-        This also makes the whole process keep freed memory for reuse, which saves page faults.
+        This also makes the whole process keep freed RAM for reuse, which saves page faults.
         """
         try_kernel(torch.device(device))
         keep_freed_memory()

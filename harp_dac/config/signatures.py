@@ -16,6 +16,8 @@ _LIMIT_NAMES = {"min", "max", "above", "below"}
 
 
 class _Argument(NamedTuple):
+    """One argument of a registered part, which becomes a key of the config."""
+
     name: str
     kind: Annotation
     default: object

@@ -119,7 +119,10 @@ class FileList:
         return np.array(levels, np.float32)
 
     def row(self, index: int) -> tuple[str, float]:
-        """Return the name of the file at `index`, and its loudness in LUFS or NaN."""
+        """Return the name of the file at `index`, and its loudness in LUFS.
+
+        The loudness is NaN if the list does not give it.
+        """
         index = range(len(self))[index]  # This checks the index, and resolves a negative one.
         start, end = self._offsets.integers(index, 2)
         record = self._records.read(start, end - start)

@@ -74,7 +74,8 @@ def parse_seconds(value: object, place: str) -> float:
     """Return the time `value` from a list as a number of seconds.
 
     Raises:
-        UserError: If it is no such time. The message begins with `place`, the file and line.
+        UserError: If it is not a number, or is negative or absurdly large. The message begins
+            with `place`, the file and line.
     """
     if isinstance(value, int | float | str):
         try:

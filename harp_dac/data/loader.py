@@ -50,6 +50,8 @@ class _Excerpt(AudioSignal):
 
 
 class _Loaded(TypedDict):
+    """An excerpt, the file that it came from, and the files that failed to read before that one."""
+
     signal: AudioSignal
     path: str
     skipped: list[Skipped]

@@ -26,6 +26,8 @@ _GRANULE_POSITION = re.compile(b"OggS\0.(.{8})", re.DOTALL)
 
 
 class _SequentialFile(soundfile.SoundFile):
+    """A `SoundFile` that does not seek between consecutive reads."""
+
     def seekable(self) -> bool:
         # soundfile otherwise seeks after every read, which is slow and resets an MP3 decoder.
         return False

@@ -55,6 +55,8 @@ class ByteRange:
 
 
 class _Reader(io.RawIOBase):
+    """A read-only file object whose content is a `ByteRange`."""
+
     def __init__(self, data: ByteRange):
         self._data = data
         self._position = 0

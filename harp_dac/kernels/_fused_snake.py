@@ -72,6 +72,8 @@ def tile_shape(channels: int) -> tuple[int, int]:
 
 
 class _FusedSnake(torch.autograd.Function):
+    """Snake as one Triton kernel each way. A bias and a residual can be added to its input."""
+
     @staticmethod
     def forward(
         ctx: Context,

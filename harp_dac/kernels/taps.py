@@ -74,10 +74,14 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Ten
 
 
 class _Context(Context, Protocol):
+    """This declares, for the type checker, what the forward pass keeps for the backward pass."""
+
     geometry: Geometry
 
 
 class _Convolution(torch.autograd.Function):
+    """The forward and backward passes of `convolve`."""
+
     @staticmethod
     def forward(
         ctx: _Context, x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry

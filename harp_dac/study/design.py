@@ -32,14 +32,10 @@ def _straight_through(*commitment_weights: float) -> dict[str, _Arm]:
     }
 
 
-def _ordered(*settings: tuple[int, int]) -> dict[str, _Arm]:
-    return {
-        f"shelf-{depth}-leakage-{weight}": (
-            "harp44k-ordered",
-            {"shelf_db": depth, "lambdas.band/leakage": weight},
-        )
-        for depth, weight in settings
-    }
+def _ordered(shelf_db: int, leakage_weight: int, keys: _Keys | None = None) -> _Arm:
+    """Return the ordered recipe with this shelf and leakage weight, and with any further keys."""
+    own: _Keys = {"shelf_db": shelf_db, "lambdas.band/leakage": leakage_weight}
+    return "harp44k-ordered", (keys or {}) | own
 
 
 # The arms on which an answer rests. They run at every seed.
@@ -59,7 +55,10 @@ _EXPLORING: dict[str, _Arm] = {
     "dac-gan": ("dac44k", _ADVERSARIAL),
     "harp-gan": ("harp44k", _ADVERSARIAL),
     **_straight_through(0.25, 16),
-    **_ordered((40, 14), (40, 35), (10, 35), (0, 100)),
+    **{
+        f"shelf-{depth}-leakage-{weight}": _ordered(depth, weight)
+        for depth, weight in [(40, 14), (40, 35), (10, 35), (0, 100)]
+    },
 }
 _DEFAULT_ARMS = [*_ANSWERING, *_EXPLORING]
 
@@ -82,23 +81,18 @@ _RANDOM_QUANTIZER: _Keys = {
 }
 _RANDOM_BY_GRADIENT = _RANDOM_QUANTIZER | _BY_GRADIENT
 
-
-def _shelved(keys: _Keys, leakage_weight: float = 14) -> _Arm:
-    """Return the ordered recipe with a 40 dB shelf, which stored results of these arms have."""
-    return "harp44k-ordered", keys | {"shelf_db": 40, "lambdas.band/leakage": leakage_weight}
-
-
 _OTHER: dict[str, _Arm] = {
     "harp-sampled": ("harp44k-fast", {}),
     "released": ("harp44k-released", {}),
     **_ablations("shelf-only", "fixed-bands", "gradient-codebooks"),
-    **{f"ordered-{w}": _shelved({}, w) for w in (150, 400)},
+    # The ordered arms below keep the 40 dB shelf that their stored results have.
+    **{f"ordered-{w}": _ordered(40, w) for w in (150, 400)},
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
     "random-dropout-only": ("ablations/dropout-only", _RANDOM_BY_GRADIENT),
     "random-harp": ("harp44k", _RANDOM_BY_GRADIENT),
-    "random-ordered": _shelved(_RANDOM_BY_GRADIENT),
-    **{f"random-ordered-{w}": _shelved(_RANDOM_BY_GRADIENT, w) for w in (20, 50)},
-    "random-revived-ordered": _shelved(_RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
+    "random-ordered": _ordered(40, 14, _RANDOM_BY_GRADIENT),
+    **{f"random-ordered-{w}": _ordered(40, w, _RANDOM_BY_GRADIENT) for w in (20, 50)},
+    "random-revived-ordered": _ordered(40, 14, _RANDOM_QUANTIZER | _CODEBOOKS["ema-revived"]),
     **{f"tuned-{n}": ("dac44k", keys) for n, keys in _CODEBOOKS.items()},
 }
 _AT_EVERY_SEED = {

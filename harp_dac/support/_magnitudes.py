@@ -33,6 +33,8 @@ class _Context(FunctionCtx):
 
 
 class _Magnitudes(torch.autograd.Function):
+    """The forward and backward passes of `stft_magnitudes`, on audio that is already padded."""
+
     @staticmethod
     def forward(ctx: _Context, audio: Tensor, window: Tensor, hop: int) -> Tensor:
         spectrum = torch.fft.rfft(audio.unfold(-1, len(window), hop) * window)

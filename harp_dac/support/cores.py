@@ -15,6 +15,8 @@ _SECONDS_BETWEEN_CHECKS = 1.0
 
 @dataclass
 class _State:
+    """What this process remembers between its checks for free cores."""
+
     checked_at: float
     free_seconds: float  # what `_free_seconds` returned at the last check
     max_threads: int | None = None  # torch's own number, read at the first check

@@ -133,6 +133,8 @@ def centroids_figure(systems: dict[str, tuple[list[float], list[float]]]) -> Fig
 
 
 class _Style(TypedDict):
+    """The arguments with which matplotlib draws one curve."""
+
     color: str
     marker: str
     markersize: int

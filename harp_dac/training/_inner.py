@@ -14,6 +14,7 @@ import torch
 from dac.model.dac import Decoder, DecoderBlock, Encoder, EncoderBlock
 from torch import Tensor, nn
 
+from harp_dac.kernels._convolutions import AnyConv1d
 from harp_dac.kernels.precision import at_least_float32, tf32, without_autocast
 from harp_dac.support.errors import UserError
 
@@ -21,8 +22,6 @@ from harp_dac.support.errors import UserError
 _TOLERANCE = 1e-3
 _PROBE_FRAMES = 5
 _PROBE_LEVEL = 0.1
-
-_Convolution = nn.Conv1d | nn.ConvTranspose1d
 
 
 def outer_layers(model: nn.Module) -> list[nn.Module]:
@@ -132,13 +131,13 @@ def _split(network: Encoder | Decoder) -> tuple[nn.Sequential, nn.Sequential]:
     return network.model[2:], network.model[:2]
 
 
-def _strided_layers(outer: nn.Sequential) -> list[_Convolution]:
+def _strided_layers(outer: nn.Sequential) -> list[AnyConv1d]:
     """Return the layer that changes the rate in each of the outer blocks."""
     blocks = [block for block in outer if isinstance(block, EncoderBlock | DecoderBlock)]
-    return [layer for block in blocks for layer in block.block if isinstance(layer, _Convolution)]
+    return [layer for block in blocks for layer in block.block if isinstance(layer, AnyConv1d)]
 
 
-def _block_and_lead(strided: list[_Convolution]) -> tuple[int, int]:
+def _block_and_lead(strided: list[AnyConv1d]) -> tuple[int, int]:
     """Return the hop of the layers `strided`, and how far a frame's window starts before it.
 
     Both are in audio samples.

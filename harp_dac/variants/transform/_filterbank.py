@@ -24,7 +24,8 @@ _KAISER_BETA = 7.0  # The subbands' window needs low sidelobes, to keep loud bas
 _EMPHASIS_HZ = 700.0
 # Subbands and MDCT bins rise with frequency by these powers, so that channels are about equally
 # loud, and a change to a weight matters about equally in each.
-_SUBBAND_EMPHASIS, _BIN_EMPHASIS = 0.8, 0.3
+_SUBBAND_EMPHASIS = 0.8
+_BIN_EMPHASIS = 0.3
 _SUBBAND_LEVEL = 3.0  # This scales the subbands against the period of a Snake whose alpha is 1.
 # Signals within the outer layers are this much larger than their biases would suggest. If a later
 # run frees those layers, a drifting bias then does not buzz in silence.
@@ -32,7 +33,11 @@ _BOOST = 8.0
 # The outer Snakes must be linear to well within the error that `inner_only` tolerates.
 _OUTER_ALPHA = 1e-7
 # The gains of the random channels, relative to weights that keep a signal's variance.
-_INTO_LATENTS, _FROM_LATENTS, _INTO_SUBBANDS, _INTO_SPARE, _MIXES = 0.05, 1.5, 0.01, 0.7, 0.5
+_INTO_LATENTS = 0.05  # the encoder's last layer
+_FROM_LATENTS = 1.5  # the decoder's first layer
+_INTO_SUBBANDS = 0.01  # the decoder's first strided layer, into the subbands
+_INTO_SPARE = 0.7  # the same layer, into its other outputs
+_MIXES = 0.5  # the mixes of subbands that fill the spare outputs of the encoder's outer layers
 
 
 @dataclass

@@ -26,7 +26,8 @@ _PROBE_STAGE = 3  # This stage ends the paper's first group, so every tier has t
 _PROBE_LEVEL = 0.3  # A probe's size, relative to the stage's other dimensions.
 _PROBE_TOP = 0.82  # Above this share of the Nyquist frequency, most recordings are empty.
 # A frame counts by this power of its energy, so that quiet ones get entries too.
-_TILT, _PROBE_TILT = -0.4, -0.7
+_TILT = -0.4
+_PROBE_TILT = -0.7  # This replaces `_TILT` in the stage that has the probes.
 # DAC picks an entry by direction alone. Against a constant in the last dimension, a vector's
 # direction tells its length too.
 _LIFT = 4.0

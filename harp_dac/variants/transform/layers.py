@@ -13,6 +13,7 @@ from dac.nn.layers import Snake1d
 from scipy.fft import dct
 from torch import Tensor, nn
 
+from harp_dac.kernels._convolutions import AnyConv1d
 from harp_dac.kernels.weight_norm import _weight_of, set_weight
 from harp_dac.variants.transform.spectrum import Spectrum, folding, mdct_basis
 
@@ -27,8 +28,6 @@ _LATENT_LEVEL = 8.0  # This sets the latents against the gains of the quantizer'
 # the output, as audio does.
 _EMPHASIS_HZ = 700.0
 _LINEAR_ALPHA = 1e-5  # A Snake with so small an alpha is the identity.
-
-_Convolution = nn.Conv1d | nn.ConvTranspose1d
 
 
 def narrowest(encoder_rates: Sequence[int], decoder_rates: Sequence[int]) -> tuple[int, int]:
@@ -125,8 +124,8 @@ def _block(size: int, sample_rate: int) -> Tensor:
 
 
 def _kernels(
-    layers: list[_Convolution], waves: Tensor, sample_rate: int, inverse: bool
-) -> Iterator[tuple[_Convolution, Tensor]]:
+    layers: list[AnyConv1d], waves: Tensor, sample_rate: int, inverse: bool
+) -> Iterator[tuple[AnyConv1d, Tensor]]:
     """Yield each strided layer, outermost first, with its kernel [coarse, fine, taps].
 
     Together the layers apply the filters `waves` [channels, samples], or with `inverse` sum them.
@@ -151,7 +150,7 @@ def _kernels(
         size *= stride
 
 
-def _write(layer: _Convolution, kernel: Tensor, spare: bool = True) -> None:
+def _write(layer: AnyConv1d, kernel: Tensor, spare: bool = True) -> None:
     """Put `kernel` in the layer's first channels, centred in time, and clear the bias.
 
     With `spare`, the other outputs keep their random weights: nothing reads them yet, but
