@@ -20,6 +20,7 @@ from helpers import (
     run,
     tiny_config,
     tiny_dac,
+    tiny_state,
     train_here,
 )
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
@@ -28,9 +29,10 @@ from harp_dac import StageGroups
 from harp_dac.coding.weights import read_weights
 from harp_dac.config.resolve import load_config
 from harp_dac.support.errors import UserError
-from harp_dac.training import checkpoints, datasets, loop
+from harp_dac.training import checkpoints, datasets, loop, session
 from harp_dac.training.roundtrip import stock_roundtrip
 from harp_dac.training.validation import Totals
+from harp_dac.training.world import World
 
 BUSY = {
     "GroupQuantizer.seed_step": 1,
@@ -398,3 +400,18 @@ def test_fine_tuning_refuses_what_it_cannot_load_whole(released, collection, tmp
     torch.save({"state_dict": UserError()}, released)
     with pytest.raises(UserError, match="not safe to load"):
         tune(released)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "keys", "name"),
+    [
+        ("harp44k", {}, "HARP"),
+        ("dac44k", {}, "DAC"),
+        ("harp44k", {"lambdas.band/loss": 0}, "DAC with group dropout"),
+        ("harp44k", {"GroupQuantizer.dropout": 0}, "HARP without group dropout"),
+    ],
+)
+def test_the_log_tells_half_of_harp_from_harp_and_its_baseline(recipe, keys, name):
+    listing = mock.Mock(count=lambda scope: 1)
+    summary = session._summary(tiny_state(recipe, keys), listing, World(torch.device("cpu")))
+    assert summary.partition(",")[0] == name

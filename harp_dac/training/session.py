@@ -151,10 +151,20 @@ def _summary(state: TrainState, listing: Listing, world: World) -> str:
     size = sum(parameter.numel() for parameter in state.generator.parameters())
     rates = ", ".join(f"{bits / 1000:.1f}" for bits in groups.bitrates)
     return (
-        f"{'HARP' if run.has_band_loss else run.architecture.upper()}, "
+        f"{_method_name(state)}, "
         f"{size / 1e6:.2f}M parameters, "
         f"{'with' if state.discriminators else 'no'} discriminator. "
         f"Tiers of {', '.join(map(str, groups.tiers))} codebooks: {rates} kbps. "
         f"{listing.count('train')} training and {listing.count('val')} validation files. "
         f"Batch {run.batch_size} on {world.size} x {world.device.type}, {run.number_format}."
     )
+
+
+def _method_name(state: TrainState) -> str:
+    """Name what the run trains, so that one half of HARP is not taken for HARP or its baseline."""
+    run = state.config.run
+    drops_groups = state.quantizer.dropout > 0 and state.quantizer.dropout_unit != "stage"
+    if run.has_band_loss:
+        return "HARP" if drops_groups else "HARP without group dropout"
+    name = run.architecture.upper()
+    return f"{name} with group dropout" if drops_groups else name
