@@ -252,7 +252,7 @@ def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say:
     run = config.run
     audio = None
     if run.init_clips:
-        say(f"Fitting a {run.init} codec to {run.init_clips} clips of the training data.")
+        say(f"Fitting a {run.init} codec to {run.init_clips} excerpts of the training data.")
         keys = {
             "train/AudioDataset.duration": max(1.0, _FEWEST_FRAMES / state.groups.frame_rate),
             # The clips get the level at which the codec is used, however training varies it.
