@@ -86,7 +86,7 @@ def test_every_package_is_shipped():
 
 def test_the_documented_loop_trains_a_stock_dac():
     (example,) = re.findall(
-        r"```python\n(import torch.*?)```", (ROOT / "README.md").read_text(), re.DOTALL
+        r"```python\n(import torch.*?)```", (ROOT / "docs/method.md").read_text(), re.DOTALL
     )
     model, start = tiny_dac(), tiny_dac().state_dict()
     scope = {"model": model, "batches": [noise(seed=seed) for seed in range(3)]}
