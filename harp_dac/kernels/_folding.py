@@ -14,7 +14,7 @@ from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.kernels._convolutions import convolve_as_image, is_plain_conv1d
+from harp_dac.kernels._convolutions import AnyConv1d, convolve_as_image, is_plain_conv1d
 from harp_dac.kernels._fused_snake import fused_snake
 from harp_dac.kernels.snake import _can_fuse
 
@@ -114,7 +114,7 @@ class FoldedRunner:
 
 
 def _makes_waveform(layer: nn.Module | None) -> bool:
-    return isinstance(layer, nn.Conv1d | nn.ConvTranspose1d) and layer.out_channels == 1
+    return isinstance(layer, AnyConv1d) and layer.out_channels == 1
 
 
 def _activate(
