@@ -3,6 +3,7 @@
 import functools
 import inspect
 import json
+import pickle
 import tarfile
 from importlib import import_module
 
@@ -11,14 +12,15 @@ import pytest
 import soundfile
 import torch
 from helpers import ROOT, noise, tiny_state, train_here
+from interface import defaults_of, flags_of, key_defaults
 
-from harp_dac import Tokenizer, evaluate
+from harp_dac import Tokenizer, UserError, decode, encode, evaluate
 from harp_dac.coding.weights import read_weights
 from harp_dac.config import schema
 from harp_dac.report.page import write_report
 
 
-@pytest.fixture(params=["807c321", "55b1f12"])
+@pytest.fixture(params=["807c321", "55b1f12", "fd982bb"])
 def released(request, tmp_path):
     with tarfile.open(ROOT / f"tests/released/{request.param}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
@@ -36,6 +38,51 @@ def test_its_names_arguments_keys_and_configs_are_all_there(released):
                 assert all(p.default is not p.empty for p in new[len(old) :]), (module, name)
     assert set(interface["keys"]) <= schema.all_keys().keys()
     assert all((ROOT / name).is_file() for name in interface["configs"])
+
+
+@pytest.mark.parametrize("released", ["fd982bb"], indirect=True)
+def test_its_flags_keys_and_arguments_keep_their_defaults(released):
+    interface = json.loads((released / "interface.json").read_text())
+    assert interface["key_defaults"].items() <= key_defaults().items()
+    for module, names in interface["argument_defaults"].items():
+        for name, defaults in names.items():
+            found = functools.reduce(getattr, name.split("."), import_module(module))
+            assert defaults.items() <= defaults_of(found).items(), (module, name)
+    for program, old_flags in interface["flags"].items():
+        flags = flags_of(program)
+        for flag, old in old_flags.items():
+            new = flags[flag]
+            assert new.get("default") == old.get("default"), (program, flag)
+            assert new.get("nargs") == old.get("nargs"), (program, flag)
+            assert old.get("required") or not new.get("required"), (program, flag)
+            assert not new.get("choices") or set(old["choices"]) <= set(new["choices"])
+        subcommands = {flag.rpartition(" ")[0] for flag in old_flags}
+        for flag in flags.keys() - old_flags.keys():
+            assert flag.rpartition(" ")[0] not in subcommands or not flags[flag].get("required")
+
+
+@pytest.mark.parametrize("released", ["fd982bb"], indirect=True)
+def test_its_pickles_open_as_todays_classes(released):
+    objects = pickle.loads((released / "objects.pickle").read_bytes())
+    codec, tokens = objects["tokenizer"], objects["tokens"]
+    assert type(codec) is Tokenizer
+    assert np.array_equal(codec.encode(released / "audio/mono.wav").codes, tokens.codes)
+    assert codec.decode(tokens).shape == (1, tokens.header.length)
+    model, audio = codec.codec.model, noise()
+    quantized = objects["quantizer"](model.encoder(audio))
+    assert objects["loss"](model.decoder, quantized, audio).loss > 0
+
+
+@pytest.mark.parametrize("released", ["fd982bb"], indirect=True)
+def test_its_outputs_are_known_by_their_recorded_origins(released, capsys, monkeypatch):
+    monkeypatch.chdir(released)
+    decode.main("packed --weights run --output decoded".split())
+    assert "2 were already there" in capsys.readouterr().out
+    soundfile.write("audio/mono.wav", noise(1).flatten().numpy(), 44100)
+    with pytest.raises(UserError):
+        encode.main("audio --weights run --output packed --tier 3".split())
+    # Only the record knows where the release's input lay.
+    assert "was made from /tmp/release/audio/mono.wav" in capsys.readouterr().err
 
 
 def test_an_old_path_gives_the_module_itself():
@@ -100,7 +147,7 @@ def test_its_results_open_and_its_weights_score_the_same(released, collection):
     assert full_rate(released / "now") == pytest.approx(then, rel=1e-4)
 
 
-@pytest.mark.parametrize("released", ["55b1f12"], indirect=True)
+@pytest.mark.parametrize("released", ["55b1f12", "fd982bb"], indirect=True)
 @pytest.mark.parametrize("name", ["mono.wav", "stereo.wav"])
 def test_its_tokens_open_and_decode_as_they_did(released, name):
     codec = Tokenizer(released / "run", "cpu")
