@@ -1,15 +1,24 @@
 """These helpers choose the precision that torch computes in, and restore the caller's settings."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Protocol, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 _HALF_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 _Result = TypeVar("_Result")
+# torch's convolutions, each with the position of its argument `dilation`.
+_CONVOLUTIONS: dict[object, int] = {
+    torch.conv1d: 5,
+    torch.conv2d: 5,
+    torch.conv_transpose1d: 7,
+    torch.conv_transpose2d: 7,
+}
 
 
 class _Switch(Protocol):
@@ -22,7 +31,8 @@ def in_precision(number_format: str, network: Callable[[Tensor], _Result], x: Te
     """Return `network(x)`, under autocast if `number_format` is bf16 or fp16 and not fp32."""
     if number_format == "fp32":
         return network(x)
-    with torch.autocast(x.device.type, _HALF_TYPES[number_format]):
+    guard = _ShortInputsInFloat32() if x.is_cpu else nullcontext()
+    with torch.autocast(x.device.type, _HALF_TYPES[number_format]), guard:
         return network(x)
 
 
@@ -73,6 +83,41 @@ def _without_autocast_on(device_type: str) -> AbstractContextManager:
     if not torch.amp.is_autocast_available(device_type):
         return nullcontext()
     return torch.autocast(device_type, enabled=False)
+
+
+class _ShortInputsInFloat32(TorchFunctionMode):
+    """Under a CPU's autocast, convolve in float32 if the input is shorter than the kernel.
+
+    With AVX512-BF16, oneDNN returns a garbage weight gradient for such an input, and another at
+    each call. That was seen for an input [8, 32, 80, 1] with kernel (3, 9), stride (1, 2) and
+    padding (1, 4), which is a narrow band of a small spectrogram discriminator. Such inputs are
+    small, so float32 costs little. As a torch function mode, this covers a user's layers too.
+    """
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        if func not in _CONVOLUTIONS or not torch.is_autocast_enabled("cpu"):
+            return func(*args, **kwargs)
+        given = {**dict(zip(("input", "weight"), args, strict=False)), **kwargs}
+        place = _CONVOLUTIONS[func]
+        dilation = args[place] if place < len(args) else kwargs.get("dilation", 1)
+        x, weight = cast(Tensor, given["input"]), cast(Tensor, given["weight"])
+        spans = (np.array(weight.shape[2:]) - 1) * np.array(dilation) + 1
+        if (spans <= x.shape[-len(spans) :]).all():
+            return func(*args, **kwargs)
+
+        def widened(value: object) -> object:
+            return at_least_float32(value) if isinstance(value, Tensor) else value
+
+        with _without_autocast_on("cpu"):
+            result = func(*map(widened, args), **{n: widened(v) for n, v in kwargs.items()})
+        return cast(Tensor, result).to(torch.get_autocast_dtype("cpu"))
 
 
 class _SharedOverride:

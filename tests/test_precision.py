@@ -1,0 +1,72 @@
+"""Half precision on a CPU never asks oneDNN for a gradient that it can get wrong."""
+
+import pytest
+import torch
+from helpers import noise, step_gradients, tiny_state
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from harp_dac.checking.gradients import gradients
+from harp_dac.kernels.precision import in_precision
+
+
+class BackwardConvolutions(TorchDispatchMode):
+    """Sorts the dtypes of the backward convolutions by whether the kernel outruns the input."""
+
+    def __init__(self):
+        super().__init__()
+        self.short, self.long = set(), set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func is torch.ops.aten.convolution_backward.default:
+            _, x, weight, _, _, _, dilation, *_ = args
+            sides = zip(x.shape[2:], weight.shape[2:], dilation, strict=True)
+            is_short = any(size <= (taps - 1) * step for size, taps, step in sides)
+            (self.short if is_short else self.long).add(x.dtype)
+        return func(*args, **(kwargs or {}))
+
+
+def test_the_convolution_that_onednn_gets_wrong_has_float32s_gradient():
+    torch.manual_seed(0)
+    layer, x = nn.Conv2d(32, 32, (3, 9), (1, 2), (1, 4)), torch.randn(8, 32, 80, 1)
+    (expected,) = torch.autograd.grad(layer(x).sum(), layer.weight)
+    with BackwardConvolutions() as seen:
+        y = in_precision("bf16", layer, x)
+        (found,) = torch.autograd.grad(y.sum(), layer.weight)
+    assert y.dtype == torch.bfloat16 and seen.short == {torch.float32}
+    assert torch.equal(found, expected)
+
+
+@given(st.integers(1, 12), st.sampled_from([1, 3, 7]), st.integers(1, 3), st.booleans())
+def test_only_an_input_that_is_shorter_than_the_kernel_leaves_half_precision(
+    length, taps, dilation, by_keyword
+):
+    weight = torch.ones(2, 2, taps, requires_grad=True)
+    padding = taps // 2 * dilation
+
+    def network(x):
+        if by_keyword:
+            return torch.conv1d(input=x, weight=weight, padding=padding, dilation=dilation)
+        return torch.conv1d(x, weight, None, 1, padding, dilation)
+
+    with BackwardConvolutions() as seen:
+        in_precision("bf16", network, torch.ones(1, 2, length)).sum().backward()
+    assert (seen.short, seen.long) in [({torch.float32}, set()), (set(), {torch.bfloat16})]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("precision", "dtype"), [("bf16", torch.bfloat16), ("fp16", torch.half)])
+def test_a_step_makes_no_such_call_in_half_precision(precision, dtype):
+    with BackwardConvolutions() as seen:
+        step_gradients(tiny_state(precision=precision), noise())
+    assert seen.short == {torch.float32} and dtype in seen.long
+
+
+@pytest.mark.slow
+def test_nor_does_the_reference_that_check_compares_with():
+    config = tiny_state(precision="bf16").config
+    with BackwardConvolutions() as seen:
+        gradients(config, torch.device("cpu"))
+    assert seen.short == {torch.float32} and torch.bfloat16 in seen.long
