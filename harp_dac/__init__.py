@@ -5,11 +5,13 @@ your own, see `StageGroups`, `GroupQuantizer` and `HarpLoss`. To add a part to o
 `register_*` decorators and `harp_dac.protocols`. To code audio, see `Tokenizer`.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from harp_dac._moved import OldPaths
+from harp_dac._compat import hook
+
+hook.install()  # This comes first, so that it sees every other module being imported.
+
 from harp_dac.plugins.registry import (
     register_architecture,
     register_callback,
@@ -64,8 +66,6 @@ _HOMES = {
     "Tokenizer": "coding.tokenizer",
     "Tokens": "coding.tokens",
 }
-
-sys.meta_path.insert(0, OldPaths())
 
 
 def _import_on_first_use(name: str) -> object:

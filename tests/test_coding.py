@@ -27,6 +27,7 @@ from harp_dac import Tokenizer, Tokens, convert, decode, encode
 from harp_dac.coding import ragged, tasks
 from harp_dac.coding.packed import read_packed, write_packed
 from harp_dac.coding.tokens import Header
+from harp_dac.data.items import Item
 from harp_dac.support.errors import UserError
 
 
@@ -204,9 +205,7 @@ def test_memory_does_not_grow_with_a_files_length(models, tmp_path):
             (tasks.Encoding(None, False), path, tmp_path / "a.hdac"),
             (tasks.Decoding(None), tmp_path / "a.hdac", tmp_path / "b.wav"),
         ]:
-            (done,) = tasks.do_tasks(
-                tokenizer, work, [tasks.Task(tasks.Item(str(source), ""), target)]
-            )
+            (done,) = tasks.do_tasks(tokenizer, work, [tasks.Task(Item(str(source), ""), target)])
             assert done.problem is None
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

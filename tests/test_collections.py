@@ -23,7 +23,8 @@ from hypothesis import strategies as st
 
 from harp_dac.data import filelist, shards
 from harp_dac.data.decoding import open_audio, probe
-from harp_dac.data.listing import FileList, Finder
+from harp_dac.data.filelist import FileList
+from harp_dac.data.listing import Finder
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data

@@ -21,7 +21,8 @@ from harp_dac.data.loader import ExcerptLoader
 from harp_dac.data.loudness import loudness, stream_loudness
 from harp_dac.data.streams import read_mono
 from harp_dac.support.errors import UserError
-from harp_dac.training.datasets import Excerpts, list_data
+from harp_dac.training.collection import list_data
+from harp_dac.training.datasets import Excerpts
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from harp_dac.data import decoding, ffmpeg
-from harp_dac.data.decoding import UnreadableAudio, open_audio
+from harp_dac.data.audio import UnreadableAudio
+from harp_dac.data.decoding import open_audio
 
 pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="its inputs need ffmpeg")
 

@@ -34,7 +34,8 @@ from harp_dac import UserError, evaluate
 from harp_dac.config.resolve import load_config
 from harp_dac.method.draws import RandomChoices
 from harp_dac.train import main
-from harp_dac.training.datasets import Excerpts, list_data
+from harp_dac.training.collection import list_data
+from harp_dac.training.datasets import Excerpts
 from harp_dac.training.session import train
 from harp_dac.training.state import TrainState
 from harp_dac.training.tally import LossAccumulator

@@ -28,8 +28,9 @@ from harp_dac.evaluation.analysis import measure_increments
 from harp_dac.evaluation.kad import kad
 from harp_dac.evaluation.metrics import BANDS, CONTEXT, SignalScores, suspected_offset
 from harp_dac.evaluation.probe import Probe
+from harp_dac.evaluation.references import Reference
 from harp_dac.evaluation.statistics import describe
-from harp_dac.evaluation.systems import Checkpoint, Reference
+from harp_dac.evaluation.systems import Checkpoint
 from harp_dac.method.measures import si_sdr, usage_and_entropy
 
 RATE = 44100

@@ -106,7 +106,7 @@ def test_steps_go_on_while_the_logs_disk_hangs(collection, tmp_path, monkeypatch
 
 
 @pytest.mark.slow
-def test_seconds_a_step_are_wall_time(collection, tmp_path, monkeypatch):
+def test_seconds_per_step_are_wall_time(collection, tmp_path, monkeypatch):
     clock = Clock()
     monkeypatch.setattr(loop, "time", clock)
     monkeypatch.setattr(loop, "train_step", clock.taking(1, loop.train_step))

@@ -16,7 +16,7 @@ from harp_dac.support.errors import UserError
 
 # A part may import those on earlier lines.
 LAYERS = [
-    "_moved protocols support kernels",
+    "protocols support kernels",
     "plugins",
     "method data",
     "variants coding report",
@@ -26,8 +26,8 @@ LAYERS = [
     "conversion listening study",
     "benchmark",
     "checking",
+    "_compat",
     " ".join([*COMMANDS, "__main__", "__init__"]),
-    "_released",
 ]
 
 

@@ -6,6 +6,7 @@ import json
 import pickle
 import tarfile
 from importlib import import_module
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ import torch
 from helpers import ROOT, noise, tiny_state, train_here
 from interface import defaults_of, flags_of, key_defaults
 
-from harp_dac import Tokenizer, UserError, decode, encode, evaluate
+from harp_dac import Tokenizer, UserError, decode, encode, evaluate, register_loss
 from harp_dac.coding.weights import read_weights
 from harp_dac.config import schema
 from harp_dac.report.page import write_report
@@ -85,13 +86,54 @@ def test_its_outputs_are_known_by_their_recorded_origins(released, capsys, monke
     assert "was made from /tmp/release/audio/mono.wav" in capsys.readouterr().err
 
 
-def test_an_old_path_gives_the_module_itself():
+def test_an_old_path_gives_the_same_objects_and_only_the_names_that_it_had():
     from harp_dac.baselines import bscodec
 
     from harp_dac import errors
 
-    assert errors is import_module("harp_dac.support.errors")
-    assert bscodec is import_module("harp_dac.variants.bscodec")
+    assert errors.UserError is UserError
+    assert bscodec.BandSplitCodec is import_module("harp_dac.variants.bscodec").BandSplitCodec
+    scope = {}
+    exec("from harp_dac.errors import *", scope)
+    assert scope.keys() == {"__builtins__", "UserError", "run_command", "suggestion", "writing_to"}
+    assert not hasattr(errors, "mark_as_users")
+    assert not hasattr(import_module("harp_dac.method.bands"), "BandLoss")
+    with pytest.raises(ModuleNotFoundError):
+        import_module("harp_dac.baselines.shelf")
+
+
+def test_a_patch_at_an_old_path_reaches_the_present_one_and_is_undone():
+    present = import_module("harp_dac.support.devices")
+    before = present.choose_device
+    with mock.patch("harp_dac.devices.choose_device") as patched:
+        assert present.choose_device is patched
+    assert present.choose_device is before is import_module("harp_dac.devices").choose_device
+
+
+def test_a_renamed_argument_is_taken_by_either_name():
+    from harp_dac.coding.ragged import run_ragged
+
+    inputs = [torch.ones(1, 3)]
+    for name in ("seconds_a_step", "seconds_per_step"):
+        assert run_ragged(torch.nn.ReLU(), inputs, **{name: 1.0})[0].equal(inputs[0])
+
+
+def test_a_builder_that_asks_for_judges_gets_the_discriminators(own_code):
+    seen = []
+
+    @register_loss("old/loss")
+    def old_loss(judges):
+        seen.append(judges)
+
+    state = tiny_state(keys={"lambdas.old/loss": 1.0})
+    assert seen == [state.discriminators] == [state.judges]
+    assert state.judges.discriminators is state.discriminators.by_name
+
+
+def test_no_other_module_knows_of_old_names():
+    sources = [path for path in ROOT.glob("harp_dac/**/*.py") if "_compat" not in path.parts]
+    aware = [path for path in sources if "_compat" in path.read_text()]
+    assert aware == [ROOT / "harp_dac/__init__.py"]
 
 
 def test_the_retired_band_loss_and_snapshot_still_work():

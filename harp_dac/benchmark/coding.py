@@ -10,7 +10,8 @@ import dac
 import soundfile
 
 from harp_dac.benchmark.arms import _WIDTHS
-from harp_dac.data.decoding import UnreadableAudio, open_audio
+from harp_dac.data.audio import UnreadableAudio
+from harp_dac.data.decoding import open_audio
 from harp_dac.data.listing import Finder
 from harp_dac.support.errors import UserError
 

@@ -6,7 +6,6 @@ A *pass* is one read or one write of a tensor as large as Snake's input.
 import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 from unittest import mock
 
 import dac
@@ -15,12 +14,8 @@ from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from harp_dac._moved import moved_names
 from harp_dac.benchmark.traffic import Traffic
 from harp_dac.kernels._autograd import Context
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 _PROBE_SHAPE = [2, 3, 50]
 _PROFILED_CALLS = 6  # TorchScript profiles the first calls, and then optimises

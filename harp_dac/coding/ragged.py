@@ -16,7 +16,7 @@ _MOST_PADDING = 0.15  # as a share of the longest input in the batch
 
 
 def run_ragged(
-    network: Chain | nn.Module, inputs: Sequence[Tensor], seconds_a_step: float
+    network: Chain | nn.Module, inputs: Sequence[Tensor], seconds_per_step: float
 ) -> list[Tensor]:
     """Run `network` on each input, with inputs of similar length sharing a batch.
 
@@ -24,7 +24,7 @@ def run_ragged(
         network: an encoder or decoder. A `Chain` can ignore padding. With any other module, only
             inputs of equal length share a batch.
         inputs: each [channels, steps], where a step is a sample of audio or a latent frame.
-        seconds_a_step: the duration of one step, in seconds. It sets the size of a batch.
+        seconds_per_step: the duration of one step, in seconds. It sets the size of a batch.
 
     Returns:
         Each input's output [channels, steps], in the order of `inputs`.
@@ -33,7 +33,7 @@ def run_ragged(
     seconds = _BATCH_SECONDS_ON_A_CPU if inputs[0].is_cpu else _BATCH_SECONDS_ON_A_GPU
     padding = _MOST_PADDING if isinstance(network, Chain) else 0.0
     outputs: dict[int, Tensor] = {}
-    for rows in _batches(lengths, seconds / seconds_a_step, padding):
+    for rows in _batches(lengths, seconds / seconds_per_step, padding):
         if inputs[0].is_cpu:
             cores.share()
         longest = lengths[rows[0]]

@@ -9,17 +9,13 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from harp_dac._moved import moved_names
 from harp_dac.config import sections
 from harp_dac.config._types import Annotation, Limits, Owner
 from harp_dac.config.signatures import arguments_of
 from harp_dac.plugins import registry
 from harp_dac.support.errors import UserError
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 OPTIMIZER_SCOPES = ("generator", "discriminator")
 DATA_SCOPES = ("train", "val", "test")

@@ -12,12 +12,7 @@ show.
 
 import copy
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
-
-from harp_dac._moved import moved_names
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
+from typing import Any, Literal
 
 BAND_LOSS = "band/loss"
 """The name of the paper's band loss in `lambdas` and in the logs."""
@@ -336,8 +331,6 @@ class RunSettings:
     def has_band_loss(self) -> bool:
         """Whether the band loss or the leakage loss has a weight."""
         return any(self.lambdas.get(name) for name in (BAND_LOSS, LEAKAGE_LOSS))
-
-    supervises_groups = has_band_loss  # This is its name in earlier releases.
 
     @property
     def target_names(self) -> list[str]:

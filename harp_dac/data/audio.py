@@ -8,16 +8,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
 
 import numpy as np
 import soxr
 from numpy.typing import ArrayLike, NDArray
-
-from harp_dac._moved import moved_names
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 Samples = NDArray[np.float32]
 """Audio with a full scale of 1, as [samples] or [samples, channels]."""

@@ -19,13 +19,11 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import av
 import numpy as np
 import soundfile
 
-from harp_dac._moved import moved_names
 from harp_dac.data import ffmpeg
 from harp_dac.data._decoder_warnings import hide_decoder_warnings
 from harp_dac.data.audio import (
@@ -39,32 +37,11 @@ from harp_dac.data.audio import (
     Segment,
     Sliced,
     UnreadableAudio,
-    to_mono,
 )
 from harp_dac.data.shards import find_member
 from harp_dac.data.sndfile import Libsndfile
 from harp_dac.data.span import ByteRange
 from harp_dac.support import cache
-
-__all__ = [
-    "AUDIO_EXTENSIONS",
-    "AudioFile",
-    "HeldAudio",
-    "Opener",
-    "Samples",
-    "UnreadableAudio",
-    "check_rate",
-    "extension",
-    "file_of",
-    "open_audio",
-    "probe",
-    "recording_of",
-    "segment_name",
-    "to_mono",
-]
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 _OTHER_SOUNDFILE_NAMES = "aif aifc bwf iff mat mp1 mp2 mpc oga opus sf snd sph svx 8svx wave"
 SOUNDFILE_EXTENSIONS = frozenset(

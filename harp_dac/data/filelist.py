@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harp_dac.data import decoding
+from harp_dac.data.audio import Opener
 from harp_dac.support.errors import UserError, writing_to
 
 MOST_FILES = 50_000_000
@@ -90,7 +91,7 @@ class FileList:
         self,
         source: str,
         rows: Iterable[tuple[str, float]],
-        opener: decoding.Opener = decoding.open_audio,
+        opener: Opener = decoding.open_audio,
     ):
         self.source = source
         self.open = opener

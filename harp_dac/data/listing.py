@@ -9,16 +9,12 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
 
 from harp_dac.data import decoding, lists, splits
 from harp_dac.data.filelist import FileList
 from harp_dac.data.sources import Label, Row, Source
-from harp_dac.data.splits import HELD_OUT_SHARE
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError, suggestion
-
-__all__ = ["HELD_OUT_SHARE", "FileList", "Finder", "Label", "Skipped"]
 
 # Kaldi and audiocraft name a data set by a folder that holds one of these lists, and no audio.
 _LISTS_IN_FOLDERS = ("wav.scp", "wav.scp.gz", "data.jsonl", "data.jsonl.gz")
@@ -58,9 +54,16 @@ class _ListingRules:
     finds_shards: bool = True
     checks_list_rows: bool = True
     leaves_out_test_folders: bool = True
-    split: Callable[["Finder", str], tuple[FileList, FileList]] = splits._split_by_names_or_hash
+    split: Callable[["Finder", str], tuple[FileList, FileList]] = splits.split_by_names_or_hash
 
 
+_FIRST_RULES = _ListingRules(
+    skips_macos_metadata=False,
+    finds_shards=False,
+    checks_list_rows=False,
+    leaves_out_test_folders=False,
+    split=splits.split_by_train_and_val,
+)
 _CURRENT_RULES = _ListingRules()
 
 
@@ -139,7 +142,7 @@ class Finder:
     @property
     def _rules(self) -> _ListingRules:
         if self.as_first_released:
-            return import_module("harp_dac._released.data")._FIRST_LISTING_RULES
+            return _FIRST_RULES
         return _CURRENT_RULES
 
     def _add_label(self, name: str, label: Label) -> None:

@@ -18,8 +18,8 @@ from harp_dac.data.audio import (
     channels_cancel,
     to_mono,
 )
-from harp_dac.data.filelist import Blob
-from harp_dac.data.listing import FileList, Skipped
+from harp_dac.data.filelist import Blob, FileList
+from harp_dac.data.listing import Skipped
 from harp_dac.data.loudness import loudness
 from harp_dac.support.errors import UserError
 

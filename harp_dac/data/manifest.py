@@ -6,16 +6,11 @@ import os
 from collections.abc import Collection, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import TYPE_CHECKING
 
-from harp_dac._moved import moved_names
 from harp_dac.data.decoding import extension
 from harp_dac.data.lines import read_names
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import HEADER_LINES, find_header
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 _MISSING_VALUES = ("", "na", "n/a", "null", "none", "-")
 

@@ -89,8 +89,6 @@ class Libsndfile(Sliced):
         except soundfile.LibsndfileError:
             return False
 
-    is_right = reads_exactly  # the released name
-
     def slice(self, start: int, end: int) -> Samples:
         """Return the samples from `start` to `end`, as [samples, channels]."""
         if not self.lead:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from harp_dac.data.decoding import AudioFile, HeldAudio, check_rate, open_audio
+from harp_dac.data.audio import AudioFile, HeldAudio
+from harp_dac.data.decoding import check_rate, open_audio
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.protocols import IndexedSource
 from harp_dac.support.errors import UserError

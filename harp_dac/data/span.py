@@ -5,12 +5,8 @@ import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from harp_dac._moved import moved_names
-
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
-else:
-    __getattr__ = moved_names(__name__)
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,23 @@ def without_tests(finder: "Finder", files: FileList) -> FileList:
     return remaining
 
 
-def _split_by_names_or_hash(finder: "Finder", source: str) -> tuple[FileList, FileList]:
+def split_by_train_and_val(finder: "Finder", source: str) -> tuple[FileList, FileList]:
+    """Return the training and validation files of `source` by version 1 of the rules.
+
+    That knows only the folders `train` and `val`. Without `val`, it holds out individual files.
+    """
+    train_folder = os.path.join(source, "train")
+    val_folder = os.path.join(source, "val")
+    files = finder.list_source(train_folder if os.path.isdir(train_folder) else source)
+    if not os.path.isdir(val_folder):
+        return _hold_out(files, unit_of=lambda name: name)
+    train = files.where(np.array([not name.startswith(val_folder + os.sep) for name in files]))
+    if len(train) == 0:
+        raise UserError(f"{source}: no audio files outside val/")
+    return train, finder.list_source(val_folder)
+
+
+def split_by_names_or_hash(finder: "Finder", source: str) -> tuple[FileList, FileList]:
     if os.path.isdir(source):
         train, val = _split_by_names(finder, source)
         if train and val:

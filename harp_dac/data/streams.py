@@ -10,8 +10,8 @@ import numpy as np
 import soxr
 from numpy.typing import NDArray
 
-from harp_dac.data.audio import READ_SIZE
-from harp_dac.data.decoding import Opener, UnreadableAudio, open_audio, to_mono
+from harp_dac.data.audio import READ_SIZE, Opener, UnreadableAudio, to_mono
+from harp_dac.data.decoding import open_audio
 
 Block = NDArray[np.float32]
 """A piece of audio, as [channels, samples]."""

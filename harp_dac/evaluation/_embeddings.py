@@ -95,8 +95,8 @@ class Wav2Vec2(Embedder):
         inputs = self.features(samples, sampling_rate=self.rate, return_tensors="pt")
         frames = self.model(inputs.input_values.to(self.files.device)).last_hidden_state[0]
         # kadtk fails on a file of less than a second. Here such a file gives one row.
-        frames_a_second = int(len(frames) / (len(samples) / self.rate))
-        block = min(len(frames), frames_a_second)
+        frames_per_second = int(len(frames) / (len(samples) / self.rate))
+        block = min(len(frames), frames_per_second)
         return frames.unfold(0, block, block).mean(-1)
 
 

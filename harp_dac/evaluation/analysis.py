@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
-from harp_dac._moved import moved_names
-from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.audio import UnreadableAudio
 from harp_dac.data.streams import Stacked, windows
 from harp_dac.evaluation.base import System
 from harp_dac.evaluation.estimates import references_for
@@ -26,9 +25,6 @@ from harp_dac.evaluation.systems import DEFAULT_RATE, Checkpoint
 from harp_dac.report.schema import AnalysedSystem, Analysis, Increment, Unit
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Problems, progress_bar, write_json
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 FORMAT_VERSION = 1
 """The version of the format of analysis.json."""

@@ -99,16 +99,18 @@ class Estimates(System):
             if pairs_by_key > pairs_by_path:
                 self._pairing = by_key
 
-    def meet(self, references: Sequence[Reference]) -> None:
-        """Call `choose_pairing`. `evaluate` uses this older name, which may be overridden."""
-        self.choose_pairing(references)
-
     def unpaired(self, references: Sequence[Reference]) -> list[Reference]:
         """Return the estimates that match none of the `references`."""
         matched: set[Reference] = set()
         for reference in references:
             matched.update(self._pairing.candidates(reference))
         return [file for file in self._files if file not in matched]
+
+    def unused(self, references: Sequence[Reference]) -> list[tuple[str, str]]:
+        """Return the name of each file that was skipped or has no reference, with the reason."""
+        cause = "missing pair: there is no reference for it"
+        unpaired = [(file.name, cause) for file in self.unpaired(references)]
+        return [(entry.path, entry.cause) for entry in self.skipped] + unpaired
 
     def partner(self, reference: Reference) -> Reference:
         """Return the estimate of `reference`.
@@ -129,10 +131,8 @@ class Estimates(System):
         return _ExternalDecoding(self.decode(reference, rate), rate)
 
     def _pair_with(self, references: Sequence[Reference]) -> list[tuple[str, str]]:
-        self.meet(references)
-        cause = "missing pair: there is no reference for it"
-        unpaired = [(file.name, cause) for file in self.unpaired(references)]
-        return [(entry.path, entry.cause) for entry in self.skipped] + unpaired
+        self.choose_pairing(references)
+        return self.unused(references)
 
     def _audio_sources(self) -> list[str]:
         return [self.source]

@@ -8,7 +8,7 @@ import numpy as np
 import soundfile
 import torch
 
-from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.audio import UnreadableAudio
 from harp_dac.data.streams import Block
 from harp_dac.evaluation._complete import zero_invalid_samples
 from harp_dac.evaluation.base import System

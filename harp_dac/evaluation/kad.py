@@ -6,21 +6,14 @@ A *row* is one embedding vector. A recording gives one row or several.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from harp_dac._moved import moved_names
 from harp_dac.data.streams import Block
 from harp_dac.evaluation._embeddings import EMBEDDERS
 from harp_dac.evaluation._hub import Pretrained, require
 from harp_dac.evaluation._mmd import Bandwidth, EmbeddingSet, kad_by_file
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
-
-__all__ = ["CLIP_SECONDS", "Bandwidth", "Embedding", "kad", "load_embedding"]
 
 CLIP_SECONDS = 10
 """The length of the longest clip that an `Embedding` is given by default, in seconds."""

@@ -1,14 +1,9 @@
 """A pool is a set of runs that differ only in their random seed, and so count as one system."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
-from harp_dac._moved import moved_names
 from harp_dac.evaluation.base import System
 from harp_dac.support.errors import UserError
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 # Two seeds of one recipe may differ in these keys of their configs.
 _MAY_DIFFER = {

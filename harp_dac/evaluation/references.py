@@ -11,11 +11,9 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from harp_dac._moved import moved_names
 from harp_dac.data.audio import (
     READ_SIZE,
     Opener,
@@ -26,13 +24,11 @@ from harp_dac.data.audio import (
 )
 from harp_dac.data.decoding import file_of, open_audio, recording_of
 from harp_dac.data.items import Item, items_of
-from harp_dac.data.listing import Finder, Label, Skipped
+from harp_dac.data.listing import Finder, Skipped
+from harp_dac.data.sources import Label
 from harp_dac.data.streams import Block, cut, read_mono
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import decode_unicode, printable
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 TimeSpan = tuple[float, float]
 """The start and the length of a part of a recording, in seconds."""

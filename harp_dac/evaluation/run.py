@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import cast
 
 from harp_dac import __version__
-from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.audio import UnreadableAudio
 from harp_dac.evaluation import _rows, perceptual
+from harp_dac.evaluation._mmd import Bandwidth
 from harp_dac.evaluation.asr import Recogniser
 from harp_dac.evaluation.base import System
 from harp_dac.evaluation.estimates import references_for
 from harp_dac.evaluation.examples import write_examples, write_worst
-from harp_dac.evaluation.kad import Bandwidth, Embedding
+from harp_dac.evaluation.kad import Embedding
 from harp_dac.evaluation.pools import pool_problems, pools_of
 from harp_dac.evaluation.references import Reference, digest_of
 from harp_dac.evaluation.scoring import Settings, cached_scores

@@ -4,13 +4,11 @@ import math
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac._moved import moved_names
-from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.audio import UnreadableAudio
 from harp_dac.data.streams import Stacked, Window, windows
 from harp_dac.evaluation import _stored
 from harp_dac.evaluation._complete import CompletedDecode
@@ -26,9 +24,6 @@ from harp_dac.evaluation.perceptual import _Metric, _weighted_mean
 from harp_dac.evaluation.references import Reference
 from harp_dac.method.groups import PAPER_BAND_EDGES
 from harp_dac.method.measures import SILENCE
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 SEGMENT_SECONDS = 30
 """STOI, PESQ and ViSQOL need a whole signal, so a longer file is scored in segments this long."""

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harp_dac.evaluation._domain import POOLED, DomainScores
+from harp_dac.evaluation._mmd import Bandwidth
 from harp_dac.evaluation.base import System
-from harp_dac.evaluation.kad import Bandwidth
 from harp_dac.evaluation.pools import pools_of
 from harp_dac.evaluation.references import Reference
 from harp_dac.evaluation.scoring import FileScores, Settings
@@ -24,8 +24,6 @@ from harp_dac.report.schema import (
     TierScores,
     WerConditions,
 )
-
-__all__ = ["ALL", "POOLED", "Results", "domains_of"]
 
 ALL = "all"
 """The name of the domain that holds every reference."""

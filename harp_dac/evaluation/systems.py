@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from harp_dac._moved import moved_names
 from harp_dac.coding.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
 from harp_dac.coding.weights import find_weights, read_weights
 from harp_dac.config.files import parse_yaml
@@ -24,9 +23,6 @@ from harp_dac.method.mel import MelPower
 from harp_dac.report.schema import LearnedCentre, SystemOrigin, Tier, Unit
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError, suggestion
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 DEFAULT_RATE = 44100
 """The sample rate in Hz that is used if nothing else gives one."""

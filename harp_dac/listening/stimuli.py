@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from harp_dac.data.decoding import UnreadableAudio
+from harp_dac.data.audio import UnreadableAudio
 from harp_dac.data.loudness import loudness
 from harp_dac.data.streams import Block
 from harp_dac.evaluation.base import System

@@ -2,18 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
-from harp_dac._moved import moved_names
 from harp_dac.method.bands import GaussianBands
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.mel import LOG_FLOOR, MelPower
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 
 @dataclass

@@ -1,17 +1,10 @@
 """A group's band is its weighting of the mel bins in the band loss. Its weights sum to one."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor, nn
 
-from harp_dac._moved import moved_names
-
 MIN_WIDTH = 0.1
 """The smallest width of a band, in mel bins."""
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 
 class GaussianBands(nn.Module):

@@ -5,17 +5,11 @@ They are made on the host, so acting on them never waits for the device.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-
-from harp_dac._moved import moved_names
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 # Each kind of choice has a stream of random numbers of its own.
 _DROPOUT, _SUBSAMPLE, _REVIVAL, _GROUP = range(4)

@@ -9,12 +9,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from harp_dac._moved import moved_names
-
 if TYPE_CHECKING:
     from dac.nn.quantize import VectorQuantize
-else:
-    __getattr__ = moved_names(__name__)
 
 _KMEANS_ROUNDS = 5
 # The constant in the last dimension is this many times the typical length of a projected vector.

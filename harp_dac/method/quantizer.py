@@ -250,8 +250,6 @@ class GroupQuantizer(nn.Module):
                 residual = residual - stage(residual)[0]
         self.averages.started.fill_(False)
 
-    seed_codebooks = initialise_codebooks  # This is its name in earlier releases.
-
     def _active_stages(
         self, n_groups: int | Sequence[int] | None, draws: RandomChoices
     ) -> NDArray[np.int64]:

@@ -62,7 +62,3 @@ class Callbacks:
         for callback in self._callbacks:
             if implements(callback, EndCallback):
                 callback.on_end()
-
-    def tell(self, event: str, *arguments: object) -> None:
-        """Call the method named `event`, which is one of `EVENTS`, with `arguments`."""
-        getattr(self, event)(*arguments)

@@ -183,10 +183,7 @@ def _required_arguments(builder: Callable[..., object]) -> list[str]:
 
 
 _MODEL_CONTEXT = "config sample_rate latent_dim groups"
-LOSSES: Registry[Loss | IncrementLoss | None] = Registry(
-    "loss",
-    f"{_MODEL_CONTEXT} discriminators judges",  # `judges` is the older name of `discriminators`.
-)
+LOSSES: Registry[Loss | IncrementLoss | None] = Registry("loss", f"{_MODEL_CONTEXT} discriminators")
 DISCRIMINATORS: Registry[Discriminator | None] = Registry("discriminator", _MODEL_CONTEXT)
 TARGETS: Registry[Target | None] = Registry("target", _MODEL_CONTEXT)
 CALLBACKS: Registry[Callback | None] = Registry("callback", _MODEL_CONTEXT)

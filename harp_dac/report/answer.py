@@ -4,9 +4,8 @@ Both compare each system with the baseline. A *verdict* calls a difference "bett
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from harp_dac._moved import moved_names
 from harp_dac.report.formats import Cell, Table
 from harp_dac.report.schema import Comparison, Difference, Summary, TierScores, WerConditions
 from harp_dac.report.tables import (
@@ -20,9 +19,6 @@ from harp_dac.report.tables import (
     number_cell,
     why_no_verdict,
 )
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 # A verdict states these metrics, each with its name and its unit.
 _IN_WORDS = {"si_sdr": ("SI-SDR", " dB"), "mel_distance": ("mel distance", "")}

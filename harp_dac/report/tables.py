@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from harp_dac._moved import moved_names
 from harp_dac.report.formats import Cell, Table
 from harp_dac.report.schema import (
     Analysis,
@@ -17,9 +16,6 @@ from harp_dac.report.schema import (
     ToneStatistic,
     Unit,
 )
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 
 class _Column(NamedTuple):

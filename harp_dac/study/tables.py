@@ -5,16 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from statistics import mean, stdev
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from harp_dac._moved import moved_names
 from harp_dac.report.formats import Cell, Table, as_markdown
 from harp_dac.report.tables import EMPTY
 from harp_dac.study._result import Quality, RunResult
 from harp_dac.study.design import baseline_of
-
-if not TYPE_CHECKING:  # Otherwise mypy would accept any name from this module.
-    __getattr__ = moved_names(__name__)
 
 BASELINE = "dac"  # the arm that trains a plain DAC
 

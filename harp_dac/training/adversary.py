@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dac
 import torch
 from dac.nn.loss import GANLoss
 from torch import Tensor, nn
 
-from harp_dac._moved import moved_names
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.kernels.fastpath import faster_layers, weights_computed_once
@@ -20,9 +19,6 @@ from harp_dac.plugins.registry import register_discriminator, register_loss
 from harp_dac.protocols import Loss
 from harp_dac.support.compat import LossSignal
 from harp_dac.support.errors import UserError
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 _Heads = list[list[Tensor]]  # Each head of a discriminator has feature maps, with the logits last.
 
@@ -67,7 +63,6 @@ class Discriminators:
 
     def __init__(self, discriminators: Mapping[str, nn.Module], number_format: str):
         self.by_name = dict(discriminators)
-        self.discriminators = self.by_name  # This is its name in earlier releases.
         self._number_format = number_format
         self._modules = nn.ModuleList(discriminators.values())
 

@@ -1,16 +1,17 @@
 """This module finds the files that a run's config names for training and validation."""
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.data.decoding import AUDIO_EXTENSIONS, probe
-from harp_dac.data.listing import FileList, Finder, Skipped
+from harp_dac.data.decoding import AUDIO_EXTENSIONS, FFMPEG_EXTENSIONS, NEWER_EXTENSIONS, probe
+from harp_dac.data.filelist import FileList
+from harp_dac.data.listing import Finder, Skipped
 from harp_dac.data.splits import without_tests
 from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.registry import SOURCES
@@ -62,9 +63,33 @@ def list_data(config: Config, begun_with: Progress | None = None) -> Listing:
         UserError: If the config names no data, or a source cannot be listed.
     """
     if begun_with is not None and begun_with.listing_rules <= 1:
-        released = import_module("harp_dac._released.training")
-        return released._list_as_first_released(config, begun_with.data_digest)
+        return _list_by_first_rules(config, begun_with.data_digest)
     return _list_with(config, {scope: finder_for(config, scope) for scope in ("train", "val")})
+
+
+def _list_by_first_rules(config: Config, digest: str) -> Listing:
+    """List a run's files by the first release's rules, to resume a run which that release began.
+
+    `digest` is that of the run's original list. It shows whether FFmpeg's formats were included.
+    """
+    listing = _list_without(config, NEWER_EXTENSIONS)
+    if listing.digest() != digest:
+        # That release left out FFmpeg's formats on a machine without the program.
+        with suppress(UserError):
+            fewer = _list_without(config, NEWER_EXTENSIONS | FFMPEG_EXTENSIONS)
+            if fewer.digest() == digest:
+                listing = fewer
+    listing.notes.append("This run keeps the files and the split that it began with.")
+    return listing
+
+
+def _list_without(config: Config, extensions: frozenset[str]) -> Listing:
+    finders = {scope: finder_for(config, scope) for scope in ("train", "val")}
+    for finder in finders.values():
+        finder.as_first_released = True
+        if finder.extensions == AUDIO_EXTENSIONS:
+            finder.extensions = AUDIO_EXTENSIONS - extensions
+    return _list_with(config, finders)
 
 
 def _list_with(config: Config, finders: dict[str, Finder]) -> Listing:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
-from typing import TYPE_CHECKING
 
 import torch
 from audiotools.core import util
@@ -14,30 +13,17 @@ from audiotools.data.datasets import AudioDataset, ConcatDataset
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from harp_dac._moved import moved_names
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.data.listing import FileList, Skipped
+from harp_dac.data.filelist import FileList
+from harp_dac.data.listing import Skipped
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.plugins.imports import import_code
 from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError, came_from_users_code
-from harp_dac.training.collection import Listing, finder_for, list_data, probe_sample
+from harp_dac.training.collection import finder_for
 from harp_dac.training.signals import stop_signals_blocked
 from harp_dac.training.world import World
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
-
-__all__ = [
-    "AudioBatch",
-    "Excerpts",
-    "Listing",
-    "batches",
-    "list_data",
-    "probe_sample",
-    "training_indices",
-]
 
 # These transforms mix in audio that they read from files of their own.
 _MIXERS = (transforms.BackgroundNoise, transforms.CrossTalk, transforms.RoomImpulseResponse)

@@ -4,13 +4,11 @@ import math
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from harp_dac._moved import moved_names
 from harp_dac.data.listing import Skipped
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.support import cores
@@ -28,9 +26,6 @@ from harp_dac.training.step import OVERFLOWED, SKIPPED, train_step
 from harp_dac.training.tally import GRAD_NORM
 from harp_dac.training.validation import Totals, is_undefined
 from harp_dac.training.world import World
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 _FRAMES_PER_ENTRY = 16  # The codebooks are initialised from this many frames for each entry.
 _AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/")
@@ -94,11 +89,6 @@ class Loop:
         self._unlogged: list[_Unlogged] = []
         self._last_log_time = time.perf_counter()
         self._waited = 0.0  # These are the seconds spent waiting for data since then.
-
-    @property
-    def watch(self) -> Monitors | None:
-        """The name that `monitors` has in earlier releases."""
-        return self.monitors
 
     def run(self) -> bool:
         """Train to the last step and return True, or to a stop signal and return False."""

@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from harp_dac._moved import moved_names
 from harp_dac.kernels.precision import at_least_float32, in_precision
 from harp_dac.method.draws import RandomChoices
 from harp_dac.method.quantizer import Quantized
@@ -20,9 +18,6 @@ from harp_dac.protocols import DecoderWithParts, LossResult, implements
 from harp_dac.support.errors import UserError
 from harp_dac.training.state import TrainState
 from harp_dac.training.tally import LossAccumulator
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 # These are the fields of a `Batch` through which a loss's gradient can reach the generator.
 _DIFFERENTIABLE = ("fake", "parts", "encoded", "latents", "commitment_loss", "codebook_loss")
@@ -48,7 +43,7 @@ class Forward:
 
 
 def forward(
-    state: TrainState, tally: LossAccumulator, audio: Tensor, draws: RandomChoices
+    state: TrainState, accumulator: LossAccumulator, audio: Tensor, draws: RandomChoices
 ) -> Forward:
     """Encode, quantize and decode a micro-batch, and let the registered targets set `Batch.real`.
 
@@ -57,7 +52,7 @@ def forward(
 
     Args:
         state: The models and the losses.
-        tally: The step's loss weights and logs.
+        accumulator: The step's loss weights and logs.
         audio: The micro-batch [B, 1, samples].
         draws: The step's random choices for these examples.
     """
@@ -73,12 +68,12 @@ def forward(
 
     may_score = is_quantized and torch.is_grad_enabled()
     if may_score and state.supervises_groups:
-        fake, increments_loss = _score_increments(state, tally, quantized, audio)
+        fake, increments_loss = _score_increments(state, accumulator, quantized, audio)
         parts = None
     else:
-        if may_score and tally.log_all:
+        if may_score and accumulator.log_all:
             with torch.no_grad():  # These losses have no weight, and are only logged.
-                _score_increments(state, tally, quantized, audio)
+                _score_increments(state, accumulator, quantized, audio)
         fake, parts = _decode(state, quantized.z, audio.shape[-1])
         increments_loss = None
 
@@ -105,7 +100,10 @@ def forward(
 
 
 def backward(
-    state: TrainState, tally: LossAccumulator, done: Forward, around: ContextFactory = nullcontext
+    state: TrainState,
+    accumulator: LossAccumulator,
+    result: Forward,
+    around: ContextFactory = nullcontext,
 ) -> Tensor | None:
     """Compute the losses on a micro-batch's `Batch`, and accumulate the generator's gradients.
 
@@ -114,18 +112,18 @@ def backward(
 
     Args:
         state: The models and the losses.
-        tally: The step's loss weights and logs.
-        done: The result of `forward`.
+        accumulator: The step's loss weights and logs.
+        result: The result of `forward`.
         around: A function that returns a context manager, within which the backward pass through
             the generator runs.
 
     Returns:
-        The codebooks' statistics, `done.statistics`. The caller can then free `done`.
+        The codebooks' statistics, `result.statistics`. The caller can then free `result`.
     """
-    batch = replace(done.batch)
+    batch = replace(result.batch)
     cuts = []  # Each is one of the generator's outputs, and the leaf that the losses see instead.
     for field in _DIFFERENTIABLE:
-        output = getattr(done.batch, field)
+        output = getattr(result.batch, field)
         if output is not None:
             leaf = output.detach().contiguous().requires_grad_(output.requires_grad)
             setattr(batch, field, leaf)
@@ -133,23 +131,23 @@ def backward(
 
     for name, loss in state.batch_losses.items():
         names = LOSSES[name].names
-        has_weight = any(tally.weights[name] for name in names)
-        if has_weight or tally.log_all:
+        has_weight = any(accumulator.weights[name] for name in names)
+        if has_weight or accumulator.log_all:
             with torch.set_grad_enabled(has_weight):
-                for losses in _by_name(loss(batch), names, tally.scale):
-                    total = tally.weigh(losses, batch.fake, batch.parts)
+                for losses in _by_name(loss(batch), names, accumulator.scale):
+                    total = accumulator.weigh(losses, batch.fake, batch.parts)
                     if total.requires_grad:
-                        (total * tally.scale).backward()
+                        (total * accumulator.scale).backward()
 
     outputs = [output for output, leaf in cuts if leaf.grad is not None]
     gradients = [leaf.grad for _, leaf in cuts if leaf.grad is not None]
-    if done.increments_loss is not None and done.increments_loss.requires_grad:
-        outputs.append(done.increments_loss)
-        gradients.append(tally.scale)
+    if result.increments_loss is not None and result.increments_loss.requires_grad:
+        outputs.append(result.increments_loss)
+        gradients.append(accumulator.scale)
     if outputs:
         with around():
             torch.autograd.backward(outputs, gradients)
-    return done.statistics
+    return result.statistics
 
 
 def _decode(state: TrainState, z: Tensor, length: int) -> tuple[Tensor, Tensor | None]:
@@ -163,21 +161,22 @@ def _decode(state: TrainState, z: Tensor, length: int) -> tuple[Tensor, Tensor |
 
 
 def _score_increments(
-    state: TrainState, tally: LossAccumulator, quantized: Quantized, audio: Tensor
+    state: TrainState, accumulator: LossAccumulator, quantized: Quantized, audio: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Log every loss on increments, and return the decode and those losses' weighted sum."""
     decoder = partial(in_precision, state.config.run.number_format, state.generator.decoder)
     terms = {
-        name: (tally.weights[name], loss.score) for name, loss in state.increment_losses.items()
+        name: (accumulator.weights[name], loss.score)
+        for name, loss in state.increment_losses.items()
     }
     fake, loss, by_group = state.harp.supervise(
-        decoder, quantized, audio, terms, tally.scale, tally.record_gradient
+        decoder, quantized, audio, terms, accumulator.scale, accumulator.record_gradient
     )
-    tally.weigh({name: losses.sum() for name, losses in by_group.items()})
+    accumulator.weigh({name: losses.sum() for name, losses in by_group.items()})
     for name, losses in by_group.items():
         if name.endswith("/loss"):  # For example, band/loss also logs band/group_0 and so on.
             for group, value in enumerate(losses):
-                tally.log(f"{name.removesuffix('loss')}group_{group}", value)
+                accumulator.log(f"{name.removesuffix('loss')}group_{group}", value)
     return fake, loss
 
 

@@ -5,9 +5,8 @@ Both decide on the device whether to skip a non-finite step, so the host never w
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -130,14 +129,6 @@ class Optimizer:
             self.scheduler.gamma = self.gamma
             for group in self.adamw.param_groups:
                 group["lr"] = self.settings.lr * self.gamma**self.scheduler.last_epoch
-
-    def snapshot(self) -> Callable[[Tensor], None]:
-        """Copy the parameters and AdamW's state, and return a function that can restore them.
-
-        That function takes a boolean scalar, and undoes all later updates if it is false. This is
-        kept for programs written against earlier releases.
-        """
-        return import_module("harp_dac._released.training")._snapshot(self)
 
     def _by_rate(self, group: dict[str, Any]) -> list[dict[str, Any]]:
         """Split a parameter group into one for each learning rate."""

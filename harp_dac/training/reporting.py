@@ -79,12 +79,12 @@ class _Pace:
         self.steps = 0
         self.seconds = 0.0
 
-    def add(self, steps: int, seconds_a_step: float) -> None:
+    def add(self, steps: int, seconds_per_step: float) -> None:
         self.steps += steps
-        self.seconds += steps * seconds_a_step
+        self.seconds += steps * seconds_per_step
 
     @property
-    def seconds_a_step(self) -> float:
+    def seconds_per_step(self) -> float:
         return self.seconds / max(self.steps, 1)
 
 
@@ -117,24 +117,24 @@ class Reporter:
         if sys.stdout.isatty():
             self._track({name: values[name] for name in _HEADLINES if name in values})
 
-    def progress(self, step: int, values: dict[str, float], seconds_a_step: float) -> None:
+    def progress(self, step: int, values: dict[str, float], seconds_per_step: float) -> None:
         """Log a line of progress, but at most every 20 seconds, so that a long log stays readable.
 
         Args:
             step: The number of steps done.
             values: The training scalars of that step.
-            seconds_a_step: The mean time of the steps since the last call.
+            seconds_per_step: The mean time of the steps since the last call.
         """
         total = self.state.config.run.num_iters
-        self._since_line.add(step - self._step, seconds_a_step)
-        self._since_start.add(step - self._step, seconds_a_step)
+        self._since_line.add(step - self._step, seconds_per_step)
+        self._since_start.add(step - self._step, seconds_per_step)
         self._step = step
         if time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES or step == total:
             self._last_line = time.monotonic()
             losses = "  ".join(f"{n} {values[n]:.4g}" for n in _HEADLINES[:-1] if n in values)
-            pace = self._since_line.seconds_a_step
+            pace = self._since_line.seconds_per_step
             self._since_line = _Pace()
-            left = timedelta(seconds=round((total - step) * self._since_start.seconds_a_step))
+            left = timedelta(seconds=round((total - step) * self._since_start.seconds_per_step))
             self.log.say(f"step {step}/{total}  {losses}  {pace:.2f} s/step  {left} left")
 
     def validation(self, step: int, values: dict[str, float]) -> None:

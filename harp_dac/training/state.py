@@ -188,16 +188,6 @@ class TrainState:
         return {n: loss.between for n, loss in self.losses.items() if isinstance(loss, SignalLoss)}
 
     @property
-    def judges(self) -> Discriminators:
-        """The name that `discriminators` has in earlier releases."""
-        return self.discriminators
-
-    @property
-    def scorers(self) -> dict[str, IncrementLoss]:
-        """The name that `increment_losses` has in earlier releases."""
-        return self.increment_losses
-
-    @property
     def _fuses_snake(self) -> bool:
         """Whether Snake runs as one kernel: as the `compile` key says, or else on a GPU."""
         asked = self.config.run.compile
@@ -358,10 +348,7 @@ class TrainState:
             for part in LOSSES.values()
             if part.always or any(name in weights for name in part.names)
         ]
-        # A builder that was written for an earlier release asks for `judges`.
-        return self.build(
-            LOSSES, names, discriminators=self.discriminators, judges=self.discriminators
-        )
+        return self.build(LOSSES, names, discriminators=self.discriminators)
 
     def _check_losses_on_increments(self) -> None:
         """Refuse a user's loss on increments with BSCodec, as `config.checks` refuses ours.

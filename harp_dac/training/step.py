@@ -44,7 +44,7 @@ def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = F
     Returns:
         The losses and other scalars of the global batch.
     """
-    tally = _new_tally(state, world, log_all)
+    accumulator = _new_accumulator(state, world, log_all)
     *earlier, last = _micro_batches(state, world, audio)
     logs: Logs = {}
     buckets = Buckets(world, state.generator.parameters())
@@ -52,22 +52,22 @@ def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = F
     with _training(state, buckets) as last_pass:
         # The discriminators must be updated on the whole batch before the generator faces them.
         # Only one micro-batch keeps its graph meanwhile, and the others are computed twice.
-        held = forward(state, tally, *last)
+        held = forward(state, accumulator, *last)
         if state.optimizer_d and state.progress.step % state.config.run.disc_every == 0:
-            batches = chain([held.batch], _without_graphs(state, tally, earlier))
-            logs = _update_discriminators(state, world, state.optimizer_d, tally, batches)
+            batches = chain([held.batch], _without_graphs(state, accumulator, earlier))
+            logs = _update_discriminators(state, world, state.optimizer_d, accumulator, batches)
         measured = []
         for micro_batch in earlier:
-            measured.append(backward(state, tally, held))
+            measured.append(backward(state, accumulator, held))
             del held  # This frees its tensors before the next are made.
-            held = forward(state, tally, *micro_batch)
-        measured.append(backward(state, tally, held, last_pass))
+            held = forward(state, accumulator, *micro_batch)
+        measured.append(backward(state, accumulator, held, last_pass))
         del held
 
     buckets.finish()
     statistics = _summed(measured)
-    world.sum_in_place([*_gradients_of_losses(state), *statistics, *tally.to_sum()])
-    logs |= tally.results()
+    world.sum_in_place([*_gradients_of_losses(state), *statistics, *accumulator.to_sum()])
+    logs |= accumulator.results()
     logs["other/grad_norm"] = state.optimizer_g.unscale_and_clip(state.loss_scale.value)
     logs |= _update_if_finite(state, logs, statistics)
     state.progress.step += 1
@@ -75,7 +75,7 @@ def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = F
     return logs
 
 
-def _new_tally(state: TrainState, world: World, log_all: bool) -> LossAccumulator:
+def _new_accumulator(state: TrainState, world: World, log_all: bool) -> LossAccumulator:
     run = state.config.run
     weights = dict(run.lambdas)
     if state.progress.step < state.progress.adversarial_from:
@@ -98,12 +98,14 @@ def _micro_batches(
 
 
 def _without_graphs(
-    state: TrainState, tally: LossAccumulator, micro_batches: list[tuple[Tensor, RandomChoices]]
+    state: TrainState,
+    accumulator: LossAccumulator,
+    micro_batches: list[tuple[Tensor, RandomChoices]],
 ) -> Iterator[Batch]:
     """Run the generator on one micro-batch at a time, without gradients."""
     for audio, choices in micro_batches:
         with torch.no_grad():
-            batch = forward(state, tally, audio, choices).batch
+            batch = forward(state, accumulator, audio, choices).batch
         yield batch
 
 
@@ -137,13 +139,13 @@ def _update_discriminators(
     state: TrainState,
     world: World,
     optimizer: Optimizer,
-    tally: LossAccumulator,
+    accumulator: LossAccumulator,
     batches: Iterable[Batch],
 ) -> Logs:
-    total = torch.zeros_like(tally.scale)
+    total = torch.zeros_like(accumulator.scale)
     for loss in state.discriminators.discriminator_losses(batches):
-        (loss * tally.scale).backward()
-        total += loss.detach() * tally.share
+        (loss * accumulator.scale).backward()
+        total += loss.detach() * accumulator.share
     world.sum_in_place([*optimizer.gradients(), total])
     norm = optimizer.unscale_and_clip(state.loss_scale.value)
     optimizer.step((norm + total).isfinite())

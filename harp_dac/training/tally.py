@@ -2,15 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-
-from harp_dac._moved import moved_names
-
-if not TYPE_CHECKING:
-    __getattr__ = moved_names(__name__)
 
 GRAD_NORM = "grad_norm/"
 """The prefix under which a loss's gradient norm at the waveform is logged."""
@@ -92,8 +86,6 @@ class LossAccumulator:
             if key in self._gradients:
                 gradient = self._gradients[key][1] + gradient
             self._gradients[key] = (waveform, gradient)
-
-    watch = record_gradient  # This is its name in earlier releases.
 
     def to_sum(self) -> list[Tensor]:
         """Return the logged scalars, in the same order on every process, for an in-place sum.

@@ -53,9 +53,9 @@ def envelope_bands(
     """
     if len(bank.bins) < 2 * coded_bins:
         return []
-    bins_a_subband = bank.spectrum.hop / bank.block
-    first = math.ceil((bank.bins.start + coded_bins / 2) / bins_a_subband)
-    end = math.ceil(bank.bins.stop / bins_a_subband)
+    bins_per_subband = bank.spectrum.hop / bank.block
+    first = math.ceil((bank.bins.start + coded_bins / 2) / bins_per_subband)
+    end = math.ceil(bank.bins.stop / bins_per_subband)
     down = encoder.block[-3].block[-1]
     entry = decoder.model[0]
     spare_latents = min(down.out_channels, entry.in_channels) - len(bank.gain)

@@ -1,0 +1,80 @@
+"""Released functions, methods and constants that nothing in the package uses any more."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from harp_dac.data.decoding import AUDIO_EXTENSIONS
+from harp_dac.data.manifest import manifest_rows
+from harp_dac.evaluation.kad import Embedding, _load
+from harp_dac.evaluation.systems import Checkpoint
+from harp_dac.plugins.callbacks import Callbacks
+from harp_dac.plugins.registry import TRANSFORMS
+from harp_dac.report.schema import LearnedCentre
+from harp_dac.training.optimizer import Optimizer
+
+Result = dict[str, Any]
+"""Any part of a result file, which `report.schema` now types."""
+
+NEEDS_FFMPEG = "needs ffmpeg, which is not on the PATH"
+"""The cause with which files were once skipped. No file needs the `ffmpeg` program any more."""
+
+
+def has_ffmpeg() -> bool:
+    """Return True, since PyAV always brings FFmpeg's libraries."""
+    return True
+
+
+def read_manifest(path: str, relative_path: str = "") -> list[tuple[str, float]]:
+    """Return each file's path and loudness (in LUFS, or NaN) from the plain or CSV list `path`.
+
+    `relative_path` is the folder to which the listed paths are relative, or "" to find that out.
+    """
+    return list(manifest_rows(path, relative_path, AUDIO_EXTENSIONS))
+
+
+def transform_classes() -> dict[str, Callable[..., object]]:
+    """Return the class of each registered transform, by its name."""
+    return {name: part.builder for name, part in TRANSFORMS.items()}
+
+
+def learned_centres(system: Checkpoint) -> list[LearnedCentre] | None:
+    """Return `system.learned_centres()`."""
+    return system.learned_centres()
+
+
+def load_clap(source: str, device: str = "auto") -> Embedding:
+    """Do as `kad.load_embedding`, but refuse any model that is not a CLAP."""
+    return _load(source, device, "a CLAP model", ["clap"])
+
+
+def tell(self: Callbacks, event: str, *arguments: object) -> None:
+    """Call the method named `event` with `arguments`. This is a method of `Callbacks`."""
+    getattr(self, event)(*arguments)
+
+
+@torch.no_grad()
+def snapshot(self: Optimizer) -> Callable[[Tensor], None]:
+    """Copy the optimiser's parameters and AdamW state. This is a method of `Optimizer`.
+
+    Returns:
+        A function to call once after a step, with a boolean tensor. If that is false, it puts the
+        copies back, which undoes the step.
+    """
+
+    def tensors() -> list[Tensor]:
+        moments = [tensor for state in self.adamw.state.values() for tensor in state.values()]
+        return [*self.parameters, *moments]
+
+    copies = {id(tensor): tensor.clone() for tensor in tensors()}
+
+    @torch.no_grad()
+    def keep_if(accept: Tensor) -> None:
+        for tensor in tensors():
+            # The first step creates the moments, from zero.
+            before = copies.pop(id(tensor)) if id(tensor) in copies else torch.zeros_like(tensor)
+            torch.where(accept, tensor, before, out=tensor)
+
+    return keep_if
