@@ -12,6 +12,7 @@ from harp_dac._compat import hook
 
 hook.install()  # This comes first, so that it sees every other module being imported.
 
+from harp_dac.plugins import registry
 from harp_dac.plugins.registry import (
     register_architecture,
     register_callback,
@@ -22,6 +23,7 @@ from harp_dac.plugins.registry import (
     register_transform,
 )
 from harp_dac.support.errors import UserError
+from harp_dac.support.versions import __version__ as __version__
 
 if TYPE_CHECKING:
     from harp_dac.coding._streaming import StreamingDecoder, StreamingEncoder
@@ -29,11 +31,10 @@ if TYPE_CHECKING:
     from harp_dac.coding.tokens import Tokens
     from harp_dac.harp_loss import HarpLoss
     from harp_dac.method.band_loss import Increment
+    from harp_dac.method.batch import Batch
     from harp_dac.method.groups import StageGroups
     from harp_dac.method.quantizer import GroupQuantizer
-    from harp_dac.plugins.batch import Batch
 
-__version__ = "0.1.0"
 __all__ = [
     "Batch",
     "GroupQuantizer",
@@ -54,24 +55,37 @@ __all__ = [
     "register_transform",
 ]
 
+# Our own parts are registered as a user's are. Losses are computed in this order.
+registry.LOSSES.built_in = [
+    "harp_dac.training.losses",
+    "harp_dac.training.adversary",
+    "harp_dac.training.harp_parts",
+    "harp_dac.variants.si_sdr",
+]
+registry.DISCRIMINATORS.built_in = ["harp_dac.training.adversary"]
+registry.TARGETS.built_in = ["harp_dac.training.harp_parts"]
+registry.TRANSFORMS.built_in = ["harp_dac.data.transforms"]
+registry.SOURCES.built_in = ["harp_dac.data.lists"]
+registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights", "harp_dac.variants.bscodec"]
+
 # These names are imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
-    "Batch": "plugins.batch",
-    "GroupQuantizer": "method.quantizer",
-    "HarpLoss": "harp_loss",
-    "Increment": "method.band_loss",
-    "StageGroups": "method.groups",
-    "StreamingDecoder": "coding._streaming",
-    "StreamingEncoder": "coding._streaming",
-    "Tokenizer": "coding.tokenizer",
-    "Tokens": "coding.tokens",
+    "Batch": "harp_dac.method.batch",
+    "GroupQuantizer": "harp_dac.method.quantizer",
+    "HarpLoss": "harp_dac.harp_loss",
+    "Increment": "harp_dac.method.band_loss",
+    "StageGroups": "harp_dac.method.groups",
+    "StreamingDecoder": "harp_dac.coding._streaming",
+    "StreamingEncoder": "harp_dac.coding._streaming",
+    "Tokenizer": "harp_dac.coding.tokenizer",
+    "Tokens": "harp_dac.coding.tokens",
 }
 
 
 def _import_on_first_use(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"harp_dac.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 if not TYPE_CHECKING:  # Otherwise mypy would accept any name from this module.

@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
-from harp_dac import __version__
 from harp_dac.support.errors import UserError, run_command, suggestion
+from harp_dac.support.versions import __version__
 
 COMMANDS = {
     "train": "train or fine-tune a DAC, with or without HARP",

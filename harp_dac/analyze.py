@@ -3,7 +3,7 @@
 It also codes synthetic tones, to measure how well a model keeps their harmonics.
 """
 
-from harp_dac.support.arguments import Parser, add_systems, at_least
+from harp_dac.config.arguments import Parser, add_systems, at_least
 from harp_dac.support.errors import UserError, run_command
 from harp_dac.support.processes import keep_freed_memory
 

@@ -3,7 +3,7 @@
 from argparse import BooleanOptionalAction, Namespace
 from collections.abc import Mapping
 
-from harp_dac.support.arguments import Parser, add_device, at_least, user_path
+from harp_dac.config.arguments import Parser, add_device, at_least, user_path
 from harp_dac.support.errors import UserError, run_command
 
 # The ways to take a training step that can be compared. docs/performance.md describes each.

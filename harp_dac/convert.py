@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from harp_dac.support.arguments import Parser, add_imports, add_tier, user_path
+from harp_dac.config.arguments import Parser, add_imports, add_tier, user_path
 from harp_dac.support.errors import UserError, run_command
 
 # An export refuses a folder that holds any of these, whichever format it writes.

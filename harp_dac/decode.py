@@ -1,6 +1,6 @@
 """`python -m harp_dac.decode`: turn packed files or arrays of tokens back into audio."""
 
-from harp_dac.support.arguments import Parser, add_coding
+from harp_dac.config.arguments import Parser, add_coding
 from harp_dac.support.errors import run_command
 
 

@@ -1,6 +1,6 @@
 """`python -m harp_dac.encode`: turn audio into small files, or into arrays of tokens."""
 
-from harp_dac.support.arguments import Parser, add_coding
+from harp_dac.config.arguments import Parser, add_coding
 from harp_dac.support.errors import run_command
 
 

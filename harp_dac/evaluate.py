@@ -2,13 +2,7 @@
 
 from argparse import ArgumentTypeError
 
-from harp_dac.support.arguments import (
-    Parser,
-    _add_metrics,
-    add_chunk_seconds,
-    add_systems,
-    at_least,
-)
+from harp_dac.config.arguments import Parser, add_chunk_seconds, add_metrics, add_systems, at_least
 from harp_dac.support.errors import UserError, run_command
 from harp_dac.support.processes import keep_freed_memory
 
@@ -52,7 +46,7 @@ def main(argv: list[str]) -> None:
         help="Also score the Opus codec, with these target bitrates in kbps. It is reported at the "
         "bitrates that it really uses.",
     )
-    _add_metrics(parser)
+    add_metrics(parser)
     add(
         "--kad_bandwidth",
         choices=["reference", "evaluated"],

@@ -11,25 +11,20 @@ With the default arguments, nothing in `variants/` adds to the loss.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from torch import Tensor
 
 from harp_dac.kernels.precision import at_least_float32
 from harp_dac.method.algorithm import algorithm_1
 from harp_dac.method.band_loss import BandDistance, IncrementScorer, LossHook, Terms
-from harp_dac.method.bands import GaussianBands, RectangularBands
+from harp_dac.method.bands import GaussianBands, RectangularBands, ReleasedBands
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.mel import MelPower
 from harp_dac.method.quantizer import Quantized
 from harp_dac.method.routing import Decoder, Scale
-from harp_dac.plugins.registry import register_loss
 from harp_dac.variants.leakage import Leakage
 from harp_dac.variants.passes import Compared, Passes, of_one_group, of_some_examples
-from harp_dac.variants.released import ReleasedBands
-
-if TYPE_CHECKING:
-    from harp_dac.config.resolve import Config
 
 
 @dataclass
@@ -264,14 +259,3 @@ def _bands(
     if shape == "released":
         return ReleasedBands(len(groups), mel.n_mels, floor, learn)
     raise ValueError(f"unknown band_shape {shape!r}")
-
-
-@register_loss("band/loss", always=True)
-def _band_loss(groups: StageGroups, config: "Config") -> HarpLoss:
-    weights = config.run.lambdas
-    return HarpLoss(
-        groups,
-        weight=weights.get("band/loss", 0.0),
-        leakage_weight=weights.get("band/leakage", 0.0),
-        **config.arguments("HarpLoss"),
-    )

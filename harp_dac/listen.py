@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from harp_dac.support.arguments import Parser, add_systems, at_least, user_path
+from harp_dac.config.arguments import Parser, add_systems, at_least, user_path
 from harp_dac.support.errors import run_command
 
 

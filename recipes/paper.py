@@ -14,8 +14,8 @@ import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from harp_dac.config.arguments import Parser, add_metrics, user_path
 from harp_dac.data.listing import Finder
-from harp_dac.support.arguments import Parser, _add_metrics, user_path
 from harp_dac.support.errors import UserError, run_command
 from harp_dac.support.outputs import write_text
 
@@ -70,7 +70,7 @@ def main(argv: list[str]) -> None:
         help="Also prepare a listening test of DAC against HARP, called harp-dac by default. An "
         "existing test is never changed, so after further training give a new NAME.",
     )
-    _add_metrics(parser)
+    add_metrics(parser)
     # Our own parser refuses unknown flags, so argparse's method collects the trainer's.
     args, trainer_flags = argparse.ArgumentParser.parse_known_args(parser, argv)
 

@@ -3,9 +3,9 @@
 Run it again to continue: whatever is finished is kept.
 """
 
+from harp_dac.config.arguments import Parser, at_least, user_path
 from harp_dac.config.files import find_config
 from harp_dac.study.design import _DEFAULT_ARMS, ARMS, Design
-from harp_dac.support.arguments import Parser, at_least, user_path
 from harp_dac.support.errors import UserError, run_command
 
 

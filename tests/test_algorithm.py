@@ -172,7 +172,7 @@ def test_the_trainers_step_equals_algorithm_1_in_a_stock_step(mix, keys):
 
 
 def test_the_gpus_convolutions_give_the_same_step(monkeypatch):
-    monkeypatch.setattr("harp_dac.kernels._convolutions._suits_taps", lambda *_: False)
+    monkeypatch.setattr("harp_dac.kernels.training.convolutions._suits_taps", lambda *_: False)
     config = tiny_config(keys=ALL_LOSSES | BY_GRADIENT | ODD_STRIDES)
     assert_same_step(config, RandomChoices(0, 0, 0, 4, 4).active_groups(4, 0.5).tolist(), noise())
 

@@ -17,7 +17,7 @@ from harp_dac.benchmark.counts import _count_coding, count_step, count_steps
 from harp_dac.benchmark.meters import count_work
 from harp_dac.benchmark.traffic import Traffic, counting
 from harp_dac.kernels.precision import in_precision
-from harp_dac.kernels.snake import lean_snake
+from harp_dac.kernels.snake.choice import apply_snake
 
 
 def test_timed_steps_have_the_papers_mean_dropout():
@@ -132,7 +132,7 @@ def test_the_fused_snake_passes_over_its_signal_twice_forward_and_three_times_ba
     x = torch.empty(4, 6400, 96, device="meta", requires_grad=True)
     alpha, traffic = torch.empty(1, 96, 1, device="meta", requires_grad=True), Traffic()
     with counting(traffic):
-        y = lean_snake(x.mT, alpha, compile=True)
+        y = apply_snake(x.mT, alpha, compile=True)
         torch.autograd.grad(y, (x, alpha), torch.empty_like(y))
     assert traffic.operations == {"snake": 1, "snake_backward": 1, "sum": 1}
     passes = {name: round(size / x.nbytes, 1) for name, size in traffic.bytes.items()}

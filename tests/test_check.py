@@ -13,7 +13,7 @@ from harp_dac.checking import machine, pace
 from harp_dac.checking.collection import collection as describe_collection
 from harp_dac.checking.gradients import gradients
 from harp_dac.checking.run import check
-from harp_dac.kernels import _eager_snake
+from harp_dac.kernels.snake import eager
 from harp_dac.support import devices
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
@@ -96,12 +96,12 @@ def test_a_few_broken_files_that_the_trainer_accepts_pass(collection, tmp_path):
 def test_a_wrong_kernel_fails_the_gradients(precision, monkeypatch):
     config = tiny_config(keys={"Discriminator.bands": [[0, 0.3]]}, precision=precision)
     assert f"in {precision}" in gradients(config, CPU.device)
-    right = _eager_snake._gradients
+    right = eager._gradients
 
     def wrong(alpha, inverse, x, gradient, out):
         return right(alpha, inverse, x, 1.1 * gradient, out)
 
-    monkeypatch.setattr(_eager_snake, "_gradients", wrong)
+    monkeypatch.setattr(eager, "_gradients", wrong)
     with pytest.raises(UserError, match=r"decoder by .* --compile false"):
         gradients(config, CPU.device)
 

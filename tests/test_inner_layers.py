@@ -25,13 +25,13 @@ from harp_dac.__main__ import main as harp_dac
 from harp_dac.benchmark.meters import count_work
 from harp_dac.coding.weights import build_codec
 from harp_dac.config.checks import check_model
+from harp_dac.init.start import start_as_filterbank
+from harp_dac.init.transform import narrowest
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import si_sdr
 from harp_dac.support.errors import UserError
 from harp_dac.training._inner import FixedFilterbanks
 from harp_dac.training.step import train_step
-from harp_dac.variants.transform.layers import narrowest
-from harp_dac.variants.transform.start import _start_as_filterbank
 
 STRIDES = {"DAC.encoder_rates": [2, 4, 8], "DAC.decoder_rates": [8, 4, 2]}
 INNER = STRIDES | {"DAC.encoder_dim": 4, "DAC.decoder_dim": 32, "init": "filterbank"}
@@ -53,7 +53,7 @@ def filterbank_dac(strides, audio=None, **kwargs):
     torch.manual_seed(0)
     kwargs = {"n_codebooks": 4, "codebook_size": 64} | kwargs
     model = dac.DAC(2 * encoder, strides, None, 2 * decoder, strides[::-1], **kwargs).eval()
-    _start_as_filterbank(model, StageGroups.for_model(model), audio)
+    start_as_filterbank(model, StageGroups.for_model(model), audio)
     return model
 
 
@@ -63,7 +63,7 @@ def start_outer_layers(model, groups):
     The start's own inner layers have level detectors, whose gains would magnify rounding.
     """
     inner = {name: x.clone() for name, x in model.state_dict().items() if not is_outer(name)}
-    _start_as_filterbank(model, groups, None)
+    start_as_filterbank(model, groups, None)
     model.load_state_dict(inner, strict=False)
 
 
@@ -113,7 +113,7 @@ def test_the_outer_layers_cost_next_to_nothing():
     def flops(inner_only):
         keys = INNER | {"DAC.decoder_dim": 64, "lambdas": "waveform/loss=1"}
         state = tiny_state("dac44k", keys, inner_only=inner_only)
-        _start_as_filterbank(state.generator, state.groups, None)
+        start_as_filterbank(state.generator, state.groups, None)
         train_step(state, CPU, noise())
         return count_work(lambda: train_step(state, CPU, noise()))[0]
 
@@ -173,7 +173,7 @@ def test_bscodec_codes_each_band_in_its_own_codec():
     kwargs = {"encoder_dim": 8, "decoder_dim": 128, "n_codebooks": 9, "codebook_size": 32}
     model = build_codec("bscodec", kwargs, (3, 2, 2, 2))
     groups, audio = StageGroups.for_model(model), 0.25 * noise(5, 8192)
-    _start_as_filterbank(model, groups, audio[1:])
+    start_as_filterbank(model, groups, audio[1:])
     with torch.no_grad():
         parts = model.decoder.parts(model.encoder(audio[:1]))
     for part, low, high in zip(parts, groups.band_edges, groups.band_edges[1:], strict=False):

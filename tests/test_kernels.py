@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.kernels import _convolutions, _fused_snake, snake
-from harp_dac.kernels._autograd import is_gradient_wanted
-from harp_dac.kernels.fastpath import faster_layers, weights_computed_once
+from harp_dac.kernels.autograd import is_gradient_wanted
+from harp_dac.kernels.snake import choice, fused
+from harp_dac.kernels.training import convolutions as _convolutions
+from harp_dac.kernels.training.fastpath import faster_layers, weights_computed_once
 
 PRIVATE = "torch has changed something private that harp_dac.kernels rests on"
 
@@ -103,7 +104,7 @@ def test_torchs_private_parts_are_as_we_take_them():
 
 
 def test_asked_to_fuse_on_a_cpu_snake_says_once_that_it_cannot(monkeypatch, capsys):
-    monkeypatch.setattr(snake, "_failures", {})
+    monkeypatch.setattr(choice, "_failures", {})
     states = [tiny_state(compile=compile) for compile in (True, True, False)]
     first, _, eager = (step_gradients(state, noise())[1] for state in states)
     assert_same_tensors(first, eager, 0)
@@ -124,11 +125,11 @@ def test_the_snake_kernels_compile_for_gpus(name, capability, dtype, absent, tmp
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from harp_dac.kernels import _snake_triton
+    from harp_dac.kernels.snake import triton_kernels
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kernel = getattr(_snake_triton, name)
-    constants = dict(zip(["TILE_ROWS", "TILE_CHANNELS"], _fused_snake.tile_shape(96), strict=True))
+    kernel = getattr(triton_kernels, name)
+    constants = dict(zip(["TILE_ROWS", "TILE_CHANNELS"], fused.tile_shape(96), strict=True))
     constants |= dict.fromkeys(n for n in kernel.arg_names if n.startswith(absent))
     types = dict.fromkeys(kernel.arg_names, f"*{dtype}") | {"rows": "i32", "channels": "i32"}
     types |= {n: "*fp32" for n in types if n.startswith(("alpha", "bias", "sums"))}
@@ -141,7 +142,7 @@ def test_the_snake_kernels_compile_for_gpus(name, capability, dtype, absent, tmp
     }
     source = triton.compiler.ASTSource(kernel, types, constants, aligned)
     target = GPUTarget("cuda", capability, 32)
-    compiled = triton.compile(source, target, {"num_warps": _fused_snake.WARPS})
+    compiled = triton.compile(source, target, {"num_warps": fused.WARPS})
 
     assert compiled.asm["cubin"]
     assembly = compiled.asm["ptx"]

@@ -4,10 +4,10 @@ import pytest
 import torch
 from helpers import CPU, noise, tiny_state
 
+from harp_dac.init.start import start_as_transform
 from harp_dac.training.step import train_step
 from harp_dac.training.validation import Totals
 from harp_dac.variants.leakage import Leakage
-from harp_dac.variants.transform.start import start_as_transform
 
 pytestmark = pytest.mark.slow
 

@@ -10,8 +10,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from harp_dac import GroupQuantizer, HarpLoss, StageGroups
-from harp_dac.kernels.snake import lean_snake
-from harp_dac.kernels.taps import Geometry, convolve
+from harp_dac.kernels.snake.choice import apply_snake
+from harp_dac.kernels.stock import Geometry
+from harp_dac.kernels.training.taps import convolve
 from harp_dac.method.draws import RandomChoices
 from harp_dac.method.groups import group_sizes
 
@@ -189,12 +190,12 @@ def test_a_seeded_stage_tells_quiet_frames_from_loud_ones():
 
 
 @given(st.integers(1, 3), st.integers(1, 9), st.integers(1, 70))
-def test_the_lean_snake_equals_dacs(batch, channels, length):
+def test_our_snake_equals_dacs(batch, channels, length):
     torch.manual_seed(length)
     x = torch.randn(batch, channels, length, dtype=torch.float64, requires_grad=True)
     alpha = torch.randn(1, channels, 1, dtype=torch.float64, requires_grad=True)
     upstream = torch.randn_like(x)
-    outputs = lean_snake(x, alpha), snake(x, alpha)
+    outputs = apply_snake(x, alpha), snake(x, alpha)
     torch.testing.assert_close(*outputs)
     torch.testing.assert_close(*(torch.autograd.grad(y, (x, alpha), upstream) for y in outputs))
 

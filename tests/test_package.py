@@ -16,11 +16,14 @@ from harp_dac.support.errors import UserError
 
 # A part may import those on earlier lines.
 LAYERS = [
-    "protocols support kernels",
+    "support kernels",
+    "method",
+    "protocols",
     "plugins",
-    "method data",
-    "variants coding report",
+    "variants",
     "harp_loss",
+    "init data report",
+    "coding",
     "config",
     "training evaluation",
     "conversion listening study",
@@ -57,22 +60,28 @@ def test_an_ascii_terminal_and_a_full_disk_give_one_clear_line():
     assert (done.stdout, done.stderr) == (b"caf\\xe9\n", b"error: out: No space left on device\n")
 
 
-def nodes_that_run(node):
-    """Walk a syntax tree, and leave out what only a type checker reads."""
-    yield node
-    is_for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-    for child in node.orelse if is_for_types else ast.iter_child_nodes(node):
-        yield from nodes_that_run(child)
-
-
 def test_imports_point_one_way():
     level = {part: index for index, line in enumerate(LAYERS) for part in line.split()}
     for path in (ROOT / "harp_dac").rglob("*.py"):
         part = path.relative_to(ROOT / "harp_dac").parts[0].removesuffix(".py")
-        for node in nodes_that_run(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("harp_dac."):
                 used = node.module.split(".")[1]
                 assert used == part or level[used] < level[part], (path, used)
+
+
+def test_using_the_loss_loads_nothing_of_the_toolkit():
+    program = (
+        "import sys, dac, torch\n"
+        "from harp_dac import GroupQuantizer, HarpLoss\n"
+        "model, audio = dac.DAC(2, [8, 8], 8, 16, [8, 8]), torch.randn(2, 1, 1280)\n"
+        "quantized = GroupQuantizer(model.quantizer)(model.encoder(audio))\n"
+        "HarpLoss()(model.decoder, quantized, audio).loss.backward()\n"
+        "print(*(name.split('.')[1] for name in sys.modules if name.startswith('harp_dac.')))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    plug_in = " ".join(LAYERS[: LAYERS.index("harp_loss") + 1]).split()
+    assert set(done.stdout.split()) == {*plug_in, "_compat"}, done.stderr
 
 
 def test_every_package_is_shipped():

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harp_dac.data.loader import _Excerpt
-from harp_dac.support.compat import LossSignal
+from harp_dac.kernels.spectrograms import LossSignal
 
 
 @settings(max_examples=20)

@@ -13,8 +13,8 @@ from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from harp_dac import Tokenizer, UserError
-from harp_dac.kernels import _layers, _tiles
-from harp_dac.kernels._inference import run_whole, streamable
+from harp_dac.kernels.inference import layers, tiles
+from harp_dac.kernels.inference.prepare import run_whole, streamable
 
 STRIDES = [(8, 8), (2, 5, 8), (3, 3), (7, 2), (2, 4, 8, 8)]
 
@@ -168,11 +168,11 @@ def test_each_way_to_convolve_gives_torchs_result_for_each_row(kind, step, lengt
     batch = torch.randn(len(lengths), 3, max(lengths), dtype=torch.float64)
     with pytest.MonkeyPatch.context() as patch, torch.no_grad():
         expected = [layer.double()(row[:, :n]) for row, n in zip(batch, lengths, strict=True)]
-        patch.setattr(_layers, "suits_tiles", lambda _: way == "tiles")
-        patch.setattr(_tiles.TiledConvolution, "is_faster", lambda *_: True)
-        patch.setattr(_layers, "_suits_torch", lambda *_: way == "torch")
-        patch.setattr(_layers, "_BLOCK_NUMBERS", 200)
-        patch.setattr(_layers, "_BLOCK_ROWS_A_TAP", 5)
+        patch.setattr(layers, "suits_tiles", lambda _: way == "tiles")
+        patch.setattr(tiles.TiledConvolution, "is_faster", lambda *_: True)
+        patch.setattr(layers, "_suits_torch", lambda *_: way == "torch")
+        patch.setattr(layers, "_BLOCK_NUMBERS", 200)
+        patch.setattr(layers, "_BLOCK_ROWS_A_TAP", 5)
         found = run_whole(streamable(layer), batch, lengths)
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-12)
 

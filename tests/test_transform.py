@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 
 from harp_dac.coding.weights import build_codec
 from harp_dac.config.checks import check_model
+from harp_dac.init.start import start_as_transform
+from harp_dac.init.transform import narrowest
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import si_sdr
 from harp_dac.support.errors import UserError
 from harp_dac.variants.si_sdr import SiSdrLoss
-from harp_dac.variants.transform.layers import narrowest
-from harp_dac.variants.transform.start import start_as_transform
 
 NARROW = {"init": "transform", "init_clips": 4, "DAC.encoder_dim": 4, "DAC.decoder_dim": 32}
 

@@ -9,8 +9,8 @@ from helpers import assert_same_tensors, noise, step_gradients, tiny_state
 from harp_dac import HarpLoss, StageGroups, register_loss
 from harp_dac.config import sections
 from harp_dac.config.resolve import load_config
+from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.method.draws import RandomChoices
-from harp_dac.support.compat import LossSignal
 from harp_dac.support.errors import UserError
 from harp_dac.variants.bscodec import BandSplitCodec
 from harp_dac.variants.shelf import shelved

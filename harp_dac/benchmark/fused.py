@@ -15,7 +15,7 @@ from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from harp_dac.benchmark.traffic import Traffic
-from harp_dac.kernels._autograd import Context
+from harp_dac.kernels.autograd import Context
 
 _PROBE_SHAPE = [2, 3, 50]
 _PROFILED_CALLS = 6  # TorchScript profiles the first calls, and then optimises

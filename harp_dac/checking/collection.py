@@ -5,8 +5,8 @@ import numpy as np
 from harp_dac.config.sections import RunSettings
 from harp_dac.data.audio import UnreadableAudio
 from harp_dac.data.filelist import FileList
-from harp_dac.data.listing import Skipped
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Skipped
 from harp_dac.training.collection import Listing, probe_sample
 from harp_dac.training.guards import is_refused
 

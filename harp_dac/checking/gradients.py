@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from harp_dac.benchmark.reference import ReferenceTrainer
 from harp_dac.config.resolve import Config, load_config
 from harp_dac.kernels.precision import in_precision, tf32
-from harp_dac.kernels.snake import _fusing_failure
+from harp_dac.kernels.snake.choice import fusing_failure
 from harp_dac.method.draws import RandomChoices
 from harp_dac.support.errors import UserError
 from harp_dac.training.state import TrainState
@@ -76,7 +76,7 @@ def gradients(config: Config, device: torch.device) -> str:
             "--precision fp32 --tf32 false, then another version of torch."
         )
     text = f"in {run.number_format}, off Algorithm 1's in fp32 by: {', '.join(texts)}"
-    failure = _fusing_failure(device)
+    failure = fusing_failure(device)
     return f"{text}. Snake is not fused: {failure}" if failure else text
 
 

@@ -7,8 +7,8 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from harp_dac.kernels._inference import UnknownLayer, frozen, streamable
-from harp_dac.kernels._layers import Chain
+from harp_dac.kernels.inference.layers import Chain
+from harp_dac.kernels.inference.prepare import UnknownLayer, frozen, streamable
 
 Part = TypeVar("Part")
 

@@ -13,7 +13,7 @@ from harp_dac.coding.codec import Codes, ModelCodec
 from harp_dac.coding.tokens import BadTokens
 from harp_dac.data.audio import HeldAudio, UnreadableAudio
 from harp_dac.data.streams import Block
-from harp_dac.kernels._layers import Chain, State
+from harp_dac.kernels.inference.layers import Chain, State
 from harp_dac.support.errors import UserError
 
 _LONG_SIGNAL = 10**6  # in frames: longer than any receptive field

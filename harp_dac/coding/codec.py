@@ -18,8 +18,8 @@ from harp_dac.coding._prepared import PreparedParts, Stages
 from harp_dac.coding.ragged import run_ragged
 from harp_dac.data.loudness import Meter
 from harp_dac.data.streams import Block, Window, windows
-from harp_dac.kernels._inference import copy_of
-from harp_dac.kernels._layers import Chain
+from harp_dac.kernels.inference.layers import Chain
+from harp_dac.kernels.inference.prepare import copy_of
 from harp_dac.kernels.precision import full_precision
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import count_codes

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from harp_dac.kernels._inference import run_whole
-from harp_dac.kernels._layers import Chain
+from harp_dac.kernels.inference.layers import Chain
+from harp_dac.kernels.inference.prepare import run_whole
 from harp_dac.support import cores
 
 # Seconds in a batch, padding included. A CPU gains only from batching the shortest clips.

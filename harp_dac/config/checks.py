@@ -9,10 +9,10 @@ from scipy.signal import get_window
 from harp_dac.config import schema, sections
 from harp_dac.config.resolve import Config
 from harp_dac.harp_loss import HarpLoss
+from harp_dac.init.transform import narrowest
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.plugins import registry
 from harp_dac.support.errors import UserError
-from harp_dac.variants.transform.layers import narrowest
 
 # These limits lie far above any real run. They turn a slip into an error that names the key,
 # where it would otherwise exhaust the memory.

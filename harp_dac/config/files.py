@@ -7,8 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from harp_dac.config._types import RawValue
-from harp_dac.config.values import expand
+from harp_dac.config.values import RawValue, expand
 from harp_dac.support.errors import UserError, suggestion
 from harp_dac.support.text import decode_unicode
 

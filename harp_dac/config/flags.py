@@ -10,10 +10,9 @@ from typing import Any
 import yaml
 
 from harp_dac.config import schema, sections
-from harp_dac.config._types import Annotation, Owner, RawValue
 from harp_dac.config.files import Setting, parse_yaml
-from harp_dac.config.signatures import choices_of
-from harp_dac.config.values import allowed
+from harp_dac.config.signatures import Annotation, Owner, choices_of
+from harp_dac.config.values import RawValue, allowed
 from harp_dac.plugins.registry import users_parts
 from harp_dac.support.errors import UserError
 

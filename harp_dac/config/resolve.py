@@ -1,6 +1,7 @@
 """This module resolves config files and flags into a `Config`, which holds every key's value."""
 
 import copy
+import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,13 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import argbind
 import yaml
+from argbind.argbind import PARSE_FUNCS
 
 from harp_dac.config import schema, sections
-from harp_dac.config._types import Owner
 from harp_dac.config.files import Setting, find_config, read_settings
 from harp_dac.config.flags import COMMAND_LINE, IMPORTS, SWITCHES, flag_setting, split_flags
-from harp_dac.config.signatures import as_declared
+from harp_dac.config.signatures import Owner, as_declared
 from harp_dac.config.values import convert, escape
 from harp_dac.plugins.imports import import_code, located
 from harp_dac.plugins.registry import LOSSES, Part
@@ -72,7 +74,7 @@ class Config:
             A copy of the value of each of the owner's keys, by the argument's name.
         """
         # This imports torch, which `--help` does without.
-        from harp_dac.support.compat import scoped_arguments
+        pass
 
         function: Owner = getattr(sections, owner) if isinstance(owner, str) else owner
         keys = schema.keys_of(function)
@@ -101,7 +103,7 @@ class Config:
 
         A key that is set in `scope`, such as "val", overrides the plain key.
         """
-        from harp_dac.support.compat import argbind_scope
+        pass
 
         keys = schema.all_keys()
         values = {
@@ -280,3 +282,54 @@ def _unknown_key_error(setting: Setting) -> UserError:
         if flat_name in schema.all_keys():
             hint = f" Keys are flat: write {flat_name}."
     return UserError(f"{setting.origin}: unknown key {setting.name}.{hint}")
+
+
+@contextmanager
+def argbind_scope(values: Mapping[str, object], scope: str) -> Iterator[None]:
+    """Enter `argbind.scope(values, scope)`, and leave it even after an error.
+
+    argbind 0.3.9 would leave the scope in force.
+    """
+    entered = argbind.scope(values, scope)
+    entered.__enter__()
+    try:
+        yield
+    finally:
+        entered.__exit__(None, None, None)
+
+
+def scoped_arguments(
+    values: Mapping[str, object], prefix: str | None, defaults: Mapping[str, object], scope: str
+) -> dict[str, object]:
+    """Return the arguments that argbind would give to a function, without binding that function.
+
+    argbind 0.3.9 patches a bound class for the whole process, and registers it by its bare name.
+    So a stand-in with the same signature is bound, and argbind's registry is left as it was.
+
+    Args:
+        values: The values of the config's keys, by name.
+        prefix: The prefix of the function's keys, or None if they have none.
+        defaults: The default of each of the function's arguments.
+        scope: The argbind scope in which it would be called, such as "train", or "" for none.
+
+    Returns:
+        The value of each argument in `defaults`.
+    """
+
+    def stand_in(**arguments: object) -> dict[str, object]:
+        return {**defaults, **arguments}
+
+    name = prefix or "train"
+    parameters = [
+        inspect.Parameter(argument, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for argument, default in defaults.items()
+    ]
+    stand_in.__qualname__ = name
+    stand_in.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    displaced = PARSE_FUNCS.pop(name, None)
+    bound = argbind.bind(stand_in, without_prefix=prefix is None)
+    del PARSE_FUNCS[name]
+    if displaced is not None:
+        PARSE_FUNCS[name] = displaced
+    with argbind_scope(values, scope):
+        return bound()

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from harp_dac.config import sections
-from harp_dac.config._types import Annotation, Limits, Owner
-from harp_dac.config.signatures import arguments_of
+from harp_dac.config.signatures import Annotation, Owner, arguments_of
+from harp_dac.config.values import Limits
 from harp_dac.plugins import registry
 from harp_dac.support.errors import UserError
 

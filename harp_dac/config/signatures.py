@@ -3,13 +3,18 @@
 import inspect
 import types
 import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
-from harp_dac.config._types import Annotation, Owner
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import plain
+
+Annotation: TypeAlias = object
+"""A key's type as an annotation gives it, such as `int` or `list[float] | None`."""
+
+Owner: TypeAlias = Callable[..., object]
+"""A class or function whose arguments are keys, such as a section or a registered part."""
 
 _SCALARS = (bool, int, float, str, Path)
 _LIMIT_NAMES = {"min", "max", "above", "below"}

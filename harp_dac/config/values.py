@@ -7,11 +7,16 @@ import re
 import typing
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
-from harp_dac.config._types import Annotation, Limits, RawValue
-from harp_dac.config.signatures import choices_of
+from harp_dac.config.signatures import Annotation, choices_of
 from harp_dac.support.errors import suggestion
+
+RawValue: TypeAlias = "str | list[RawValue] | dict[str, RawValue] | None"
+"""A value as a file or a flag gives it, before conversion: every scalar is still text."""
+
+Limits: TypeAlias = Mapping[str, float]
+"""Bounds on a key's numbers, under the names `min`, `max`, `above` and `below`."""
 
 _TRUE_WORDS = ("true", "yes", "on", "1")
 _FALSE_WORDS = ("false", "no", "off", "0")

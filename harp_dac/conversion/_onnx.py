@@ -13,12 +13,8 @@ from torch import Tensor, nn
 
 from harp_dac.coding.weights import Weights
 from harp_dac.conversion._onnx_graph import LARGEST_FILE, Graph
-from harp_dac.kernels._convolutions import AnyConv1d, geometry_of
-from harp_dac.kernels._inference import (
-    UnknownLayer,
-    stock_layers,
-)
-from harp_dac.kernels.weight_norm import _weight_of
+from harp_dac.kernels.inference.prepare import UnknownLayer, stock_layers
+from harp_dac.kernels.stock import AnyConv1d, geometry_of, weight_of
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import replacing
 
@@ -109,7 +105,7 @@ def decoder_graph(model: dac.DAC) -> Graph:
     projection = np.zeros((model.latent_dim, len(stages), width), np.float32)
     for index, stage in enumerate(stages):
         entries[:, index, : stage.codebook_dim] = stage.codebook.weight.detach().numpy()
-        projection[:, index, : stage.codebook_dim] = _weight_of(stage.out_proj)[..., 0].numpy()
+        projection[:, index, : stage.codebook_dim] = weight_of(stage.out_proj)[..., 0].numpy()
         projection[:, index, -1] = stage.out_proj.bias.detach().numpy()
 
     graph = Graph("decoder")
@@ -164,7 +160,7 @@ def _layer(graph: Graph, layer: nn.Module, x: str) -> str:
         return graph.node(
             "ConvTranspose" if geometry.transposed else "Conv",
             x,
-            _constant(graph, _weight_of(layer)),
+            _constant(graph, weight_of(layer)),
             _constant(graph, layer.get_parameter("bias")),
             kernel_shape=layer.kernel_size,
             strides=[geometry.stride],

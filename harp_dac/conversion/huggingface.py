@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from harp_dac.coding._dacmodel import NOTES_KEY, layer_names, with_weight_norm
 from harp_dac.coding.weights import Weights, _quantizer_digest, mismatch
-from harp_dac.kernels.weight_norm import _weight_of
+from harp_dac.kernels.stock import weight_of
 from harp_dac.support.errors import UserError
 
 
@@ -76,7 +76,7 @@ def _without_weight_norm(model: nn.Module) -> dict[str, Tensor]:
     for name, tensor in model.state_dict().items():
         layer, _, field = name.rpartition(".")
         if field == "weight_v":
-            tensors[f"{layer}.weight"] = _weight_of(model.get_submodule(layer))
+            tensors[f"{layer}.weight"] = weight_of(model.get_submodule(layer))
         elif field != "weight_g":
             tensors[name] = tensor
     return tensors

@@ -15,25 +15,13 @@ from harp_dac.data.filelist import FileList
 from harp_dac.data.sources import Label, Row, Source
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError, suggestion
+from harp_dac.support.outputs import Skipped
 
 # Kaldi and audiocraft name a data set by a folder that holds one of these lists, and no audio.
 _LISTS_IN_FOLDERS = ("wav.scp", "wav.scp.gz", "data.jsonl", "data.jsonl.gz")
 
 _NUMBER_RANGE = re.compile(r"\{(\d{1,9})\.\.(\d{1,9})\}")  # as in WebDataset's shard-{000..127}.tar
 _MAX_SHARDS = 10**6
-
-
-@dataclass(frozen=True, order=True)
-class Skipped:
-    """`Skipped` records something that was left out of the data.
-
-    Attributes:
-        path: The file, folder or list.
-        cause: Why it was left out.
-    """
-
-    path: str
-    cause: str
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from harp_dac.data.audio import (
     to_mono,
 )
 from harp_dac.data.filelist import Blob, FileList
-from harp_dac.data.listing import Skipped
 from harp_dac.data.loudness import loudness
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Skipped
 
 _LOUDNESS_TRIES = 8  # as in audiotools
 _FILE_TRIES = 64

@@ -10,8 +10,8 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac import __version__
 from harp_dac.support.outputs import replacing
+from harp_dac.support.versions import __version__
 
 # Raise this with any change to a score, so that no cache serves the old one.
 _RULES = 4

@@ -16,9 +16,9 @@ from harp_dac.evaluation.references import Reference, spread_over_domains
 from harp_dac.evaluation.scoring import FileScores
 from harp_dac.method.measures import increments
 from harp_dac.method.mel import MelPower
+from harp_dac.report.plots import increments_figure
 from harp_dac.report.schema import Example, WorstFile, WorstFiles
 from harp_dac.support.outputs import replacing
-from harp_dac.support.plots import increments_figure
 
 _SECONDS = 5.0
 _LATEST_START = 60.0  # In seconds. A file must be read up to its excerpt, which takes time.

@@ -15,9 +15,9 @@ from scipy.signal import correlate
 from torch import Tensor
 
 from harp_dac.data.streams import Block, Window
+from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.method import measures
 from harp_dac.method.groups import PAPER_BAND_EDGES
-from harp_dac.support.compat import LossSignal
 
 BANDS = ("bass", "low_mid", "high_mid", "treble")
 """The names of the paper's four bands, which meet at 1, 4 and 10 kHz."""

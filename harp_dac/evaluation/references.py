@@ -24,10 +24,11 @@ from harp_dac.data.audio import (
 )
 from harp_dac.data.decoding import file_of, open_audio, recording_of
 from harp_dac.data.items import Item, items_of
-from harp_dac.data.listing import Finder, Skipped
+from harp_dac.data.listing import Finder
 from harp_dac.data.sources import Label
 from harp_dac.data.streams import Block, cut, read_mono
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Skipped
 from harp_dac.support.text import decode_unicode, printable
 
 TimeSpan = tuple[float, float]

@@ -8,7 +8,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import cast
 
-from harp_dac import __version__
 from harp_dac.data.audio import UnreadableAudio
 from harp_dac.evaluation import _rows, perceptual
 from harp_dac.evaluation._mmd import Bandwidth
@@ -26,7 +25,7 @@ from harp_dac.report.schema import Provenance, Summary, WorstTranscript, WorstTr
 from harp_dac.support.errors import UserError, writing_to
 from harp_dac.support.outputs import Problems, progress_bar, write_json
 from harp_dac.support.text import printable
-from harp_dac.support.versions import versions
+from harp_dac.support.versions import __version__, versions
 
 FORMAT_VERSION = 1
 """The version of the format of summary.json."""

@@ -1,5 +1,5 @@
-"""This package makes DAC's layers faster and leaner, without changing what they compute.
+"""Faster and smaller forms of DAC's layers, which compute the same results.
 
-Training and validation enter the contexts of `fastpath`. Coding runs copies of the layers, which
-`_inference` prepares. Both use `snake` and `precision`.
+Training and validation use `training`, and coding uses `inference`. Both use `snake`, and the
+modules that lie here.
 """

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.stats import wilcoxon
 
 from harp_dac.listening.ratings import Ratings
+from harp_dac.report.plots import ratings_figure
 from harp_dac.report.schema import ConditionRatings, MushraResults, PairedTest
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import replacing, write_json
-from harp_dac.support.plots import ratings_figure
 
 FORMAT_VERSION = 1
 """The version of the format of mushra.json."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from harp_dac.protocols import Codec
+    from harp_dac.method.protocols import Codec
 
 PAPER_GROUP_COUNT = 4
 PAPER_BAND_EDGES = (0.0, 1000.0, 4000.0, 10000.0, 22050.0)

@@ -14,7 +14,7 @@ from harp_dac.method.codebooks import CodebookAverages
 from harp_dac.method.draws import RandomChoices, on_device
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.method.initialisation import initialise_stage
-from harp_dac.protocols import Quantizer, Stage, StageOnChannels, implements
+from harp_dac.method.protocols import Quantizer, Stage, StageOnChannels, implements
 
 
 @dataclass

@@ -3,14 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from harp_dac.protocols import (
-    Callback,
-    EndCallback,
-    LogCallback,
-    SaveCallback,
-    ValidationCallback,
-    implements,
-)
+from harp_dac.method.protocols import implements
+from harp_dac.protocols import Callback, EndCallback, LogCallback, SaveCallback, ValidationCallback
 from harp_dac.support.errors import UserError, suggestion
 
 EVENTS = ("on_log", "on_validation", "on_save", "on_end")

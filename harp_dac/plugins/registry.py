@@ -11,11 +11,11 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
+from harp_dac.method.protocols import Codec
 from harp_dac.protocols import (
     Callback,
-    Codec,
     Discriminator,
     IncrementLoss,
     Loss,
@@ -25,11 +25,8 @@ from harp_dac.protocols import (
 )
 from harp_dac.support.errors import UserError, mark_as_users, suggestion
 
-if TYPE_CHECKING:
-    from harp_dac.data.sources import Row
-
 # Our own lists of files give each path with its loudness.
-_AnySource: TypeAlias = "Source | Iterator[Row]"
+_AnySource: TypeAlias = Source | Iterator[tuple[str, float]]
 _Built = TypeVar("_Built", covariant=True)
 Builder = TypeVar("Builder", bound=Callable[..., object])
 _LossBuilder = TypeVar("_LossBuilder", bound=Callable[..., Loss | IncrementLoss | None])
@@ -40,20 +37,6 @@ _TransformBuilder = TypeVar("_TransformBuilder", bound=Callable[..., Transform])
 _SourceBuilder = TypeVar("_SourceBuilder", bound=Callable[..., _AnySource])
 _CodecBuilder = TypeVar("_CodecBuilder", bound=Callable[..., Codec])
 
-# These modules register our own parts. They are imported when a registry is first read, and
-# losses are computed in this order.
-_BUILT_IN = [
-    "harp_dac.coding.weights",
-    "harp_dac.data.lists",
-    "harp_dac.data.transforms",
-    "harp_dac.training.losses",
-    "harp_dac.training.adversary",
-    "harp_dac.harp_loss",
-    "harp_dac.variants.leakage",
-    "harp_dac.variants.shelf",
-    "harp_dac.variants.bscodec",
-    "harp_dac.variants.si_sdr",
-]
 _BUILT_IN_PACKAGES = ("harp_dac", "dac", "audiotools")
 
 
@@ -94,11 +77,16 @@ class Registry(Mapping[str, Part[_Built]]):
         kind: The word for such a part in messages, such as "loss".
         context: The names, separated by spaces, of the arguments that the trainer can fill.
         pattern: A regular expression that the name of a user's part must match.
+
+    Attributes:
+        built_in: The modules that register our own parts of this kind, in the parts' order. They
+            are imported when the registry is first read.
     """
 
     def __init__(self, kind: str, context: str, pattern: str = r"\w[\w./-]*"):
         self.kind = kind
         self.context = context.split()
+        self.built_in: list[str] = []
         self._pattern = pattern
         self._parts: dict[str, Part] = {}
 
@@ -142,9 +130,9 @@ class Registry(Mapping[str, Part[_Built]]):
         # The order of registration would differ from program to program.
         def place(name: str) -> tuple[int, str]:
             module = self._parts[name].builder.__module__
-            if module in _BUILT_IN:
-                return _BUILT_IN.index(module), ""
-            return len(_BUILT_IN), name
+            if module in self.built_in:
+                return self.built_in.index(module), ""
+            return len(self.built_in), name
 
         return iter(sorted(self._all(), key=place))
 
@@ -152,7 +140,7 @@ class Registry(Mapping[str, Part[_Built]]):
         return len(self._all())
 
     def _all(self) -> dict[str, Part[_Built]]:
-        for module in _BUILT_IN:
+        for module in self.built_in:
             import_module(module)
         return self._parts
 

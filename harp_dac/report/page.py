@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from harp_dac.method.mel import MelPower
 from harp_dac.report import answer, tables
 from harp_dac.report.formats import as_latex, as_markdown
+from harp_dac.report.plots import centroids_figure, rate_quality_figure
 from harp_dac.report.schema import (
     Analysis,
     MushraResults,
@@ -20,7 +21,6 @@ from harp_dac.report.schema import (
 )
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import read_json, write_text
-from harp_dac.support.plots import centroids_figure, rate_quality_figure
 
 _READS_FORMAT = 1  # This is the `format_version` of the result files that the page can show.
 _MEDIA_TYPES = {".png": "image/png", ".flac": "audio/flac"}

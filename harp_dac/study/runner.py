@@ -18,6 +18,7 @@ from harp_dac.evaluation.kad import load_embedding
 from harp_dac.evaluation.perceptual import check_installed
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems import load_checkpoints
+from harp_dac.init.transform import narrowest
 from harp_dac.report.page import write_report
 from harp_dac.study._result import RunResult
 from harp_dac.study.design import ARMS, OWN_KEYS, OWN_STARTS, START, Design, _Keys
@@ -26,7 +27,6 @@ from harp_dac.study.measure import measure
 from harp_dac.study.tables import study_markdown
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import read_json, replacing, write_json, write_text
-from harp_dac.variants.transform.layers import narrowest
 
 # The steps that all arms share must favour none of them, so they have no dropout or band loss.
 _WARM_RECIPES = {"dac": "base", "bscodec": "bscodec44k"}

@@ -8,16 +8,14 @@ import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 from tqdm import tqdm
 
 from harp_dac.support.errors import UserError, writing_to
 from harp_dac.support.text import as_cell, printable
-
-if TYPE_CHECKING:
-    from harp_dac.data.listing import Skipped
 
 _PROBLEMS_SHOWN = 20
 
@@ -105,6 +103,19 @@ def progress_bar(
     return tqdm(items, title, total, unit=unit, mininterval=seconds_between_updates)
 
 
+@dataclass(frozen=True, order=True)
+class Skipped:
+    """`Skipped` records something that was left out of the data.
+
+    Attributes:
+        path: The file, folder or list.
+        cause: Why it was left out.
+    """
+
+    path: str
+    cause: str
+
+
 class Problems:
     """`Problems` reports the files that a command left out, or that look wrong.
 
@@ -122,7 +133,7 @@ class Problems:
         self.rows: list[dict[str, str]] = []
         write_text(path, "file,system,problem\r\n")
 
-    def add_skipped(self, skipped: Iterable["Skipped"], system: str = "") -> None:
+    def add_skipped(self, skipped: Iterable[Skipped], system: str = "") -> None:
         """Report the files that a listing of audio `skipped`, as problems of `system` if given."""
         for entry in skipped:
             self.add(entry.path, system, entry.cause)

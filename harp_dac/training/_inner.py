@@ -14,8 +14,8 @@ import torch
 from dac.model.dac import Decoder, DecoderBlock, Encoder, EncoderBlock
 from torch import Tensor, nn
 
-from harp_dac.kernels._convolutions import AnyConv1d
 from harp_dac.kernels.precision import at_least_float32, tf32, without_autocast
+from harp_dac.kernels.stock import AnyConv1d
 from harp_dac.support.errors import UserError
 
 # The outer layers and their matrix may differ by this share of the output's RMS.

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.kernels.fastpath import faster_layers, weights_computed_once
 from harp_dac.kernels.precision import in_precision
-from harp_dac.plugins.batch import Batch
+from harp_dac.kernels.spectrograms import LossSignal
+from harp_dac.kernels.training.fastpath import faster_layers, weights_computed_once
+from harp_dac.method.batch import Batch
 from harp_dac.plugins.registry import register_discriminator, register_loss
 from harp_dac.protocols import Loss
-from harp_dac.support.compat import LossSignal
 from harp_dac.support.errors import UserError
 
 _Heads = list[list[Tensor]]  # Each head of a discriminator has feature maps, with the logits last.

@@ -11,11 +11,12 @@ from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.data.decoding import AUDIO_EXTENSIONS, FFMPEG_EXTENSIONS, NEWER_EXTENSIONS, probe
 from harp_dac.data.filelist import FileList
-from harp_dac.data.listing import Finder, Skipped
+from harp_dac.data.listing import Finder
 from harp_dac.data.splits import without_tests
 from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Skipped
 from harp_dac.training.state import Progress
 
 _PROBED_FILES = 200

@@ -16,11 +16,11 @@ from torch.utils.data import DataLoader, Dataset
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.data.filelist import FileList
-from harp_dac.data.listing import Skipped
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.plugins.imports import import_code
 from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError, came_from_users_code
+from harp_dac.support.outputs import Skipped
 from harp_dac.training.collection import finder_for
 from harp_dac.training.signals import stop_signals_blocked
 from harp_dac.training.world import World

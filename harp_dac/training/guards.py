@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from harp_dac.data.listing import Skipped
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Skipped
 from harp_dac.support.text import as_cell, printable
 
 SKIPPED_FILES = "skipped_files.csv"

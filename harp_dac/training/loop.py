@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harp_dac.data.listing import Skipped
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.support import cores
 from harp_dac.support.devices import out_of_memory
+from harp_dac.support.outputs import Skipped
 from harp_dac.training.checkpoints import milestone_tag, save_checkpoint
 from harp_dac.training.datasets import AudioBatch, Excerpts, batches, training_indices
 from harp_dac.training.folder import provenance

@@ -4,9 +4,9 @@ from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
 from torch import Tensor, nn
 
 from harp_dac.config.resolve import Config
-from harp_dac.plugins.batch import Batch
+from harp_dac.kernels.spectrograms import LossSignal
+from harp_dac.method.batch import Batch
 from harp_dac.plugins.registry import register_loss
-from harp_dac.support.compat import LossSignal
 
 
 class SignalLoss(nn.Module):

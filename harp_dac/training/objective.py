@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from harp_dac.kernels.precision import at_least_float32, in_precision
+from harp_dac.method.batch import Batch
 from harp_dac.method.draws import RandomChoices
+from harp_dac.method.protocols import DecoderWithParts, implements
 from harp_dac.method.quantizer import Quantized
-from harp_dac.plugins.batch import Batch
 from harp_dac.plugins.registry import LOSSES
-from harp_dac.protocols import DecoderWithParts, LossResult, implements
+from harp_dac.protocols import LossResult
 from harp_dac.support.errors import UserError
 from harp_dac.training.state import TrainState
 from harp_dac.training.tally import LossAccumulator

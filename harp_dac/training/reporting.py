@@ -2,7 +2,9 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
 from datetime import timedelta
 from functools import partial
@@ -20,8 +22,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from harp_dac.method.measures import increments
-from harp_dac.support.background import Background
-from harp_dac.support.plots import bands_figure, increments_figure
+from harp_dac.report.plots import bands_figure, increments_figure
 from harp_dac.support.text import printable
 from harp_dac.training.state import TrainState
 from harp_dac.training.validation import decode_tiers
@@ -42,6 +43,33 @@ _OVERVIEW = {
         "Commitment loss": "vq/commitment_loss",
     },
 }
+
+
+class Background:
+    """A queue of jobs that run in order on one background thread.
+
+    If a job raises an exception, a later call of `do`, `wait` or `close` raises it again.
+    """
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1)
+        self._jobs: deque[Future[object]] = deque()
+
+    def do(self, job: Callable[[], object]) -> None:
+        """Queue `job` and return at once. If an earlier job has failed, raise its error instead."""
+        while self._jobs and self._jobs[0].done():
+            self._jobs.popleft().result()
+        self._jobs.append(self._thread.submit(job))
+
+    def wait(self) -> None:
+        """Wait until all queued jobs are done, and raise the first error among them."""
+        while self._jobs:
+            self._jobs.popleft().result()
+
+    def close(self) -> None:
+        """Finish the queued jobs, end the thread, and raise the first error among them."""
+        self._thread.shutdown()
+        self.wait()
 
 
 class Log:

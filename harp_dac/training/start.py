@@ -13,6 +13,7 @@ from harp_dac.coding.weights import Weights, build_codec, mismatch, read_tensors
 from harp_dac.config import schema, sections
 from harp_dac.config.checks import check_model
 from harp_dac.config.resolve import Config, default_values
+from harp_dac.init.start import start_as_filterbank, start_as_transform
 from harp_dac.method.groups import group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES
 from harp_dac.support.errors import UserError
@@ -26,7 +27,6 @@ from harp_dac.training.state import (
     TrainState,
     saved_progress,
 )
-from harp_dac.variants.transform.start import _start_as_filterbank, start_as_transform
 
 DEFAULT_WARMUP = 1000
 """The default number of steps for which a new discriminator trains before fine-tuning uses it."""
@@ -271,7 +271,7 @@ def _set_first_weights(state: TrainState, audio: Tensor | None) -> None:
     groups = state.groups
     model = build_codec(config.run.architecture, state.generator_kwargs(), groups.sizes)
     model.load_state_dict(state.generator.state_dict())
-    set_weights = _start_as_filterbank if config.run.init == "filterbank" else start_as_transform
+    set_weights = start_as_filterbank if config.run.init == "filterbank" else start_as_transform
     set_weights(model, groups, audio, config.run.seed)
     state.generator.load_state_dict(model.state_dict())
 

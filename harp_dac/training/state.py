@@ -10,16 +10,17 @@ import dac
 import torch
 from torch import Tensor, nn
 
-from harp_dac import __version__
 from harp_dac.coding.weights import build_codec, weights_content
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.harp_loss import HarpLoss
 from harp_dac.method.groups import StageGroups, group_sizes
+from harp_dac.method.protocols import implements
 from harp_dac.method.quantizer import GroupQuantizer
 from harp_dac.plugins.registry import ARCHITECTURES, DISCRIMINATORS, LOSSES, TARGETS, Registry
-from harp_dac.protocols import IncrementLoss, Loss, TargetForTiers, implements
+from harp_dac.protocols import IncrementLoss, Loss, TargetForTiers
 from harp_dac.support.errors import UserError
+from harp_dac.support.versions import __version__
 from harp_dac.training._inner import FixedFilterbanks, outer_layers
 from harp_dac.training.adversary import Discriminators, discriminator_kwargs
 from harp_dac.training.average import WeightAverage

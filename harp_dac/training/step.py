@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from harp_dac.config.sections import ADVERSARIAL_LOSSES
-from harp_dac.kernels.fastpath import faster_codec, weights_computed_once
 from harp_dac.kernels.precision import tf32
+from harp_dac.kernels.training.fastpath import faster_codec, weights_computed_once
+from harp_dac.method.batch import Batch
 from harp_dac.method.draws import RandomChoices
-from harp_dac.plugins.batch import Batch
-from harp_dac.protocols import HasAfterStep, implements
+from harp_dac.method.protocols import implements
+from harp_dac.protocols import HasAfterStep
 from harp_dac.training.buckets import Buckets
 from harp_dac.training.objective import ContextFactory, backward, forward
 from harp_dac.training.optimizer import Optimizer

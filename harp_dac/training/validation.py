@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from harp_dac.kernels.fastpath import faster_codec
 from harp_dac.kernels.precision import tf32
+from harp_dac.kernels.spectrograms import LossSignal
+from harp_dac.kernels.training.fastpath import faster_codec
 from harp_dac.method import measures
 from harp_dac.method.quantizer import Quantized
-from harp_dac.support.compat import LossSignal
 from harp_dac.training.state import TrainState
 
 

@@ -6,22 +6,15 @@ The same quantizer, trainer and evaluation therefore serve it. Stock `dac` canno
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
 
 import dac
 import torch
-from dac.nn.loss import MelSpectrogramLoss
 from dac.nn.quantize import VectorQuantize
 from torch import Tensor, nn
 
 from harp_dac.kernels.precision import without_autocast
 from harp_dac.method.groups import StageGroups
-from harp_dac.plugins.batch import Batch
-from harp_dac.plugins.registry import register_architecture, register_loss
-from harp_dac.support.compat import LossSignal
-
-if TYPE_CHECKING:
-    from harp_dac.config.resolve import Config
+from harp_dac.plugins.registry import register_architecture
 
 SPLIT_WINDOW = 2048
 """The window of the STFT that splits the bands, in samples."""
@@ -49,7 +42,7 @@ class BandSplitCodec(nn.Module):
         self.alignment = math.lcm(self.hop_length, SPLIT_HOP)
         self.latent_dim = sum(band.latent_dim for band in bands)
         edges = StageGroups.for_model(self, sizes).band_edges
-        self.encoder = _Encoders([band.encoder for band in bands], edges)
+        self.encoder = BandEncoders([band.encoder for band in bands], edges)
         self.decoder = _Decoders([band.decoder for band in bands])
         self.quantizer = _Stages(bands)
 
@@ -58,31 +51,7 @@ class BandSplitCodec(nn.Module):
         return nn.functional.pad(audio, (0, -audio.shape[-1] % self.hop_length))
 
 
-@register_loss("mel/bands")
-class BandMelLoss(nn.Module):
-    """DAC's mel loss on each band's decode, averaged over the bands of a `BandSplitCodec`.
-
-    Args:
-        config: The run's config, whose `MelSpectrogramLoss.*` keys apply.
-    """
-
-    def __init__(self, config: "Config"):
-        super().__init__()
-        self.mel_loss = MelSpectrogramLoss(**config.arguments(MelSpectrogramLoss))
-
-    def forward(self, batch: Batch) -> Tensor | None:
-        """Return the scalar loss of `batch`, or None if it lacks codes or the bands' decodes."""
-        if batch.codes is None or batch.parts is None:
-            return None
-        encoders = cast(_Encoders, batch.model.encoder)
-        wanted = encoders.split(batch.input)[..., : batch.parts.shape[-1]]
-        return self.mel_loss(
-            LossSignal(batch.parts.flatten(0, 1), batch.sample_rate),
-            LossSignal(wanted.flatten(0, 1), batch.sample_rate),
-        )
-
-
-class _Encoders(nn.Module):
+class BandEncoders(nn.Module):
     """An encoder that splits audio into bands, encodes each, and concatenates their latents."""
 
     masks: Tensor  # [bands, frequencies]

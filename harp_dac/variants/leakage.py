@@ -1,17 +1,11 @@
 """The leakage loss penalises energy below a group's band. It is ours, and not in the paper."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor, nn
 
 from harp_dac.method.band_loss import Increment
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.mel import MelPower
-from harp_dac.plugins.registry import register_loss
-
-if TYPE_CHECKING:
-    from harp_dac.config.resolve import Config
 
 # This is the mel power of a sound near -50 dBFS. The loss fades out for quieter increments.
 _QUIET = 1.0
@@ -59,8 +53,3 @@ class Leakage(nn.Module):
     def score(self, increment: Increment) -> Tensor:
         """Return the leakage [N] of each of the N increments."""
         return self(increment.power, increment.target_power, increment.group)
-
-
-@register_loss("band/leakage", always=True)
-def _leakage(groups: StageGroups, config: "Config") -> Leakage:
-    return Leakage(groups, config.arguments("HarpLoss")["n_mels"])

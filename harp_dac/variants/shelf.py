@@ -4,20 +4,15 @@ It is ours, and not in the paper.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from harp_dac.method.batch import Batch
 from harp_dac.method.draws import on_device
 from harp_dac.method.groups import StageGroups
-from harp_dac.plugins.batch import Batch
-from harp_dac.plugins.registry import register_target
-
-if TYPE_CHECKING:
-    from harp_dac.config.resolve import Config
 
 _ORDER = 8  # Above the edge, the amplitude falls by 48 dB an octave.
 
@@ -48,7 +43,7 @@ def shelved(
 
 
 @dataclass
-class _Shelf:
+class Shelf:
     """The target `shelf`, which attenuates `Batch.real` above each example's last active band.
 
     It is a `protocols.TargetForTiers`.
@@ -63,8 +58,3 @@ class _Shelf:
 
     def __call__(self, batch: Batch) -> Tensor:
         return shelved(batch.real, batch.n_groups, self.groups, self.depth_db)
-
-
-@register_target("shelf")
-def _shelf(groups: StageGroups, config: "Config") -> _Shelf:
-    return _Shelf(groups, config.run.shelf_db)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from harp_dac.plugins.batch import Batch
+from harp_dac.method.batch import Batch
 from harp_dac.plugins.registry import register_loss
 
 # The SI-SDR levels off at these ratios of signal to distortion, which are -20 and 30 dB.

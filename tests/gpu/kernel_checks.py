@@ -8,10 +8,9 @@ from helpers import HERE, assert_same_tensors, noise
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from harp_dac.kernels import _fused_snake, snake
-from harp_dac.kernels._fused_snake import fused_snake
-from harp_dac.kernels.fastpath import faster_layers
-from harp_dac.kernels.snake import lean_snake
+from harp_dac.kernels.snake import choice, fused
+from harp_dac.kernels.snake.fused import fused_snake
+from harp_dac.kernels.training.fastpath import faster_layers
 
 # Triton's interpreter truncates to bf16 where a GPU rounds, so one whole unit is allowed.
 ROUNDING = {torch.float32: 1e-5, torch.float16: 2**-10, torch.bfloat16: 2**-7}
@@ -37,14 +36,14 @@ def assert_close(found, expected, tolerance):
 @pytest.fixture
 def launches(monkeypatch):
     """The names of the kernels that are launched, after the comparison with the eager Snake."""
-    assert snake._can_fuse(normal(1))
-    names, launch = [], _fused_snake._launch
+    assert choice.can_fuse(normal(1))
+    names, launch = [], fused._launch
 
     def noted(name, *tensors):
         names.append(name)
         launch(name, *tensors)
 
-    monkeypatch.setattr(_fused_snake, "_launch", noted)
+    monkeypatch.setattr(fused, "_launch", noted)
     return names
 
 
@@ -60,8 +59,8 @@ def test_it_equals_dacs_snake_at_any_size_layout_and_format(shape, layout, dtype
     torch.manual_seed(0)
     x, alpha = normal(*shape, dtype=dtype), normal(1, shape[1], 1)
     gradient = LAYOUTS[layout](normal(*shape, dtype=dtype))
-    y = lean_snake(LAYOUTS[layout](x), alpha, compile=True)
-    assert y.dtype == dtype and (x.device, dtype) in snake._verified
+    y = choice.apply_snake(LAYOUTS[layout](x), alpha, compile=True)
+    assert y.dtype == dtype and (x.device, dtype) in choice._verified
     of_x, of_alpha = torch.autograd.grad(y, (x, alpha), gradient)
 
     exact = [tensor.detach().double().requires_grad_() for tensor in (x, alpha)]
@@ -94,7 +93,7 @@ def test_the_bias_and_the_residual_are_added_first(has_bias, has_residual, used)
 def test_a_large_angle_and_an_alpha_of_zero_are_right():
     x = torch.tensor([[[-300.0, 1e-4, 0.0, 777.0]] * 3], device=HERE.device)
     alpha = torch.tensor([[[0.0], [-2.0], [64.0]]], device=HERE.device)
-    torch.testing.assert_close(lean_snake(x, alpha, compile=True), stock_snake(x, alpha))
+    torch.testing.assert_close(choice.apply_snake(x, alpha, compile=True), stock_snake(x, alpha))
 
 
 @pytest.mark.parametrize("case", ["plain", "hooks", "no padding"])
@@ -124,26 +123,26 @@ def test_folding_changes_no_value_or_gradient_of_a_dac(case, launches):
 
 @pytest.mark.parametrize("fault", ["fails", "forward", "backward"])
 def test_a_faulty_kernel_gives_one_warning_and_the_eager_result(fault, monkeypatch, capsys):
-    launch = _fused_snake._launch
+    launch = fused._launch
 
     def faulty(name, x, *others):
         if fault == "fails":
             raise RuntimeError("Failed to find C compiler")
         launch(name, x * 1.001 if name == fault else x, *others)
 
-    monkeypatch.setattr(_fused_snake, "_launch", faulty)
-    monkeypatch.setattr(snake, "_verified", set())
-    monkeypatch.setattr(snake, "_failures", {})
+    monkeypatch.setattr(fused, "_launch", faulty)
+    monkeypatch.setattr(choice, "_verified", set())
+    monkeypatch.setattr(choice, "_failures", {})
     x, alpha = normal(2, 3, 50), normal(1, 3, 1)
     for _ in range(2):
-        assert torch.equal(lean_snake(x, alpha, compile=True), lean_snake(x, alpha))
+        assert torch.equal(choice.apply_snake(x, alpha, compile=True), choice.apply_snake(x, alpha))
     (warning,) = capsys.readouterr().err.splitlines()
     assert "runs eagerly" in warning and ("off the eager Snake" in warning) == (fault != "fails")
 
 
 def test_float64_is_left_to_the_eager_snake(launches):
     x, alpha = normal(2, 3, 50, dtype=torch.float64), normal(1, 3, 1, dtype=torch.float64)
-    assert_close([lean_snake(x, alpha, compile=True)], [stock_snake(x, alpha)], 1e-12)
+    assert_close([choice.apply_snake(x, alpha, compile=True)], [stock_snake(x, alpha)], 1e-12)
     assert not launches
 
 

@@ -27,9 +27,9 @@ from harp_dac.benchmark import meters
 from harp_dac.benchmark.arms import Workload
 from harp_dac.benchmark.traffic import Traffic, counting
 from harp_dac.checking.pace import Pace
-from harp_dac.kernels import snake
-from harp_dac.kernels.fastpath import faster_codec
 from harp_dac.kernels.precision import in_precision
+from harp_dac.kernels.snake import choice
+from harp_dac.kernels.training.fastpath import faster_codec
 from harp_dac.method import algorithm
 from harp_dac.training import loop
 from harp_dac.training.state import TrainState
@@ -53,7 +53,7 @@ INNER |= {"GroupQuantizer.estimator": "diveq"}
 def verified_kernels():
     """The one comparison with the eager Snake waits for the device, so it is done beforehand."""
     for dtype in (torch.float32, torch.float16, torch.bfloat16):
-        assert snake._can_fuse(torch.ones(1, dtype=dtype, device="cuda"))
+        assert choice.can_fuse(torch.ones(1, dtype=dtype, device="cuda"))
 
 
 @pytest.fixture
@@ -229,7 +229,7 @@ def test_the_benchmark_times_the_fused_snake_after_counting_flops(monkeypatch, c
         records.append(record)
 
     monkeypatch.setattr(meters, "build_step", lambda *_: step)
-    monkeypatch.setattr(snake, "_verified", set())
+    monkeypatch.setattr(choice, "_verified", set())
     assert meters.measure_arm("exact", Workload(device="cuda"), 0, 1)["flops"] > 0
     assert "snake_backward" in records[-1].kernels and "sin_" not in records[-1].kernels
     assert not capsys.readouterr().err

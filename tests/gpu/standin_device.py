@@ -67,11 +67,11 @@ def install(guard):
     torch.UntypedStorage.clone = functools.partialmethod(_clone, torch.UntypedStorage.clone)
     torch._C._jit_set_texpr_fuser_enabled(False)  # TorchScript would launch real kernels
 
-    from harp_dac.kernels import _fused_snake
+    from harp_dac.kernels.snake import fused
 
     _replace_kernels("harp_dac", ["harp_dac::snake", "harp_dac::snake_backward"])
     # Triton's interpreter takes about as long for a large tile as for a small one.
-    _fused_snake.TILE_NUMBERS = 2**15
+    fused.TILE_NUMBERS = 2**15
 
 
 def _replace_kernels(namespace, names):

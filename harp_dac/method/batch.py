@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from harp_dac.protocols import Codec
+from harp_dac.method.protocols import Codec
 
 
 @dataclass

@@ -5,57 +5,13 @@ runs of whole rows, so nothing is unfolded and no padding is multiplied. oneDNN'
 slower, above all for the weights' gradients.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from harp_dac.kernels._autograd import Context, is_gradient_wanted
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """The stride, padding and dilation of a convolution along time, which may be transposed.
-
-    Of its input and output, the *coarse* side has the lower frame rate, and the other is *fine*.
-    Through each tap, coarse frame `i` is joined to fine frame
-    `i * stride + tap * dilation - padding`.
-
-    Attributes:
-        stride: the number of fine frames for each coarse one.
-        padding: the number of zeros at each end of the fine side.
-        dilation: the distance between taps.
-        transposed: whether the input is the coarse side.
-    """
-
-    stride: int
-    padding: int
-    dilation: int
-    transposed: bool
-
-    def output_length(self, length: int, taps: int) -> int:
-        """Return the number of output frames for `length` input frames and a kernel of `taps`."""
-        span = self.dilation * (taps - 1) + 1
-        if self.transposed:
-            return (length - 1) * self.stride - 2 * self.padding + span
-        return (length + 2 * self.padding - span) // self.stride + 1
-
-    def pairs(self, x: Tensor, y: Tensor, taps: int) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Yield each tap with the frames of the input `x` and of the output `y` that it joins.
-
-        Time is the first axis of both, and the frames are views.
-        """
-        coarse, fine = (x, y) if self.transposed else (y, x)
-        for tap in range(taps):
-            shift = tap * self.dilation - self.padding
-            first = max(0, -(shift // self.stride))
-            end = min(len(coarse), (len(fine) - 1 - shift) // self.stride + 1)
-            if first < end:
-                own = coarse[first:end]
-                met = fine[first * self.stride + shift :: self.stride][: end - first]
-                yield (tap, own, met) if self.transposed else (tap, met, own)
+from harp_dac.kernels.autograd import Context, is_gradient_wanted
+from harp_dac.kernels.stock import Geometry
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Tensor:

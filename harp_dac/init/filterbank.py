@@ -16,9 +16,9 @@ from dac.model.dac import Decoder, Encoder, ResidualUnit
 from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 
-from harp_dac.kernels.weight_norm import set_weight
-from harp_dac.variants.transform.layers import _LINEAR_ALPHA, _block, _kernels, _make_linear, _write
-from harp_dac.variants.transform.spectrum import Spectrum, mdct_basis
+from harp_dac.init.spectrum import Spectrum, mdct_basis
+from harp_dac.init.transform import LINEAR_ALPHA, block_of, kernels_of, make_linear, write_layer
+from harp_dac.kernels.stock import set_weight
 
 _KAISER_BETA = 7.0  # The subbands' window needs low sidelobes, to keep loud bass out of the treble.
 _EMPHASIS_HZ = 700.0
@@ -128,17 +128,17 @@ def _set_outer_layers(
     *up, _, final, _ = decoder.model[2:]
     gathering = [part.block[-1] for part in down]
     scattering = [part.block[1] for part in reversed(up)]
-    level = _BOOST * _block(1, sample_rate)[..., None]
-    _write(first, level)
-    _write(final, 1 / level)
-    for layer, kernel in _kernels(gathering, analysis / _BOOST, sample_rate, inverse=False):
-        _write(layer, kernel)
-    for layer, kernel in _kernels(scattering, synthesis * _BOOST, sample_rate, inverse=True):
-        _write(layer, kernel)
+    level = _BOOST * block_of(1, sample_rate)[..., None]
+    write_layer(first, level)
+    write_layer(final, 1 / level)
+    for layer, kernel in kernels_of(gathering, analysis / _BOOST, sample_rate, inverse=False):
+        write_layer(layer, kernel)
+    for layer, kernel in kernels_of(scattering, synthesis * _BOOST, sample_rate, inverse=True):
+        write_layer(layer, kernel)
     for part in (*down, *decoder.model[2:]):
-        _make_linear(part)
+        make_linear(part)
         for snake in part.modules():
-            if isinstance(snake, Snake1d) and snake.alpha.max() <= _LINEAR_ALPHA:
+            if isinstance(snake, Snake1d) and snake.alpha.max() <= LINEAR_ALPHA:
                 snake.alpha.fill_(_OUTER_ALPHA)
 
 
@@ -159,7 +159,7 @@ def _set_inner_layers(
         _start_as_identity(unit)
     for snake, linear in [(before_down, subbands), (before_last, bins), (before_up, bins)]:
         snake.alpha.fill_(1)
-        snake.alpha[:, :linear] = _LINEAR_ALPHA
+        snake.alpha[:, :linear] = LINEAR_ALPHA
 
     weight = _random_weight(down, 1)
     weight[:bins] = 0

@@ -11,15 +11,10 @@ from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.kernels._convolutions import (
-    channels_innermost,
-    conv1d,
-    conv2d,
-    is_plain_conv1d,
-    is_plain_conv2d,
-)
-from harp_dac.kernels._folding import FoldedRunner
-from harp_dac.kernels.snake import _can_fuse, lean_snake
+from harp_dac.kernels.snake.choice import apply_snake, can_fuse
+from harp_dac.kernels.stock import channels_innermost, is_plain_conv1d, is_plain_conv2d
+from harp_dac.kernels.training.convolutions import conv1d, conv2d
+from harp_dac.kernels.training.folding import FoldedRunner
 
 
 @contextmanager
@@ -88,7 +83,7 @@ def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
         compile: whether each Snake runs as one GPU kernel, together with the bias and the
             residual addition before it. Where that does not work, one warning is printed.
     """
-    layers = _install_faster_layers(model, compile)
+    layers = install_faster_layers(model, compile)
     try:
         yield
     finally:
@@ -101,19 +96,19 @@ def faster_codec(model: nn.Module, compile: bool = False) -> AbstractContextMana
 
     A user's modules may rely on the usual layout in memory.
     """
-    return faster_layers(model, compile) if _is_ours(model) else nullcontext()
+    return faster_layers(model, compile) if has_only_known_layers(model) else nullcontext()
 
 
-def _is_ours(model: nn.Module) -> bool:
+def has_only_known_layers(model: nn.Module) -> bool:
     """Return whether all of the modules in `model` come from torch, DAC or this package."""
     homes = {type(module).__module__.partition(".")[0] for module in model.modules()}
     return homes <= {"torch", "dac", "harp_dac"}
 
 
-def _install_faster_layers(model: nn.Module, compile: bool) -> list[nn.Module]:
+def install_faster_layers(model: nn.Module, compile: bool) -> list[nn.Module]:
     """Replace the `forward` of each layer that has a faster one, and return those layers."""
     snakes = [module for module in model.modules() if type(module) is Snake1d]
-    is_fused = compile and bool(snakes) and _can_fuse(snakes[0].get_parameter("alpha"))
+    is_fused = compile and bool(snakes) and can_fuse(snakes[0].get_parameter("alpha"))
     folded = FoldedRunner(model) if is_fused else None
 
     faster: dict[nn.Module, Callable[[Tensor], Tensor]] = {}
@@ -134,7 +129,7 @@ def _install_faster_layers(model: nn.Module, compile: bool) -> list[nn.Module]:
 
 
 def _snake(layer: Snake1d, is_fused: bool, x: Tensor) -> Tensor:
-    return lean_snake(x, layer.alpha, is_fused)
+    return apply_snake(x, layer.alpha, is_fused)
 
 
 def _forward(

@@ -10,13 +10,13 @@ from dac.model.dac import Decoder, Encoder
 from dac.nn.quantize import VectorQuantize
 from torch import Tensor
 
+from harp_dac.init.envelope import envelope_bands, set_envelope
+from harp_dac.init.filterbank import set_filterbank
+from harp_dac.init.fit import fit_stages
+from harp_dac.init.stages import envelope_dimensions, fit_quantizer
+from harp_dac.init.transform import add_from_spare_latents, set_transform
 from harp_dac.method.groups import StageGroups
 from harp_dac.variants.bscodec import BandSplitCodec
-from harp_dac.variants.transform._envelope import envelope_bands, set_envelope
-from harp_dac.variants.transform._filterbank import set_filterbank
-from harp_dac.variants.transform._stages import envelope_dimensions, fit_quantizer
-from harp_dac.variants.transform.fit import fit_stages
-from harp_dac.variants.transform.layers import add_from_spare_latents, set_transform
 
 _Band = tuple[float, float]  # in Hz
 _SetCodec = Callable[[Encoder, Decoder, list[VectorQuantize], int, _Band, Tensor | None], None]
@@ -39,7 +39,7 @@ def start_as_transform(
     _start(_set_transform_codec, model, groups, audio, seed)
 
 
-def _start_as_filterbank(
+def start_as_filterbank(
     model: DAC | BandSplitCodec, groups: StageGroups, audio: Tensor | None, seed: int = 0
 ) -> None:
     """Set a model's weights for `init: filterbank`, in place, so that `inner_only` can train it.

@@ -12,17 +12,11 @@ import torch
 from dac.model.dac import DecoderBlock, EncoderBlock, ResidualUnit
 from dac.nn.layers import Snake1d
 from torch import Tensor, nn
-from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.kernels._convolutions import AnyConv1d, convolve_as_image, is_plain_conv1d
-from harp_dac.kernels._fused_snake import fused_snake
-from harp_dac.kernels.snake import _can_fuse
-
-
-def is_altered(module: nn.Module) -> bool:
-    """Return whether `module` has a replaced `forward`, or forward hooks besides weight norm's."""
-    others = [hook for hook in module._forward_pre_hooks.values() if type(hook) is not WeightNorm]
-    return bool(others or module._forward_hooks or "forward" in vars(module))
+from harp_dac.kernels.snake.choice import can_fuse
+from harp_dac.kernels.snake.fused import fused_snake
+from harp_dac.kernels.stock import AnyConv1d, is_altered, is_plain_conv1d
+from harp_dac.kernels.training.convolutions import convolve_as_image
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,7 @@ class FoldedRunner:
         return _Sum(layer(given.total()))
 
     def _is_fused(self, layer: nn.Module, given: _Sum) -> bool:
-        return type(layer) is Snake1d and layer in self._foldable and _can_fuse(given.x)
+        return type(layer) is Snake1d and layer in self._foldable and can_fuse(given.x)
 
     def _snake(self, layer: Snake1d, given: _Sum, keeps_float32: bool) -> Tensor:
         dtype = given.x.dtype

@@ -13,9 +13,8 @@ from dac.nn.layers import Snake1d
 from scipy.fft import dct
 from torch import Tensor, nn
 
-from harp_dac.kernels._convolutions import AnyConv1d
-from harp_dac.kernels.weight_norm import _weight_of, set_weight
-from harp_dac.variants.transform.spectrum import Spectrum, folding, mdct_basis
+from harp_dac.init.spectrum import Spectrum, folding, mdct_basis
+from harp_dac.kernels.stock import AnyConv1d, set_weight, weight_of
 
 # Adam moves every number by about the learning rate, so scales decide what training can break.
 _DIRECTION = 30.0  # With a `weight_v` of this length, training turns the transform slowly.
@@ -27,7 +26,7 @@ _LATENT_LEVEL = 8.0  # This sets the latents against the gains of the quantizer'
 # Hidden signals rise by 6 dB an octave above this frequency. An error then falls with frequency in
 # the output, as audio does.
 _EMPHASIS_HZ = 700.0
-_LINEAR_ALPHA = 1e-5  # A Snake with so small an alpha is the identity.
+LINEAR_ALPHA = 1e-5  # A Snake with so small an alpha is the identity.
 
 
 def narrowest(encoder_rates: Sequence[int], decoder_rates: Sequence[int]) -> tuple[int, int]:
@@ -81,17 +80,17 @@ def set_transform(
     waves = [(spectrum.fold @ basis).roll(lead - sum(leads) // 2, 1) for lead in leads]
     gain = _gain(spectrum.hz.double(), hop)[:, None]
 
-    _write(first, _block(1, sample_rate)[..., None])
-    for layer, kernel in _kernels(analysis, waves[0] * gain, sample_rate, inverse=False):
-        _write(layer, kernel)
+    write_layer(first, block_of(1, sample_rate)[..., None])
+    for layer, kernel in kernels_of(analysis, waves[0] * gain, sample_rate, inverse=False):
+        write_layer(layer, kernel)
     identity = torch.eye(len(gain))[..., None]
-    _write(last, identity * _LATENT_LEVEL, spare=False)
-    _write(entry, identity / _LATENT_LEVEL)
-    for layer, kernel in _kernels(synthesis, waves[1] / gain, sample_rate, inverse=True):
-        _write(layer, kernel)
-    _write(final, 1 / _block(1, sample_rate)[..., None])
+    write_layer(last, identity * _LATENT_LEVEL, spare=False)
+    write_layer(entry, identity / _LATENT_LEVEL)
+    for layer, kernel in kernels_of(synthesis, waves[1] / gain, sample_rate, inverse=True):
+        write_layer(layer, kernel)
+    write_layer(final, 1 / block_of(1, sample_rate)[..., None])
     for network, way_in, way_out in ((encoder, first, last), (decoder, entry, final)):
-        _make_linear(network)
+        make_linear(network)
         _boost(network, way_in, way_out)
     return spectrum, gain.flatten().float() * _LATENT_LEVEL
 
@@ -107,14 +106,14 @@ def add_from_spare_latents(decoder: Decoder, kernel: Tensor) -> None:
     """
     own = torch.zeros(len(kernel), len(kernel), kernel.shape[2])
     own[..., kernel.shape[2] // 2] = torch.eye(len(kernel))
-    _write(decoder.model[0], torch.cat([own, kernel], 1) * _BOOST / _LATENT_LEVEL)
+    write_layer(decoder.model[0], torch.cat([own, kernel], 1) * _BOOST / _LATENT_LEVEL)
 
 
 def _gain(hz: Tensor, size: int) -> Tensor:
     return _LEVEL / size**0.2 * (1 + hz / _EMPHASIS_HZ)
 
 
-def _block(size: int, sample_rate: int) -> Tensor:
+def block_of(size: int, sample_rate: int) -> Tensor:
     """Return the matrix [channels, samples] by which a hidden layer holds `size` audio samples.
 
     It is a DCT whose gain rises with frequency.
@@ -123,7 +122,7 @@ def _block(size: int, sample_rate: int) -> Tensor:
     return cosines * _gain(torch.arange(size) * sample_rate / (2 * size), size)[:, None]
 
 
-def _kernels(
+def kernels_of(
     layers: list[AnyConv1d], waves: Tensor, sample_rate: int, inverse: bool
 ) -> Iterator[tuple[AnyConv1d, Tensor]]:
     """Yield each strided layer, outermost first, with its kernel [coarse, fine, taps].
@@ -133,7 +132,7 @@ def _kernels(
     """
 
     def held(size: int, inverted: bool) -> Tensor:
-        block = _block(size, sample_rate)
+        block = block_of(size, sample_rate)
         return block.inverse().T if inverted else block
 
     size = 1
@@ -150,13 +149,13 @@ def _kernels(
         size *= stride
 
 
-def _write(layer: AnyConv1d, kernel: Tensor, spare: bool = True) -> None:
+def write_layer(layer: AnyConv1d, kernel: Tensor, spare: bool = True) -> None:
     """Put `kernel` in the layer's first channels, centred in time, and clear the bias.
 
     With `spare`, the other outputs keep their random weights: nothing reads them yet, but
     training can. Without it, they become zero.
     """
-    weight = _weight_of(layer)
+    weight = weight_of(layer)
     if not spare:
         weight.zero_()
     rows, columns, taps = kernel.shape
@@ -169,16 +168,16 @@ def _write(layer: AnyConv1d, kernel: Tensor, spare: bool = True) -> None:
     set_weight(layer, weight, torch.zeros_like(layer.get_parameter("bias")), _DIRECTION)
 
 
-def _make_linear(module: nn.Module) -> None:
+def make_linear(module: nn.Module) -> None:
     """Make every residual unit and Snake within `module` the identity."""
     if isinstance(module, ResidualUnit):
         module.block[-1].weight_g.zero_()
         module.block[-1].bias.zero_()
     elif isinstance(module, Snake1d):
-        module.alpha.fill_(_LINEAR_ALPHA)
+        module.alpha.fill_(LINEAR_ALPHA)
     else:
         for child in module.children():
-            _make_linear(child)
+            make_linear(child)
 
 
 def _boost(network: nn.Module, way_in: nn.Module, way_out: nn.Module) -> None:

@@ -16,9 +16,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from harp_dac.kernels._fused_snake import fused_snake
-from harp_dac.kernels._tiles import TiledConvolution, suits_tiles
-from harp_dac.kernels.taps import Geometry
+from harp_dac.kernels.inference.tiles import TiledConvolution, suits_tiles
+from harp_dac.kernels.snake.fused import fused_snake
+from harp_dac.kernels.stock import Geometry
 
 # A block on a CPU holds this many numbers, unless that leaves too few rows for a matrix product
 # to run at full speed. It does not depend on the number of threads, so that no result does.

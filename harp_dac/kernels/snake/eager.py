@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from harp_dac.kernels._autograd import Context
+from harp_dac.kernels.autograd import Context
 
 _ROW = 512  # numbers in a row, so that narrow layers still fill the vector units
 _CPU_BLOCK = 2**17  # numbers for each thread, so that a chain of operations stays in its cache

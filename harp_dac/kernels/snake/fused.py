@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from harp_dac.kernels._autograd import Context, is_gradient_wanted
+from harp_dac.kernels.autograd import Context, is_gradient_wanted
 
 TILE_NUMBERS = 2048
 TILE_CHANNELS = 32  # at most. It divides all of DAC's widths.
@@ -148,13 +148,15 @@ def fused_gradients(
 
 def _launch(name: str, x: Tensor, *others: Tensor | None) -> None:
     """Run the Triton kernel `name` on the tiles of `x` [..., channels]."""
-    from harp_dac.kernels import _snake_triton  # Triton is slow to import, and may be missing
+    from harp_dac.kernels.snake import (
+        triton_kernels,  # Triton is slow to import, and may be missing
+    )
 
     channels = x.shape[-1]
     rows = x.numel() // channels
     tile_rows, tile_channels = tile_shape(channels)
     programs = math.ceil(rows / tile_rows) * math.ceil(channels / tile_channels)
-    kernel = getattr(_snake_triton, name)[(programs,)]
+    kernel = getattr(triton_kernels, name)[(programs,)]
     with torch.cuda.device_of(x):  # Triton launches on the current device, whatever its inputs'
         kernel(x, *others, rows, channels, tile_rows, tile_channels, num_warps=WARPS)
 

@@ -10,8 +10,8 @@ import threading
 import torch
 from torch import Tensor
 
-from harp_dac.kernels._eager_snake import eager_snake, value_and_gradients
-from harp_dac.kernels._fused_snake import fused_gradients, fused_snake
+from harp_dac.kernels.snake.eager import eager_snake, value_and_gradients
+from harp_dac.kernels.snake.fused import fused_gradients, fused_snake
 
 # The formats that the kernels take, and the relative error that rounding to each may cause.
 _TOLERANCES = {torch.float32: 1e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
@@ -22,7 +22,7 @@ _verified: set[tuple[torch.device, torch.dtype]] = set()
 _failures: dict[str, str] = {}  # the cause, by type of device
 
 
-def lean_snake(x: Tensor, alpha: Tensor, compile: bool = False) -> Tensor:
+def apply_snake(x: Tensor, alpha: Tensor, compile: bool = False) -> Tensor:
     """Apply Snake. It is fastest if `x` has its channels innermost in memory.
 
     Args:
@@ -37,14 +37,14 @@ def lean_snake(x: Tensor, alpha: Tensor, compile: bool = False) -> Tensor:
     """
     order = (2, 0, 1) if x.permute(2, 0, 1).is_contiguous() else (0, 2, 1)
     x = x.permute(order)
-    if compile and _can_fuse(x):
+    if compile and can_fuse(x):
         result = fused_snake(x, alpha.flatten()).out
     else:
         result = eager_snake(x, alpha.flatten())
     return result.movedim((0, 1, 2), order)
 
 
-def _can_fuse(like: Tensor) -> bool:
+def can_fuse(like: Tensor) -> bool:
     """Return whether the fused Snake kernels work on the device of `like`, and in its dtype.
 
     The first call for each device and dtype compares them with the eager Snake, and so waits for
@@ -66,8 +66,8 @@ def _can_fuse(like: Tensor) -> bool:
         return device.type not in _failures
 
 
-def _fusing_failure(device: torch.device) -> str | None:
-    """Return why `_can_fuse` has turned the kernels off for `device`, or None if it has not."""
+def fusing_failure(device: torch.device) -> str | None:
+    """Return why `can_fuse` has turned the kernels off for `device`, or None if it has not."""
     return _failures.get(device.type)
 
 

@@ -10,14 +10,7 @@ from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.kernels._convolutions import (
-    AnyConv1d,
-    channels_innermost,
-    geometry_of,
-    is_plain_conv1d,
-)
-from harp_dac.kernels._folding import is_altered
-from harp_dac.kernels._layers import (
+from harp_dac.kernels.inference.layers import (
     Activation,
     Chain,
     Convolution,
@@ -27,9 +20,16 @@ from harp_dac.kernels._layers import (
     Snake,
     State,
 )
-from harp_dac.kernels.fastpath import _install_faster_layers, _is_ours
-from harp_dac.kernels.snake import _can_fuse
-from harp_dac.kernels.weight_norm import _weight_of
+from harp_dac.kernels.snake.choice import can_fuse
+from harp_dac.kernels.stock import (
+    AnyConv1d,
+    channels_innermost,
+    geometry_of,
+    is_altered,
+    is_plain_conv1d,
+    weight_of,
+)
+from harp_dac.kernels.training.fastpath import has_only_known_layers, install_faster_layers
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -92,10 +92,10 @@ def _converted(module: nn.Module) -> Layer:
         return unit
     if isinstance(module, Snake1d):
         alpha = module.alpha.detach().flatten()
-        return FusedSnake(alpha) if not alpha.is_cpu and _can_fuse(alpha) else Snake(alpha)
+        return FusedSnake(alpha) if not alpha.is_cpu and can_fuse(alpha) else Snake(alpha)
     if isinstance(module, AnyConv1d):
         bias = module.get_parameter("bias").detach()
-        return Convolution(_weight_of(module), bias, geometry_of(module))
+        return Convolution(weight_of(module), bias, geometry_of(module))
     return Activation(module)
 
 
@@ -174,7 +174,7 @@ def frozen(module: Module) -> Module:
                 if isinstance(part, AnyConv1d):
                     weight = channels_innermost(weight)
                 setattr(part, hook.name, weight)
-    if _is_ours(twin):
+    if has_only_known_layers(twin):
         is_on_a_gpu = any(not parameter.is_cpu for parameter in twin.parameters())
-        _install_faster_layers(twin, compile=is_on_a_gpu)
+        install_faster_layers(twin, compile=is_on_a_gpu)
     return twin.eval()

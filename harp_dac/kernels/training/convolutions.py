@@ -4,42 +4,12 @@ cuDNN's tensor-core kernels work in that layout. Given any other, they convert o
 out of every layer. In training on a CPU, convolutions along time go through `taps`.
 """
 
-from typing import TypeGuard
-
 import torch
 from torch import Tensor, nn
 
 from harp_dac.kernels.precision import at_least_float32, without_autocast
-from harp_dac.kernels.taps import Geometry, convolve
-
-AnyConv1d = nn.Conv1d | nn.ConvTranspose1d
-
-
-def is_plain_conv1d(layer: nn.Module) -> TypeGuard[AnyConv1d]:
-    """Return whether `layer` is a *plain* `nn.Conv1d` or `nn.ConvTranspose1d`, as DAC's are.
-
-    A plain layer is of exactly that class, has a bias, pads with a given number of zeros, and has
-    no output padding.
-    """
-    if type(layer) is nn.Conv1d or type(layer) is nn.ConvTranspose1d:
-        return _has_plain_options(layer)
-    return False
-
-
-def is_plain_conv2d(layer: nn.Module) -> TypeGuard[nn.Conv2d]:
-    """Return whether `layer` is exactly an `nn.Conv2d`, with a bias and numeric zero padding."""
-    return type(layer) is nn.Conv2d and _has_plain_options(layer)
-
-
-def geometry_of(layer: AnyConv1d | nn.Conv2d) -> Geometry:
-    """Return the stride, padding and dilation of `layer` along its first axis."""
-    padding = 0 if isinstance(layer.padding, str) else layer.padding[0]
-    return Geometry(layer.stride[0], padding, layer.dilation[0], layer.transposed)
-
-
-def channels_innermost(tensor: Tensor) -> Tensor:
-    """Return `tensor` with the same shape, and with its second axis innermost in memory."""
-    return tensor.movedim(1, -1).contiguous().movedim(-1, 1)
+from harp_dac.kernels.stock import AnyConv1d, channels_innermost, geometry_of
+from harp_dac.kernels.training.taps import convolve
 
 
 def conv1d(layer: AnyConv1d, x: Tensor) -> Tensor:
@@ -82,15 +52,6 @@ def convolve_as_image(layer: AnyConv1d, x: Tensor, bias: Tensor | None) -> Tenso
         dilation=(1, geometry.dilation),
         groups=layer.groups,
     ).squeeze(2)
-
-
-def _has_plain_options(layer: AnyConv1d | nn.Conv2d) -> bool:
-    return (
-        layer.padding_mode == "zeros"
-        and not isinstance(layer.padding, str)
-        and not any(layer.output_padding)
-        and layer.bias is not None
-    )
 
 
 def _convolve_in_time(layer: AnyConv1d, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from harp_dac.variants.transform.spectrum import Spectrum, random_signs
+from harp_dac.init.spectrum import Spectrum, random_signs
 
 _BANDS = 32
 _STEPS = 300  # Adam fits the gains in this many steps.

@@ -21,10 +21,10 @@ import torch
 from dac.model.dac import Decoder, Encoder
 from torch import Tensor
 
-from harp_dac.kernels.weight_norm import _weight_of
-from harp_dac.variants.transform._filterbank import Filterbank, give_weight
-from harp_dac.variants.transform.layers import _LINEAR_ALPHA
-from harp_dac.variants.transform.spectrum import random_signs
+from harp_dac.init.filterbank import Filterbank, give_weight
+from harp_dac.init.spectrum import random_signs
+from harp_dac.init.transform import LINEAR_ALPHA
+from harp_dac.kernels.stock import weight_of
 
 _GAINS = (0.13, 470.0)  # The level detectors' gains lie in this range, which spans about 70 dB.
 _LATENT_LEVEL = 2.0  # A latent is this times the square root of its subbands' RMS.
@@ -117,8 +117,8 @@ def _set_detectors(encoder: Encoder, bands: list[slice], carriers: slice) -> Non
     gains = _GAINS[0] * ((torch.arange(pairs) + 0.5) * step).exp()
     shares = _LATENT_LEVEL * step * gains**-0.5 / (2**1.25 * math.gamma(0.75))
 
-    reading = _weight_of(inner)
-    adding = _weight_of(outer)
+    reading = weight_of(inner)
+    adding = weight_of(outer)
     for index, band in enumerate(bands):
         hidden = slice(2 * pairs * index, 2 * pairs * (index + 1))
         width = band.stop - band.start
@@ -126,7 +126,7 @@ def _set_detectors(encoder: Encoder, bands: list[slice], carriers: slice) -> Non
         reading[hidden] = 0
         reading[hidden, band, reading.shape[2] // 2] = torch.cat([mixes, -mixes])
         adding[carriers.start + index, hidden, 0] = shares.repeat(2)
-    first_snake.alpha[:, : carriers.start] = _LINEAR_ALPHA
+    first_snake.alpha[:, : carriers.start] = LINEAR_ALPHA
     give_weight(inner, reading)
     give_weight(outer, adding)
 
@@ -136,16 +136,16 @@ def _set_averaging(encoder: Encoder, carriers: slice, latents: slice) -> None:
     before_down, down = encoder.block[-3].block[-2:]
     before_last, last = encoder.block[-2:]
     identity = torch.eye(latents.stop - latents.start)
-    before_down.alpha[:, carriers] = _LINEAR_ALPHA
-    before_last.alpha[:, latents] = _LINEAR_ALPHA
+    before_down.alpha[:, carriers] = LINEAR_ALPHA
+    before_last.alpha[:, latents] = LINEAR_ALPHA
 
-    weight = _weight_of(down)
+    weight = weight_of(down)
     window = _sine_window(weight.shape[2]).square()
     weight[latents] = 0
     weight[latents, carriers] = identity[..., None] * window / window.sum()
     give_weight(down, weight)
 
-    weight = _weight_of(last)
+    weight = weight_of(last)
     weight[latents] = 0
     weight[latents, latents, weight.shape[2] // 2] = identity
     give_weight(last, weight)
@@ -158,13 +158,13 @@ def _set_noise(decoder: Decoder, bands: list[slice], latents: slice) -> None:
     hidden = slice(latents.start, latents.stop + len(bands))
     before_up.alpha[:, hidden] = _SQUARING_ALPHA
 
-    weight = _weight_of(entry)
+    weight = weight_of(entry)
     gains = torch.eye(len(bands)) * _HIDDEN_LEVEL / _LATENT_LEVEL
     weight[hidden] = 0
     weight[hidden, latents, weight.shape[2] // 2] = torch.cat([gains, -gains])
     give_weight(entry, weight)
 
-    weight = _weight_of(up)
+    weight = weight_of(up)
     weight[hidden] = 0
     window = _sine_window(weight.shape[2]) / (2 * _SQUARING_ALPHA * _HIDDEN_LEVEL**2)
     for index, band in enumerate(bands):

@@ -16,18 +16,10 @@ import torch
 from dac.nn.quantize import VectorQuantize
 from torch import Tensor
 
-from harp_dac.variants.transform._envelope import ideal_envelope
-from harp_dac.variants.transform._filterbank import Filterbank
-from harp_dac.variants.transform.fit import (
-    _CODE_LEVEL,
-    _SHIFTS,
-    _TILT,
-    _TINY,
-    _cluster,
-    _install,
-    _principal_axes,
-)
-from harp_dac.variants.transform.spectrum import random_signs
+from harp_dac.init.envelope import ideal_envelope
+from harp_dac.init.filterbank import Filterbank
+from harp_dac.init.fit import CODE_LEVEL, SHIFTS, TILT, TINY, cluster, install, principal_axes
+from harp_dac.init.spectrum import random_signs
 
 # The envelope's dimensions in the first three stages. Those are the paper's first group, so that
 # every tier has the whole envelope.
@@ -67,9 +59,9 @@ def fit_quantizer(
 
         # Clips count by their relative error, as in a mean SI-SDR.
         error = residual.square().sum((1, 2)) + lost
-        weights = (error > 0) / (error + 1e-3 * error.median() + _TINY)
+        weights = (error > 0) / (error + 1e-3 * error.median() + TINY)
         flat = torch.ones(len(bank.gain))
-        axes, inverse = _principal_axes(residual, weights, flat, max(width - 1 - count, 1))
+        axes, inverse = principal_axes(residual, weights, flat, max(width - 1 - count, 1))
         if count and own.stop == len(bands) and axes.shape[1] > 2:
             axes[:, -1], inverse[:, -1] = _probe(residual, axes[:, :-1])
         waveform = (residual @ axes).flatten(0, 1)
@@ -77,10 +69,10 @@ def fit_quantizer(
         points = torch.cat([waveform, envelope[:, own] * balance], 1)
 
         energy = points.square().sum(1)
-        tilt = (energy + 0.01 * energy.median() + _TINY) ** (_ENVELOPE_TILT if count else _TILT)
-        scale = _CODE_LEVEL / _typical_length(points)
+        tilt = (energy + 0.01 * energy.median() + TINY) ** (_ENVELOPE_TILT if count else TILT)
+        scale = CODE_LEVEL / _typical_length(points)
         weights = weights.repeat_interleave(residual.shape[1]) * tilt
-        entries, chosen = _cluster(points * scale, weights, size, lifted=width > 1)
+        entries, chosen = cluster(points * scale, weights, size, lifted=width > 1)
         stage.codebook.weight.copy_(entries)
         residual -= (entries[chosen, : axes.shape[1]] @ inverse.T / scale).view(residual.shape)
 
@@ -88,7 +80,7 @@ def fit_quantizer(
         gain = bank.gain[:, None]
         read = torch.block_diag(axes / gain, picks * balance) * scale
         write = torch.block_diag(inverse * gain, picks / balance) / scale
-        _install(stage, read, write)
+        install(stage, read, write)
 
 
 def _analyse(audio: Tensor, bank: Filterbank, bands: list[slice]) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,8 +97,8 @@ def _analyse(audio: Tensor, bank: Filterbank, bands: list[slice]) -> tuple[Tenso
     carried = []
     lost = []
     envelope = []
-    for shift in range(_SHIFTS):
-        shifted = (-1) ** shift * audio[:, shift * spectrum.hop // _SHIFTS :][:, :length]
+    for shift in range(SHIFTS):
+        shifted = (-1) ** shift * audio[:, shift * spectrum.hop // SHIFTS :][:, :length]
         bins = spectrum.bins(shifted)
         carried.append(bins @ spectrum.fold.float().T)
         lost.append(

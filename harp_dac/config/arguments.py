@@ -214,7 +214,7 @@ def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
     add_imports(parser)
 
 
-def _add_metrics(parser: argparse.ArgumentParser) -> None:
+def add_metrics(parser: argparse.ArgumentParser) -> None:
     """Add the flags that choose an evaluation's optional metrics."""
     add = parser.add_argument
     add(

@@ -11,11 +11,11 @@ import torch
 from dac.nn.quantize import VectorQuantize
 from torch import Tensor, nn
 
-from harp_dac.kernels.weight_norm import set_weight
-from harp_dac.variants.transform.fill import band_members, noise_fill
-from harp_dac.variants.transform.spectrum import Spectrum, random_signs
+from harp_dac.init.fill import band_members, noise_fill
+from harp_dac.init.spectrum import Spectrum, random_signs
+from harp_dac.kernels.stock import set_weight
 
-_SHIFTS = 4  # Each clip is framed at this many offsets, which gives more frames to fit.
+SHIFTS = 4  # Each clip is framed at this many offsets, which gives more frames to fit.
 _ROUNDS = 16  # k-means runs for this many rounds.
 _SCORES_AT_ONCE = 2**18  # The search for nearest entries works in blocks that fit the cache.
 _LEAN = 0.35  # Errors count by this power of their frequency, for the mel distance's sake.
@@ -26,17 +26,17 @@ _PROBE_STAGE = 3  # This stage ends the paper's first group, so every tier has t
 _PROBE_LEVEL = 0.3  # A probe's size, relative to the stage's other dimensions.
 _PROBE_TOP = 0.82  # Above this share of the Nyquist frequency, most recordings are empty.
 # A frame counts by this power of its energy, so that quiet ones get entries too.
-_TILT = -0.4
-_PROBE_TILT = -0.7  # This replaces `_TILT` in the stage that has the probes.
+TILT = -0.4
+_PROBE_TILT = -0.7  # This replaces `TILT` in the stage that has the probes.
 # DAC picks an entry by direction alone. Against a constant in the last dimension, a vector's
 # direction tells its length too.
 _LIFT = 4.0
-_CODE_LEVEL = 8.0  # A typical vector has this length. Its square multiplies the commitment loss.
+CODE_LEVEL = 8.0  # A typical vector has this length. Its square multiplies the commitment loss.
 _QUIETEST = 0.06  # In float32, a shorter entry could not be told from the silent one.
 _REACH = 3  # The decoder's first layer sees this many frames to each side.
 _COPY_LEVEL = 0.25  # The gain with which a stage copies its entry into the spare latents.
 _DIRECTION = 30.0  # With a `weight_v` of this length, training turns the projections slowly.
-_TINY = 1e-12
+TINY = 1e-12
 
 
 @torch.no_grad()
@@ -71,9 +71,9 @@ def fit_stages(
     for stage in stages:
         size, width = stage.codebook.weight.shape
         error = residual.square().sum((1, 2)) + lost
-        weights = (energy > 0) / (error + 1e-3 * error.median() + _TINY)
-        read, write = _principal_axes(residual, weights, lean, max(width - 1, 1))
-        tilt = _TILT
+        weights = (energy > 0) / (error + 1e-3 * error.median() + TINY)
+        read, write = principal_axes(residual, weights, lean, max(width - 1, 1))
+        tilt = TILT
         if stage is stages[:_PROBE_STAGE][-1] and len(stages) > 1 and width > 2 * _PROBES + 1:
             coded = sum(other.codebook.weight.shape[1] - 1 for other in stages)
             if _add_probes(read, write, residual, spectrum, coded):
@@ -82,9 +82,9 @@ def fit_stages(
         frame_energy = points.square().sum(1)
         weight = weights.repeat_interleave(signal.shape[1])
         typical = float(frame_energy.mean().sqrt()) or 1.0
-        weight = weight * (frame_energy + 0.01 * frame_energy.median() + _TINY) ** tilt
-        scale = _CODE_LEVEL / typical
-        entries, chosen = _cluster(points * scale, weight, size, lifted=width > 1)
+        weight = weight * (frame_energy + 0.01 * frame_energy.median() + TINY) ** tilt
+        scale = CODE_LEVEL / typical
+        entries, chosen = cluster(points * scale, weight, size, lifted=width > 1)
         stage.codebook.weight.copy_(entries)
         vectors.append(entries[chosen, : read.shape[1]].view(*signal.shape[:2], -1))
         readers.append(read * scale)
@@ -98,12 +98,12 @@ def fit_stages(
     )
     copies = (_COPY_LEVEL * torch.eye(spare, sum(widths))).split(widths, 1)
     for stage, read, write, fill, copy in zip(stages, readers, writers, fills, copies, strict=True):
-        _install(stage, read / gain[:, None], torch.cat([(write + fill) * gain[:, None], copy]))
+        install(stage, read / gain[:, None], torch.cat([(write + fill) * gain[:, None], copy]))
     return kernel[:, :spare] * gain[:, None, None] / _COPY_LEVEL
 
 
 def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Compute the MDCT of each clip at `_SHIFTS` offsets, each of which then counts as a clip.
+    """Compute the MDCT of each clip at `SHIFTS` offsets, each of which then counts as a clip.
 
     Returns:
         The spectra [clips, frames, channels], each clip's energy [clips], and the energy in each
@@ -112,7 +112,7 @@ def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor
     hop = spectrum.hop
     fold = spectrum.fold.float()
     length = audio.shape[1] - hop
-    shifted = [(-1) ** n * audio[:, n * hop // _SHIFTS :][:, :length] for n in range(_SHIFTS)]
+    shifted = [(-1) ** n * audio[:, n * hop // SHIFTS :][:, :length] for n in range(SHIFTS)]
     folded = []
     band_energy = []
     total = []
@@ -123,7 +123,7 @@ def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor
     return torch.cat(folded), torch.cat(total), torch.cat(band_energy)
 
 
-def _principal_axes(
+def principal_axes(
     residual: Tensor, weights: Tensor, lean: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """Return the matrices [channels, count] that project a frame on its principal axes, and back.
@@ -159,13 +159,13 @@ def _add_probes(
     inside = (edges[:-1] <= hz[:, None]) & (hz[:, None] < edges[1:])
     probes = nn.functional.normalize(inside * random_signs(len(hz), 1), dim=0)
     level = (residual @ read[:, :-_PROBES]).square().sum(-1).median().sqrt()
-    stretch = _PROBE_LEVEL * level / ((residual @ probes).abs().flatten(0, 1).median(0)[0] + _TINY)
+    stretch = _PROBE_LEVEL * level / ((residual @ probes).abs().flatten(0, 1).median(0)[0] + TINY)
     stretch = stretch.clamp(1e-2, 1e2)
     read[:, -_PROBES:], write[:, -_PROBES:] = probes * stretch, probes / stretch
     return True
 
 
-def _cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[Tensor, Tensor]:
+def cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[Tensor, Tensor]:
     """Run weighted k-means on `points` [N, dimensions], assigning them by cosine as DAC does.
 
     With `lifted`, the entries get one more dimension, which is constant. Points that differ in
@@ -175,12 +175,12 @@ def _cluster(points: Tensor, weights: Tensor, size: int, lifted: bool) -> tuple[
         The `size` entries, and the index of the one that is nearest to each point.
     """
     odds = weights * points.square().sum(1)
-    picks = torch.multinomial(odds + _TINY * (odds.max() + 1), size, len(points) < size)
+    picks = torch.multinomial(odds + TINY * (odds.max() + 1), size, len(points) < size)
     # The jitter parts equal vectors, of which only the first could ever win.
-    entries = points[picks] + 1e-3 * _CODE_LEVEL * torch.randn(size, points.shape[1])
+    entries = points[picks] + 1e-3 * CODE_LEVEL * torch.randn(size, points.shape[1])
     if lifted:
         points, entries = (
-            nn.functional.pad(x, (0, 1), value=_LIFT * _CODE_LEVEL) for x in (points, entries)
+            nn.functional.pad(x, (0, 1), value=_LIFT * CODE_LEVEL) for x in (points, entries)
         )
     weighted = points.double() * weights[:, None]
     for _ in range(_ROUNDS):
@@ -198,7 +198,7 @@ def _keep_one_silent(entries: Tensor) -> None:
 
     Without a zero entry, silence would repeat one faint frame and buzz at the frame rate.
     """
-    entries *= (_QUIETEST / (entries.norm(dim=1, keepdim=True) + _TINY)).clamp(min=1)
+    entries *= (_QUIETEST / (entries.norm(dim=1, keepdim=True) + TINY)).clamp(min=1)
     entries[0] = 0
 
 
@@ -209,13 +209,13 @@ def _nearest(points: Tensor, entries: Tensor) -> Tensor:
     return torch.from_numpy(np.concatenate([(b @ directions).numpy().argmax(1) for b in blocks]))
 
 
-def _install(stage: VectorQuantize, read: Tensor, write: Tensor) -> None:
+def install(stage: VectorQuantize, read: Tensor, write: Tensor) -> None:
     """Set the stage's input and output projections, each given as [latents, dimensions]."""
     width = stage.in_proj.out_channels
     channels = stage.in_proj.in_channels
     coded = read.shape[1]
     lift = torch.zeros(width)
-    lift[coded:] = _LIFT * _CODE_LEVEL
+    lift[coded:] = _LIFT * CODE_LEVEL
     read, write = (
         nn.functional.pad(x, (0, width - x.shape[1], 0, channels - len(x))) for x in (read, write)
     )

@@ -1,0 +1,130 @@
+"""What the method needs of a codec. `harp_dac.protocols` offers these contracts to users."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Protocol, TypeGuard, TypeVar
+
+if TYPE_CHECKING:
+    from dac.nn.quantize import VectorQuantize
+    from torch import Tensor, nn
+
+
+_Contract = TypeVar("_Contract")
+
+
+class Stage(Protocol):
+    """One stage of a residual quantizer, with the interface of DAC's `VectorQuantize`.
+
+    In its shapes, d is the number of dimensions of a codebook entry.
+    """
+
+    training: bool
+
+    @property
+    def codebook(self) -> nn.Embedding:
+        """The codebook, as an embedding whose `weight` is [entries, d]."""
+
+    def __call__(self, residual: Tensor, /) -> tuple[Tensor, ...]:
+        """Quantize `residual` [B, D, frames].
+
+        Returns:
+            The quantized residual [B, D, frames], the commitment loss [B], the codebook loss [B],
+            the codes [B, frames], and the projected residual [B, d, frames].
+        """
+
+    def decode_code(self, codes: Tensor, /) -> Tensor:
+        """Return the entries [B, d, frames] of `codes` [B, frames]."""
+
+    def out_proj(self, entries: Tensor, /) -> Tensor:
+        """Project `entries` [B, d, frames] to the latent [B, D, frames]."""
+
+
+class StageOnChannels(Protocol):
+    """A `Stage` that wraps one of DAC's, and gives it only some of the latent's channels."""
+
+    @property
+    def stage(self) -> VectorQuantize:
+        """The wrapped stage, which is the one to fit when codebooks are initialised from data."""
+
+    @property
+    def channels(self) -> slice:
+        """The channels of the latent that the wrapped stage reads and writes."""
+
+
+class Quantizer(Protocol):
+    """A residual quantizer, with the interface of DAC's `ResidualVectorQuantize`."""
+
+    @property
+    def quantizers(self) -> nn.ModuleList:
+        """The stages in order, each of which is a `Stage`."""
+
+    @property
+    def codebook_size(self) -> int:
+        """The number of entries in each codebook."""
+
+
+class DecoderWithParts(Protocol):
+    """A decoder whose output is a sum of signals, which losses can read as `Batch.parts`."""
+
+    def parts(self, z: Tensor, /) -> Tensor:
+        """Return the signals [parts, B, 1, samples] that sum to the decode of `z`."""
+
+
+class Codec(Protocol):
+    """A `torch.nn.Module` with the interface of `dac.DAC`, for `register_architecture`."""
+
+    @property
+    def encoder(self) -> nn.Module:
+        """The network from audio [B, 1, samples] to latents [B, D, frames]."""
+
+    @property
+    def quantizer(self) -> Quantizer:
+        """The residual quantizer."""
+
+    @property
+    def decoder(self) -> nn.Module:
+        """The network from latents [B, D, frames] to audio [B, 1, samples]."""
+
+    @property
+    def sample_rate(self) -> int:
+        """The audio's sample rate, in Hz."""
+
+    @property
+    def hop_length(self) -> int:
+        """The number of samples in one frame."""
+
+    @property
+    def latent_dim(self) -> int:
+        """The number D of channels in the latent."""
+
+    @property
+    def n_codebooks(self) -> int:
+        """The number of quantizer stages."""
+
+    @property
+    def codebook_size(self) -> int:
+        """The number of entries in each codebook."""
+
+    @property
+    def delay(self) -> int:
+        """The number of samples of context that the model needs on each side of a chunk."""
+
+    def preprocess(self, audio: Tensor, sample_rate: int | None, /) -> Tensor:
+        """Pad `audio` [B, 1, samples] at its end to a whole number of frames.
+
+        `sample_rate` is the audio's rate in Hz, and None stands for the model's own. Nothing is
+        resampled: `dac.DAC` only asserts that the two rates agree. The trainer passes None.
+        """
+
+    def parameters(self) -> Iterator[nn.Parameter]:
+        """Return the model's parameters. Every module has this method."""
+
+
+def implements(part: object, protocol: Callable[..., _Contract]) -> TypeGuard[_Contract]:
+    """Return whether `part` has every public method and property that `protocol` defines.
+
+    From Python 3.12 on, `isinstance` would miss those that a wrapper forwards, as the result of
+    `torch.compile` does.
+    """
+    return all(hasattr(part, name) for name in vars(protocol) if not name.startswith("_"))
