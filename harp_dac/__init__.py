@@ -26,9 +26,9 @@ from harp_dac.support.errors import UserError
 from harp_dac.support.versions import __version__ as __version__
 
 if TYPE_CHECKING:
-    from harp_dac.coding._streaming import StreamingDecoder, StreamingEncoder
+    from harp_dac.coding.formats.tokens import Tokens
+    from harp_dac.coding.streaming import StreamingDecoder, StreamingEncoder
     from harp_dac.coding.tokenizer import Tokenizer
-    from harp_dac.coding.tokens import Tokens
     from harp_dac.harp_loss import HarpLoss
     from harp_dac.method.band_loss import Increment
     from harp_dac.method.batch import Batch
@@ -65,8 +65,8 @@ registry.LOSSES.built_in = [
 registry.DISCRIMINATORS.built_in = ["harp_dac.training.adversary"]
 registry.TARGETS.built_in = ["harp_dac.training.harp_parts"]
 registry.TRANSFORMS.built_in = ["harp_dac.data.transforms"]
-registry.SOURCES.built_in = ["harp_dac.data.lists"]
-registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights", "harp_dac.variants.bscodec"]
+registry.SOURCES.built_in = ["harp_dac.data.sources.lists"]
+registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights.loading", "harp_dac.variants.bscodec"]
 
 # These names are imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {
@@ -75,10 +75,10 @@ _HOMES = {
     "HarpLoss": "harp_dac.harp_loss",
     "Increment": "harp_dac.method.band_loss",
     "StageGroups": "harp_dac.method.groups",
-    "StreamingDecoder": "harp_dac.coding._streaming",
-    "StreamingEncoder": "harp_dac.coding._streaming",
+    "StreamingDecoder": "harp_dac.coding.streaming",
+    "StreamingEncoder": "harp_dac.coding.streaming",
     "Tokenizer": "harp_dac.coding.tokenizer",
-    "Tokens": "harp_dac.coding.tokens",
+    "Tokens": "harp_dac.coding.formats.tokens",
 }
 
 

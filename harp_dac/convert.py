@@ -94,8 +94,8 @@ def main(argv: list[str]) -> None:
 
 def _import(args: Namespace) -> None:
     _refuse_to_replace(args.output)
-    from harp_dac.coding.weights import find_weights, read_weights
-    from harp_dac.conversion.lightning import read_lightning
+    from harp_dac.coding.weights.lightning import read_lightning
+    from harp_dac.coding.weights.loading import find_weights, read_weights
 
     path = find_weights(args.source)
     if path.suffix == ".safetensors" or _is_stock_file(path):
@@ -107,7 +107,7 @@ def _import(args: Namespace) -> None:
 
 
 def _is_stock_file(path: Path) -> bool:
-    from harp_dac.coding.weights import read_tensors
+    from harp_dac.coding.weights.loading import read_tensors
 
     content = read_tensors(path)
     return isinstance(content, dict) and "metadata" in content
@@ -117,11 +117,11 @@ def _export(args: Namespace) -> None:
     if args.output.exists() and not args.output.is_dir():
         raise UserError(f"--output {args.output} is a file. Give a folder.")
     _refuse_to_replace(*(args.output / name for name in _EXPORTED_FILES))
-    from harp_dac.coding.weights import find_weights, read_weights
-    from harp_dac.conversion._onnx import write_onnx
-    from harp_dac.conversion.card import model_card
-    from harp_dac.conversion.huggingface import write_transformers
+    from harp_dac.coding.weights.huggingface import write_transformers
+    from harp_dac.coding.weights.loading import find_weights, read_weights
+    from harp_dac.coding.weights.onnx import write_onnx
     from harp_dac.support.outputs import write_text
+    from harp_dac.training.card import model_card
 
     weights = read_weights(find_weights(args.source))
     card = model_card(weights, args.transformers, args.onnx)
@@ -135,8 +135,8 @@ def _export(args: Namespace) -> None:
 
 
 def _cut(args: Namespace) -> None:
-    from harp_dac.coding.packed import ENDING, cut_packed
-    from harp_dac.conversion.dacfile import cut_dac
+    from harp_dac.coding.formats.dacfile import cut_dac
+    from harp_dac.coding.formats.packed import ENDING, cut_packed
 
     endings = (ENDING, ".dac")
     if args.source.is_dir():

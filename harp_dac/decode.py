@@ -10,7 +10,7 @@ def main(argv: list[str]) -> None:
     add_coding(parser, ".hdac or .npy tokens")
     args = parser.parse_args(argv)
 
-    from harp_dac.coding.corpus import decode_corpus
+    from harp_dac.coding.corpus.jobs import decode_corpus
 
     decode_corpus(args)
 

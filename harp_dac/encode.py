@@ -24,7 +24,7 @@ def main(argv: list[str]) -> None:
     )
     args = parser.parse_args(argv)
 
-    from harp_dac.coding.corpus import encode_corpus
+    from harp_dac.coding.corpus.jobs import encode_corpus
 
     encode_corpus(args)
 

@@ -26,7 +26,7 @@ from pathlib import Path
 
 import yaml
 
-from harp_dac.coding.weights import trained_steps
+from harp_dac.coding.weights.loading import trained_steps
 
 run = Path(sys.argv[1])
 done = trained_steps(run)

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from harp_dac.config.arguments import Parser, add_metrics, user_path
-from harp_dac.data.listing import Finder
+from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError, run_command
 from harp_dac.support.outputs import write_text
 
@@ -74,7 +74,7 @@ def main(argv: list[str]) -> None:
     # Our own parser refuses unknown flags, so argparse's method collects the trainer's.
     args, trainer_flags = argparse.ArgumentParser.parse_known_args(parser, argv)
 
-    from harp_dac.coding.weights import trained_steps
+    from harp_dac.coding.weights.loading import trained_steps
     from harp_dac.config.resolve import load_config
     from harp_dac.evaluation.asr import Recogniser
     from harp_dac.evaluation.kad import load_embedding

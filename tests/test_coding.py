@@ -24,10 +24,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harp_dac import Tokenizer, Tokens, convert, decode, encode
-from harp_dac.coding import ragged, tasks
-from harp_dac.coding.packed import read_packed, write_packed
-from harp_dac.coding.tokens import Header
-from harp_dac.data.items import Item
+from harp_dac.coding import batching
+from harp_dac.coding.corpus import tasks
+from harp_dac.coding.formats.packed import read_packed, write_packed
+from harp_dac.coding.formats.tokens import Header
+from harp_dac.data.sources.items import Item
 from harp_dac.support.errors import UserError
 
 
@@ -72,7 +73,7 @@ def test_short_clips_share_a_batch_and_keep_their_results(models, which):
     model, weights = models[which]
     codec = Tokenizer(weights, "cpu").codec
     clips = [white(4000)[n:] for n in (0, 90, 333, 500, 3999)]
-    with mock.patch.object(ragged, "run_whole", side_effect=ragged.run_whole) as run_whole:
+    with mock.patch.object(batching, "run_whole", side_effect=batching.run_whole) as run_whole:
         codes = codec.encode(clips, 9)
         decodes = codec.decode(codes)
     for clip, own, audio in zip(clips, codes, decodes, strict=True):

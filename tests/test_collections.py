@@ -21,11 +21,12 @@ from helpers import assert_identical_checkpoints, tiny_config, train_here
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harp_dac.data import filelist, shards
-from harp_dac.data.decoding import open_audio, probe
-from harp_dac.data.filelist import FileList
-from harp_dac.data.listing import Finder
+from harp_dac.data.audio import shards
+from harp_dac.data.audio.decoding import open_audio, probe
 from harp_dac.data.loader import ExcerptLoader
+from harp_dac.data.sources import filelist
+from harp_dac.data.sources.filelist import FileList
+from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
 from harp_dac.training.state import Progress

@@ -11,7 +11,7 @@ from audiotools import AudioSignal
 from helpers import TINY, noise, tiny_dac, train_here
 
 from harp_dac import convert
-from harp_dac.coding.weights import read_weights
+from harp_dac.coding.weights.loading import read_weights
 from harp_dac.support.errors import UserError
 
 

@@ -16,10 +16,10 @@ from helpers import tiny_config, train_here
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harp_dac.data.listing import Finder
+from harp_dac.data.audio.loudness import loudness, stream_loudness
+from harp_dac.data.audio.streams import read_mono
 from harp_dac.data.loader import ExcerptLoader
-from harp_dac.data.loudness import loudness, stream_loudness
-from harp_dac.data.streams import read_mono
+from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
 from harp_dac.training.datasets import Excerpts

@@ -11,9 +11,9 @@ import soundfile
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from harp_dac.data import decoding, ffmpeg
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.decoding import open_audio
+from harp_dac.data.audio import decoding, ffmpeg
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.decoding import open_audio
 
 pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="its inputs need ffmpeg")
 

@@ -23,7 +23,7 @@ from hypothesis import strategies as st
 
 from harp_dac.__main__ import main as harp_dac
 from harp_dac.benchmark.meters import count_work
-from harp_dac.coding.weights import build_codec
+from harp_dac.coding.weights.loading import build_codec
 from harp_dac.config.checks import check_model
 from harp_dac.init.start import start_as_filterbank
 from harp_dac.init.transform import narrowest

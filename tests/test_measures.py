@@ -21,8 +21,8 @@ from scipy import stats
 from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio
 
 from harp_dac import StageGroups
-from harp_dac.coding.codec import Codec, ModelCodec
-from harp_dac.data.streams import Stacked, windows
+from harp_dac.coding.codec import ChunkedCodec, ModelCodec
+from harp_dac.data.audio.streams import Stacked, windows
 from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.analysis import measure_increments
 from harp_dac.evaluation.kad import kad
@@ -206,7 +206,7 @@ def test_chunked_coding_equals_whole_and_stock(kind):
             np.testing.assert_allclose(decode, stock[0, 0], atol=1e-6)
 
 
-class Filter(Codec):
+class Filter(ChunkedCodec):
     """Tier n has the frequency response `response(hz, n)`."""
 
     groups = StageGroups([1] * 4)

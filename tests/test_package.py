@@ -26,7 +26,7 @@ LAYERS = [
     "coding",
     "config",
     "training evaluation",
-    "conversion listening study",
+    "listening study",
     "benchmark",
     "checking",
     "_compat",

@@ -21,8 +21,8 @@ from torch.nn.functional import normalize
 
 import harp_dac
 from harp_dac import Tokenizer, UserError, convert, encode
-from harp_dac.coding.weights import find_weights
-from harp_dac.conversion import _onnx
+from harp_dac.coding.weights import onnx
+from harp_dac.coding.weights.loading import find_weights
 
 
 def run(*words):
@@ -249,7 +249,7 @@ def test_onnx_runtime_gives_the_stock_codes_and_audio_at_any_shape(tmp_path, sha
 
 def test_onnx_needs_its_extra_and_writes_nothing_that_it_cannot_reproduce(tmp_path, monkeypatch):
     words = "export", saved(lively_dac(), tmp_path / "w.pth"), "--output", tmp_path / "o", "--onnx"
-    monkeypatch.setattr(_onnx, "weight_of", lambda layer, right=_onnx.weight_of: -right(layer))
+    monkeypatch.setattr(onnx, "weight_of", lambda layer, right=onnx.weight_of: -right(layer))
     with pytest.raises(UserError, match="nothing was written"):
         run(*words)
     monkeypatch.setitem(sys.modules, "onnxruntime", None)

@@ -16,7 +16,7 @@ from helpers import ROOT, noise, tiny_state, train_here
 from interface import defaults_of, flags_of, key_defaults
 
 from harp_dac import Tokenizer, UserError, decode, encode, evaluate, register_loss
-from harp_dac.coding.weights import read_weights
+from harp_dac.coding.weights.loading import read_weights
 from harp_dac.config import schema
 from harp_dac.report.page import write_report
 

@@ -21,10 +21,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harp_dac import Tokenizer, Tokens, UserError, convert
-from harp_dac.coding.packed import write_packed
-from harp_dac.coding.tokens import TokenStream
-from harp_dac.coding.weights import Weights, build_codec
-from harp_dac.data import _decoder_warnings
+from harp_dac.coding.formats.packed import write_packed
+from harp_dac.coding.formats.tokens import TokenStream
+from harp_dac.coding.weights.loading import Weights, build_codec
+from harp_dac.data.audio import decoding
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +107,7 @@ def test_a_library_call_leaves_descriptors_generators_and_filters_alone(weights,
 
 def test_only_the_main_thread_of_our_command_hides_a_decoders_remarks(monkeypatch, capfd):
     def remark(text):
-        with _decoder_warnings.hide_decoder_warnings():
+        with decoding.hide_decoder_warnings():
             os.write(2, text)
 
     remark(b"library ")

@@ -26,7 +26,7 @@ from helpers import (
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 from harp_dac import StageGroups
-from harp_dac.coding.weights import read_weights
+from harp_dac.coding.weights.loading import read_weights
 from harp_dac.config.resolve import load_config
 from harp_dac.support.errors import UserError
 from harp_dac.training import checkpoints, datasets, loop, session

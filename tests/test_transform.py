@@ -10,7 +10,7 @@ from helpers import flags, noise, run, tiny_config, train_here
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from harp_dac.coding.weights import build_codec
+from harp_dac.coding.weights.loading import build_codec
 from harp_dac.config.checks import check_model
 from harp_dac.init.start import start_as_transform
 from harp_dac.init.transform import narrowest

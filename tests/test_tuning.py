@@ -16,7 +16,7 @@ from helpers import (
 )
 
 from harp_dac.benchmark.meters import count_work
-from harp_dac.coding.weights import read_weights
+from harp_dac.coding.weights.loading import read_weights
 from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.support.errors import UserError
 from harp_dac.training.step import train_step

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harp_dac.data.decoding import AUDIO_EXTENSIONS
-from harp_dac.data.manifest import manifest_rows
+from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS
+from harp_dac.data.sources.manifest import manifest_rows
 from harp_dac.evaluation.kad import Embedding, _load
 from harp_dac.evaluation.systems import Checkpoint
 from harp_dac.plugins.callbacks import Callbacks

@@ -17,11 +17,11 @@ import torch
 from numpy.typing import NDArray
 
 from harp_dac.benchmark.arms import _WIDTHS
-from harp_dac.coding.ragged import run_ragged
+from harp_dac.coding.batching import run_ragged
 from harp_dac.coding.tokenizer import Tokenizer
-from harp_dac.coding.weights import read_weights
-from harp_dac.conversion._onnx import DECODER_FILE, ENCODER_FILE, write_onnx
-from harp_dac.conversion.huggingface import write_transformers
+from harp_dac.coding.weights.huggingface import write_transformers
+from harp_dac.coding.weights.loading import read_weights
+from harp_dac.coding.weights.onnx import DECODER_FILE, ENCODER_FILE, write_onnx
 from harp_dac.kernels.precision import full_precision
 
 PUSHED_FRAMES = 16
@@ -148,7 +148,7 @@ def _agreement(found: NDArray, expected: NDArray) -> float:
 
 def _latent_agreement(model: dac.DAC, codec: Tokenizer, audio: NDArray) -> float:
     samples = torch.from_numpy(audio).to(model.device)
-    (ours,) = run_ragged(codec.codec._network("encoder"), [samples], 1 / model.sample_rate)
+    (ours,) = run_ragged(codec.codec.prepared_network("encoder"), [samples], 1 / model.sample_rate)
     return _agreement(ours.cpu().numpy(), model.encoder(samples[None])[0].cpu().numpy())
 
 

@@ -10,9 +10,9 @@ import dac
 import soundfile
 
 from harp_dac.benchmark.arms import _WIDTHS
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.decoding import open_audio
-from harp_dac.data.listing import Finder
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.decoding import open_audio
+from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 
 

@@ -9,9 +9,9 @@ import soundfile
 from audiotools.core import util
 from audiotools.data.datasets import AudioLoader
 
-from harp_dac.data.decoding import open_audio
-from harp_dac.data.listing import Finder
+from harp_dac.data.audio.decoding import open_audio
 from harp_dac.data.loader import ExcerptLoader
+from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 
 _ROUNDS = 5

@@ -3,8 +3,8 @@
 import numpy as np
 
 from harp_dac.config.sections import RunSettings
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.filelist import FileList
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.sources.filelist import FileList
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
 from harp_dac.training.collection import Listing, probe_sample

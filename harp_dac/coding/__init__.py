@@ -1,6 +1,5 @@
-"""This package turns a trained model into a codec.
+"""A trained model as a codec.
 
-`weights` finds and loads the model, `codec` runs it, and `tokenizer` adds sample rates, levels
-and channels. `tokens`, `packed` and `arrays` hold the codes and their files. `corpus`, `workers`
-and `tasks` are the `encode` and `decode` commands.
+`weights` finds and loads the model, `codec` runs it, and `tokenizer` adds sample rates, levels and
+channels. `formats` holds the codes and their files. `corpus` codes whole collections.
 """

@@ -14,10 +14,10 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from harp_dac.coding._prepared import PreparedParts, Stages
-from harp_dac.coding.ragged import run_ragged
-from harp_dac.data.loudness import Meter
-from harp_dac.data.streams import Block, Window, windows
+from harp_dac.coding.batching import run_ragged
+from harp_dac.coding.prepared import PreparedParts, Stages
+from harp_dac.data.audio.loudness import Meter
+from harp_dac.data.audio.streams import Block, Window, windows
 from harp_dac.kernels.inference.layers import Chain
 from harp_dac.kernels.inference.prepare import copy_of
 from harp_dac.kernels.precision import full_precision
@@ -30,7 +30,7 @@ TRAINING_LOUDNESS = -16.0  # LUFS, as in DAC's configs and `dac encode`
 Codes = NDArray[np.int64]
 
 
-class Codec(ABC):
+class ChunkedCodec(ABC):
     """An encoder and decoder, as evaluation calls them. Subclass it for a codec that is not a DAC.
 
     Attributes:
@@ -128,7 +128,7 @@ def input_gains(blocks: Iterable[Block], rate: int, channels: int) -> list[float
     ]
 
 
-class ModelCodec(Codec):
+class ModelCodec(ChunkedCodec):
     """Runs a DAC, or a model with DAC's interface, as a codec that any number of threads can call.
 
     The model itself is never run. Inference copies of its encoder, quantizer and decoder are made
@@ -161,7 +161,7 @@ class ModelCodec(Codec):
             yield
 
     def code(self, audio: Block, tiers: Sequence[int]) -> tuple[Block, Codes]:
-        """Encode `audio` [1, samples], and decode it at each of `tiers`, as in `Codec.code`."""
+        """Encode `audio` [1, samples], and decode it at each of `tiers`, as the base class says."""
         (codes,) = self.encode([audio[0]], self.groups.n_codebooks)
         decodes = [self.decode([codes[:count]])[0][: audio.shape[1]] for count in tiers]
         return np.stack(decodes), codes
@@ -174,31 +174,35 @@ class ModelCodec(Codec):
         """
         with self.running():
             audio = [
-                self.model.preprocess(self._tensor(clip)[None, None], None)[0] for clip in clips
+                self.model.preprocess(self.to_tensor(clip)[None, None], None)[0] for clip in clips
             ]
-            latents = run_ragged(self._network("encoder"), audio, 1 / self.groups.sample_rate)
+            latents = run_ragged(
+                self.prepared_network("encoder"), audio, 1 / self.groups.sample_rate
+            )
             # The quantizer treats each frame alone, so all clips can be joined along time.
-            codes = self._stages().codes_of(torch.cat(latents, 1)[None], n_quantizers)[0]
+            codes = self.prepared_stages().codes_of(torch.cat(latents, 1)[None], n_quantizers)[0]
             parts = codes.cpu().split([latent.shape[1] for latent in latents], 1)
             return [part.numpy() for part in parts]
 
     def decode(self, codes: Sequence[Codes]) -> list[Block]:
         """Decode each clip's `codes` [codebooks, frames] into mono audio [frames * hop]."""
         with self.running():
-            stages = self._stages()
-            latents = [stages.latents_of(self._tensor(own)[None])[0] for own in codes]
-            audio = run_ragged(self._network("decoder"), latents, 1 / self.groups.frame_rate)
+            stages = self.prepared_stages()
+            latents = [stages.latents_of(self.to_tensor(own)[None])[0] for own in codes]
+            audio = run_ragged(
+                self.prepared_network("decoder"), latents, 1 / self.groups.frame_rate
+            )
         decodes = [np.zeros(own.shape[1] * self.groups.hop_length, np.float32) for own in codes]
         for decode, samples in zip(decodes, audio, strict=True):
             decode[: samples.shape[1]] = samples[0].cpu().numpy()  # odd strides end early
         return decodes
 
-    def _network(self, name: str) -> Chain | nn.Module:
+    def prepared_network(self, name: str) -> Chain | nn.Module:
         """Return the `encoder` or the `decoder`, prepared for inference."""
         return self._prepared.network(name, getattr(self.model, name))
 
-    def _stages(self) -> Stages:
+    def prepared_stages(self) -> Stages:
         return self._prepared.stages(self.model.quantizer)
 
-    def _tensor(self, array: NDArray) -> torch.Tensor:
+    def to_tensor(self, array: NDArray) -> torch.Tensor:
         return torch.tensor(np.ascontiguousarray(array), device=self.device)

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from harp_dac.coding import _inputs, arrays
-from harp_dac.coding._streaming import StreamingDecoder, StreamingEncoder
+from harp_dac.coding import inputs
+from harp_dac.coding.batching import code_in_pools
 from harp_dac.coding.codec import CHUNK_SECONDS, ModelCodec, input_gains
-from harp_dac.coding.packed import read_packed, write_packed
-from harp_dac.coding.tokens import (
+from harp_dac.coding.formats import arrays
+from harp_dac.coding.formats.packed import read_packed, write_packed
+from harp_dac.coding.formats.tokens import (
     MOST_CHANNELS,
     BadTokens,
     Header,
@@ -22,10 +23,11 @@ from harp_dac.coding.tokens import (
     TokenStream,
     stages_asked,
 )
-from harp_dac.coding.weights import find_weights, read_weights
-from harp_dac.data.audio import READ_SIZE, AudioFile, HeldAudio, UnreadableAudio
-from harp_dac.data.decoding import check_rate, open_audio
-from harp_dac.data.streams import Block, fitted, resampled
+from harp_dac.coding.streaming import StreamingDecoder, StreamingEncoder
+from harp_dac.coding.weights.loading import find_weights, read_weights
+from harp_dac.data.audio.base import READ_SIZE, AudioFile, HeldAudio, UnreadableAudio
+from harp_dac.data.audio.decoding import check_rate, open_audio
+from harp_dac.data.audio.streams import Block, fitted, resampled
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError
 
@@ -119,7 +121,7 @@ class Tokenizer:
         count = stages_asked(self.groups.tiers, tier, n_quantizers)
         if isinstance(rate, Sequence):
             raise UserError("give one rate for all clips. For other rates, call encode again.")
-        if isinstance(audio, list) and _inputs.is_list_of_clips(audio, axes=1):
+        if isinstance(audio, list) and inputs.is_list_of_clips(audio, axes=1):
             clips = {f"audio[{index}]": clip for index, clip in enumerate(audio)}
             return self._encode_all(clips, rate, count, keep_level)
         return self._encode_all({"audio": audio}, rate, count, keep_level)[0]
@@ -156,7 +158,7 @@ class Tokenizer:
             UserError: if another model made the tokens, or their shape or a code does not fit.
         """
         count = stages_asked(self.groups.tiers, tier, n_quantizers)
-        if isinstance(tokens, list) and _inputs.is_list_of_clips(tokens, axes=2):
+        if isinstance(tokens, list) and inputs.is_list_of_clips(tokens, axes=2):
             clips = {f"tokens[{index}]": clip for index, clip in enumerate(tokens)}
             return self._decode_all(clips, count)
         return self._decode_all({"tokens": tokens}, count)[0]
@@ -177,11 +179,11 @@ class Tokenizer:
 
     def save(self, tokens: Tokens, path: str | os.PathLike) -> None:
         """Write `tokens` to `path` as a packed `.hdac` file."""
-        with _inputs.named(path):
+        with inputs.named(path):
             if not isinstance(tokens, Tokens):
                 raise BadTokens("give the Tokens of one recording, as encode returns them")
             if not isinstance(tokens.codes, np.ndarray) or tokens.codes.dtype.kind not in "iu":
-                tokens = Tokens(tokens.header, _inputs.codes_of(tokens.codes, self.groups))
+                tokens = Tokens(tokens.header, inputs.codes_of(tokens.codes, self.groups))
             write_packed(Path(path), tokens.stream())
 
     def load(self, path: str | os.PathLike) -> Tokens:
@@ -190,7 +192,7 @@ class Tokenizer:
         Raises:
             UserError: if the file is missing or damaged, or another model made it.
         """
-        with _inputs.named(path):
+        with inputs.named(path):
             return self.read(Path(path)).whole()
 
     def read(self, path: Path) -> TokenStream:
@@ -219,8 +221,8 @@ class Tokenizer:
         For audio that is still arriving, use `streaming_encoder`.
 
         Args:
-            file: the open recording, as `harp_dac.data.decoding.open_audio` yields it. It is read
-                once for the gains, and again as the codes are computed, so it must stay open.
+            file: the open recording, as `harp_dac.data.audio.decoding.open_audio` yields it. It is
+                read once for the gains, and again as the codes are computed, so it must stay open.
             count: the number of codebooks to keep, or None for all.
             keep_level: code the audio as it is, without bringing each channel to -16 LUFS.
 
@@ -322,50 +324,50 @@ class Tokenizer:
         self, clips: dict[str, object], rate: int | None, count: int | None, keep_level: bool
     ) -> list[Tokens]:
         """Encode long clips in chunks, and short ones together. An error names the clip's key."""
-        done: dict[str, Tokens] = {}
-        pool: dict[str, tuple[Header, Block]] = {}
-        for number, (name, clip) in enumerate(clips.items(), start=1):
+
+        def begin(name: str) -> Tokens | tuple[Header, Block]:
+            clip = clips[name]
             is_file = isinstance(clip, str | os.PathLike)
-            with _inputs.named(clip if is_file else name), self._opened(clip, rate) as file:
+            with inputs.named(clip if is_file else name), self._opened(clip, rate) as file:
                 if file.frames > self.chunk_seconds * file.rate:
-                    done[name] = self.encode_stream(file, count, keep_level).whole()
-                else:
-                    header, audio = self.levelled(file, count, keep_level)
-                    pool[name] = header, np.concatenate(list(audio), 1)
-            if pool and (number == len(clips) or _is_full(h for h, _ in pool.values())):
-                streams = self.encode_together(list(pool.values()))
-                done.update(zip(pool, map(TokenStream.whole, streams), strict=True))
-                pool.clear()
+                    return self.encode_stream(file, count, keep_level).whole()
+                header, audio = self.levelled(file, count, keep_level)
+                return header, np.concatenate(list(audio), 1)
+
+        def together(names: list[str], short: list[tuple[Header, Block]]) -> list[Tokens]:
+            return [stream.whole() for stream in self.encode_together(short)]
+
+        done = dict(code_in_pools(clips, begin, together, _POOLED_SECONDS))
         return [done[name] for name in clips]
 
     def _decode_all(self, clips: dict[str, object], count: int | None) -> list[Block]:
         """Decode long clips in chunks, and short ones together. An error names the clip's key."""
-        done: dict[str, Block] = {}
-        pool: dict[str, Tokens] = {}
-        for number, (name, clip) in enumerate(clips.items(), start=1):
-            with _inputs.named(name):
-                stream = self._checked(self._as_tokens(clip).stream()).cut(count)
+
+        def begin(name: str) -> Block | tuple[Header, Tokens]:
+            with inputs.named(name):
+                stream = self._checked(self._as_tokens(clips[name]).stream()).cut(count)
                 if stream.header.length > self.chunk_seconds * stream.header.rate:
-                    done[name] = np.concatenate(list(self.decode_stream(stream)), 1)
-                else:
-                    pool[name] = stream.whole()
-            if pool and (number == len(clips) or _is_full(t.header for t in pool.values())):
-                for key, pieces in zip(pool, self.decode_together([*pool.values()]), strict=True):
-                    done[key] = np.concatenate(list(pieces), 1)
-                pool.clear()
+                    return np.concatenate(list(self.decode_stream(stream)), 1)
+                return stream.header, stream.whole()
+
+        def together(names: list[str], short: list[tuple[Header, Tokens]]) -> list[Block]:
+            decodes = self.decode_together([tokens for _, tokens in short])
+            return [np.concatenate(list(pieces), 1) for pieces in decodes]
+
+        done = dict(code_in_pools(clips, begin, together, _POOLED_SECONDS))
         return [done[name] for name in clips]
 
     def _opened(self, clip: object, rate: int | None) -> AbstractContextManager[AudioFile]:
         if isinstance(clip, str | os.PathLike):
             return open_audio(os.fspath(clip))
-        return nullcontext(HeldAudio(_inputs.samples_of(clip), rate or self.groups.sample_rate))
+        return nullcontext(HeldAudio(inputs.samples_of(clip), rate or self.groups.sample_rate))
 
     def _as_tokens(self, clip: object) -> Tokens:
         if isinstance(clip, str | os.PathLike):
             raise BadTokens(f"give codes, not a path. To read {clip}, call load first.")
         if isinstance(clip, Tokens):
             self._check_model(clip.header)
-        codes = _inputs.codes_of(clip.codes if isinstance(clip, Tokens) else clip, self.groups)
+        codes = inputs.codes_of(clip.codes if isinstance(clip, Tokens) else clip, self.groups)
         if not codes.size:
             raise BadTokens("it holds no frames")
         return Tokens(clip.header if isinstance(clip, Tokens) else self._bare_header(codes), codes)
@@ -385,7 +387,7 @@ class Tokenizer:
 
     def _bare_header(self, codes: NDArray) -> Header:
         """Return a header for codes without one: the model's rate, gains of 1, and whole frames."""
-        _inputs.check_codebooks(codes, self.groups)
+        inputs.check_codebooks(codes, self.groups)
         channels, count, frames = codes.shape
         gains = [1.0] * min(channels, MOST_CHANNELS + 1)
         return self._header(self.groups.sample_rate, frames * self.groups.hop_length, gains, count)
@@ -404,10 +406,6 @@ class Tokenizer:
                 f"another model made it: its quantizer is {header.fingerprint[:8]}, and these "
                 f"weights' is {self.fingerprint[:8]}"
             )
-
-
-def _is_full(pool: Iterable[Header]) -> bool:
-    return sum(header.channels * header.length / header.rate for header in pool) >= _POOLED_SECONDS
 
 
 def _restored(header: Header, decodes: Iterable[Block]) -> Iterator[Block]:

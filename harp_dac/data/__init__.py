@@ -1,10 +1,4 @@
-"""This package finds audio files, decodes them, and draws the excerpts that a run trains on.
+"""Audio for training and evaluation.
 
-| Job | Start at |
-|---|---|
-| List a folder, a file list or a shard | `listing.Finder` |
-| Divide files into training and validation | `splits.split` |
-| Open a file in any format | `decoding.open_audio` |
-| Draw random excerpts for training | `loader.ExcerptLoader` |
-| Process a long file in blocks | `streams` |
+`sources` lists a collection, `audio` decodes each file, and `loader` draws excerpts with the two.
 """

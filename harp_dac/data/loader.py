@@ -10,7 +10,7 @@ import soxr
 import torch
 from audiotools import AudioSignal
 
-from harp_dac.data.audio import (
+from harp_dac.data.audio.base import (
     AudioFile,
     Samples,
     UnreadableAudio,
@@ -18,8 +18,8 @@ from harp_dac.data.audio import (
     channels_cancel,
     to_mono,
 )
-from harp_dac.data.filelist import Blob, FileList
-from harp_dac.data.loudness import loudness
+from harp_dac.data.audio.loudness import loudness
+from harp_dac.data.sources.filelist import Blob, FileList
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
 

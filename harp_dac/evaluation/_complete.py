@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from harp_dac.data.audio import READ_SIZE, UnreadableAudio
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.base import READ_SIZE, UnreadableAudio
+from harp_dac.data.audio.streams import Block
 
 # A codec may drop its last, incomplete frame. A decode that lacks more has stopped early.
 LONGEST_FRAME_SECONDS = 0.1

@@ -15,7 +15,7 @@ import torchaudio
 from numpy.typing import NDArray
 from torch import Tensor
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation._hub import Pretrained
 
 _LARGEST_FILTER = 10**6  # In taps. It grows with the product of the two rates in lowest terms.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import torch
 
-from harp_dac.evaluation.references import file_stamp
+from harp_dac.data.audio.decoding import file_stamp
 from harp_dac.kernels.precision import tf32
 from harp_dac.support.devices import choose_device, out_of_memory
 from harp_dac.support.errors import UserError

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation._stored import Stored, computed_once
 from harp_dac.evaluation._words import Transcripts, compare_words
 from harp_dac.evaluation.asr import Passage, Recogniser

@@ -8,7 +8,7 @@ silent is found here, and each metric counts that share at its worst value.
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation.metrics import BANDS
 from harp_dac.method.measures import MAX_DB, SILENCE
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation.asr import Passage, Recogniser, _main_language
 
 

@@ -9,8 +9,8 @@ from typing import cast
 
 import numpy as np
 
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.streams import Stacked, windows
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.streams import Stacked, windows
 from harp_dac.evaluation.base import System
 from harp_dac.evaluation.estimates import references_for
 from harp_dac.evaluation.examples import write_examples

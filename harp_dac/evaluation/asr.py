@@ -11,7 +11,7 @@ import torch
 from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation._hub import Pretrained, require
 from harp_dac.evaluation._silence import silent_share
 from harp_dac.support.errors import UserError, suggestion

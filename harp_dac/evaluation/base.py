@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from numpy.typing import NDArray
 
-from harp_dac.coding.codec import Codec
-from harp_dac.data.streams import Block, Window
+from harp_dac.coding.codec import ChunkedCodec
+from harp_dac.data.audio.streams import Block, Window
 from harp_dac.evaluation.references import Reference, TimeSpan
 from harp_dac.report.schema import SystemOrigin, Tier, Unit
 from harp_dac.support.text import printable
@@ -102,7 +102,7 @@ class System(ABC):
 
     # The next methods say what the system is made of.
 
-    def _model_codec(self) -> Codec | None:
+    def _model_codec(self) -> ChunkedCodec | None:
         """Return the system's model, which can code any signal, or None if it has no weights."""
         return None
 

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from harp_dac.data.streams import Block, Stacked
+from harp_dac.data.audio.streams import Block, Stacked
 from harp_dac.evaluation._complete import LONGEST_FRAME_SECONDS
 from harp_dac.evaluation._names import split_name
 from harp_dac.evaluation.base import System, _Decoding

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.decoding import recording_of
-from harp_dac.data.streams import Block, Window
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.decoding import recording_of
+from harp_dac.data.audio.streams import Block, Window
 from harp_dac.evaluation.base import System, _Decoding
 from harp_dac.evaluation.metrics import suspected_offset
 from harp_dac.evaluation.references import Reference, TimeSpan, find_references

@@ -8,8 +8,8 @@ import numpy as np
 import soundfile
 import torch
 
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation._complete import zero_invalid_samples
 from harp_dac.evaluation.base import System
 from harp_dac.evaluation.references import Reference, spread_over_domains

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation._embeddings import EMBEDDERS
 from harp_dac.evaluation._hub import Pretrained, require
 from harp_dac.evaluation._mmd import Bandwidth, EmbeddingSet, kad_by_file

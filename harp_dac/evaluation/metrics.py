@@ -14,7 +14,7 @@ from dac.nn.loss import MelSpectrogramLoss, MultiScaleSTFTLoss
 from scipy.signal import correlate
 from torch import Tensor
 
-from harp_dac.data.streams import Block, Window
+from harp_dac.data.audio.streams import Block, Window
 from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.method import measures
 from harp_dac.method.groups import PAPER_BAND_EDGES

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harp_dac.coding.codec import input_gain
-from harp_dac.data.audio import as_float
-from harp_dac.data.streams import Block, Stacked, cut, fitted, resampled
+from harp_dac.data.audio.base import as_float
+from harp_dac.data.audio.streams import Block, Stacked, cut, fitted, resampled
 from harp_dac.evaluation.base import System, _Decoding
 from harp_dac.evaluation.references import Reference, TimeSpan
 from harp_dac.report.schema import Tier

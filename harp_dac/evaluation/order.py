@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harp_dac.data.streams import Window
+from harp_dac.data.audio.streams import Window
 from harp_dac.evaluation.metrics import BANDS, band_energies, padded
 from harp_dac.method import measures
 from harp_dac.method.mel import MelPower

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation._packages import pesq, stoi, visqol
 from harp_dac.evaluation._silence import LOWEST, silent_share, with_silence
 from harp_dac.evaluation._worker import Crash, Worker

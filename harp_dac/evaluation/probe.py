@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.coding.codec import Codec, input_gain
+from harp_dac.coding.codec import ChunkedCodec, input_gain
 from harp_dac.report.schema import ProbeResults, ToneStatistic
 from harp_dac.support.errors import UserError
 
@@ -49,7 +49,9 @@ class Probe:
         if self.seconds * self.lowest_f0 < 10:
             raise UserError("--tone_seconds must hold ten periods of the lowest --f0")
 
-    def run(self, codec: Codec, advance: Callable[[], object] = lambda: None) -> ProbeResults:
+    def run(
+        self, codec: ChunkedCodec, advance: Callable[[], object] = lambda: None
+    ) -> ProbeResults:
         """Code the tones with all codebooks, and compare their partials before and after.
 
         Args:
@@ -86,7 +88,7 @@ class Probe:
         }
 
 
-def _decoded_partials(codec: Codec, basis: NDArray, sent: NDArray) -> NDArray[np.complex128]:
+def _decoded_partials(codec: ChunkedCodec, basis: NDArray, sent: NDArray) -> NDArray[np.complex128]:
     """Code a tone, and fit its decode's partials by least squares at their known frequencies.
 
     Args:

@@ -14,19 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from harp_dac.data.audio import (
-    READ_SIZE,
-    Opener,
-    UnreadableAudio,
-    audible_channels,
-    channels_cancel,
-    to_mono,
-)
-from harp_dac.data.decoding import file_of, open_audio, recording_of
-from harp_dac.data.items import Item, items_of
-from harp_dac.data.listing import Finder
-from harp_dac.data.sources import Label
-from harp_dac.data.streams import Block, cut, read_mono
+from harp_dac.data.audio.base import READ_SIZE, Opener, audible_channels, channels_cancel, to_mono
+from harp_dac.data.audio.decoding import file_of, file_stamp, open_audio, recording_of
+from harp_dac.data.audio.streams import Block, cut, read_mono
+from harp_dac.data.sources.items import Item, items_of
+from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.registered import Label
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
 from harp_dac.support.text import decode_unicode, printable
@@ -238,12 +231,3 @@ def read_span(
         return blocks
     start, length = span
     return cut(blocks, round(start * rate), round(length * rate))
-
-
-def file_stamp(path: str) -> str:
-    """Return a file's path, size and date as one string. Raise `UnreadableAudio` if it is gone."""
-    try:
-        status = os.stat(file_of(path))
-    except (OSError, ValueError) as error:
-        raise UnreadableAudio(getattr(error, "strerror", error)) from None
-    return f"{os.path.abspath(path)!r}:{status.st_size}:{status.st_mtime_ns}"

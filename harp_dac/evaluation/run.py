@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import cast
 
-from harp_dac.data.audio import UnreadableAudio
+from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.evaluation import _rows, perceptual
 from harp_dac.evaluation._mmd import Bandwidth
 from harp_dac.evaluation.asr import Recogniser

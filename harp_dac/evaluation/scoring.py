@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.streams import Stacked, Window, windows
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.streams import Stacked, Window, windows
 from harp_dac.evaluation import _stored
 from harp_dac.evaluation._complete import CompletedDecode
 from harp_dac.evaluation._recordings import Recordings

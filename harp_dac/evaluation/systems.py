@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from harp_dac.coding.codec import CHUNK_SECONDS, Codec, ModelCodec, input_gain
-from harp_dac.coding.weights import find_weights, read_weights
+from harp_dac.coding.codec import CHUNK_SECONDS, ChunkedCodec, ModelCodec, input_gain
+from harp_dac.coding.weights.loading import find_weights, read_weights
 from harp_dac.config.files import parse_yaml
-from harp_dac.data.streams import Block, Window, resampled
+from harp_dac.data.audio.streams import Block, Window, resampled
 from harp_dac.evaluation._names import NamedSource, name_sources
 from harp_dac.evaluation.base import System, _Decoding
 from harp_dac.evaluation.estimates import Estimates
@@ -45,7 +45,7 @@ class Checkpoint(System):
 
     name: str
     source: str
-    codec: Codec
+    codec: ChunkedCodec
     digest: str
     notes: dict[str, Any]
     chunk_seconds: float = CHUNK_SECONDS
@@ -117,7 +117,7 @@ class Checkpoint(System):
         centres = notes["bands"]["centres"]
         return [{"centre": c / notes["n_mels"], "hz": float(to_hz(c))} for c in centres]
 
-    def _model_codec(self) -> Codec:
+    def _model_codec(self) -> ChunkedCodec:
         return self.codec
 
     def _weights_digest(self) -> str:

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from harp_dac.data.audio import UnreadableAudio
-from harp_dac.data.loudness import loudness
-from harp_dac.data.streams import Block
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.loudness import loudness
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation.base import System
 from harp_dac.evaluation.estimates import references_for
 from harp_dac.evaluation.examples import excerpts, write_audio

@@ -10,7 +10,7 @@ from typing import cast
 
 import yaml
 
-from harp_dac.coding.weights import trained_steps
+from harp_dac.coding.weights.loading import trained_steps
 from harp_dac.config.files import find_config
 from harp_dac.config.resolve import load_config
 from harp_dac.evaluation.asr import Recogniser

@@ -9,10 +9,15 @@ import numpy as np
 
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.data.decoding import AUDIO_EXTENSIONS, FFMPEG_EXTENSIONS, NEWER_EXTENSIONS, probe
-from harp_dac.data.filelist import FileList
-from harp_dac.data.listing import Finder
-from harp_dac.data.splits import without_tests
+from harp_dac.data.audio.decoding import (
+    AUDIO_EXTENSIONS,
+    FFMPEG_EXTENSIONS,
+    NEWER_EXTENSIONS,
+    probe,
+)
+from harp_dac.data.sources.filelist import FileList
+from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.splits import without_tests
 from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError

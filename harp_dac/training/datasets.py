@@ -15,8 +15,8 @@ from torch.utils.data import DataLoader, Dataset
 
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.data.filelist import FileList
 from harp_dac.data.loader import ExcerptLoader
+from harp_dac.data.sources.filelist import FileList
 from harp_dac.plugins.imports import import_code
 from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError, came_from_users_code

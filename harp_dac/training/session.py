@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from harp_dac.coding.weights import find_weights
+from harp_dac.coding.weights.loading import find_weights
 from harp_dac.config.resolve import Config
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.plugins.registry import CALLBACKS

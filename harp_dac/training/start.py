@@ -9,7 +9,13 @@ import torch
 from audiotools.data.transforms import VolumeNorm
 from torch import Tensor
 
-from harp_dac.coding.weights import Weights, build_codec, mismatch, read_tensors, read_weights
+from harp_dac.coding.weights.loading import (
+    Weights,
+    build_codec,
+    mismatch,
+    read_tensors,
+    read_weights,
+)
 from harp_dac.config import schema, sections
 from harp_dac.config.checks import check_model
 from harp_dac.config.resolve import Config, default_values

@@ -10,7 +10,7 @@ import dac
 import torch
 from torch import Tensor, nn
 
-from harp_dac.coding.weights import build_codec, weights_content
+from harp_dac.coding.weights.loading import build_codec, weights_content
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.harp_loss import HarpLoss

@@ -1,0 +1,4 @@
+"""The commands `encode` and `decode`.
+
+`jobs` makes a task of each file, `workers` spreads them over devices, and `tasks` does each.
+"""

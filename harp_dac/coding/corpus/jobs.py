@@ -1,0 +1,167 @@
+"""This module runs the `encode` and `decode` commands over a collection of files.
+
+It names each input's output, and codes only those whose outputs are missing or out of date.
+"""
+
+import os
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+
+from harp_dac.coding.corpus.origins import Origins
+from harp_dac.coding.corpus.tasks import Decoding, Encoding, Outcome, Task, is_our_decode
+from harp_dac.coding.corpus.workers import Workers
+from harp_dac.coding.formats import arrays, packed
+from harp_dac.coding.formats.tokens import stages_asked
+from harp_dac.coding.weights.loading import find_weights, read_weights
+from harp_dac.data.sources.items import Item, items_of
+from harp_dac.data.sources.listing import Finder
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import Problems, progress_bar, read_json, write_json
+
+_LONGEST_NAME = 255  # bytes
+
+
+def encode_corpus(args: Namespace) -> None:
+    """Do what `python -m harp_dac.encode` does, given its parsed arguments `args`.
+
+    Raises:
+        UserError: if the output folder was made with other settings, or any input failed.
+    """
+    job = _Job(args)
+    finder = Finder()
+    ending = {"packed": packed.ENDING, "npy": arrays.ENDING}[args.format]
+    items = items_of(finder.list_source(os.path.expanduser(args.input)))
+    stages = job.n_quantizers or job.n_codebooks
+    job.claim(
+        "encode", {"n_quantizers": stages, "format": args.format, "keep_level": args.keep_level}
+    )
+    indexed = arrays.read_index(args.output)
+    tasks = []
+    for item in items:
+        # The whole name stays, so that a.wav and a.flac never collide, even in two commands.
+        name = item.relative + ending
+        needs_row = ending == arrays.ENDING and name not in indexed
+        tasks.append(Task(item, args.output / name, needs_row=needs_row))
+    job.run(Encoding(job.n_quantizers, args.keep_level), tasks, finder)
+
+
+def decode_corpus(args: Namespace) -> None:
+    """Do what `python -m harp_dac.decode` does, given its parsed arguments `args`.
+
+    Raises:
+        UserError: if the output folder was made with other settings, or any input failed.
+    """
+    job = _Job(args)
+    finder = Finder({packed.ENDING, arrays.ENDING})
+    items = items_of(finder.list_source(os.path.expanduser(args.input)))
+    job.claim("decode", {})
+    tasks = [Task(i, args.output / name) for i, name in zip(items, _wave_names(items), strict=True)]
+    job.run(Decoding(job.n_quantizers), tasks, finder)
+
+
+def _wave_names(items: list[Item]) -> list[str]:
+    """Name each item's decode: a.wav.hdac gives a.wav, and a.flac.hdac gives a.flac.wav.
+
+    Items whose decodes would have the same name keep their whole names instead.
+    """
+    stems = [os.path.splitext(item.relative)[0] for item in items]
+    names = [stem if stem.lower().endswith(".wav") else f"{stem}.wav" for stem in stems]
+    while len(set(names)) < len(names):
+        counts = Counter(names)
+        pairs = zip(items, names, strict=True)
+        names = [name if counts[name] == 1 else f"{item.relative}.wav" for item, name in pairs]
+    return names
+
+
+class _Job:
+    """One run of `encode` or `decode`, over the share of the inputs that `--shard` selects."""
+
+    def __init__(self, args: Namespace):
+        self.shard = args.shard
+        self.output = args.output
+        weights = read_weights(find_weights(args.weights))
+        tiers = weights.tiers()
+        self.n_quantizers = stages_asked(tiers, args.tier, args.n_quantizers)
+        self.settings = {"weights": weights.digest(), "n_quantizers": self.n_quantizers}
+        self.n_codebooks = tiers[-1]
+        # The file itself may be a link in the Hub's cache, whose target has no config beside it.
+        path = weights.path.parent.resolve() / weights.path.name
+        self.workers = Workers(str(path), args.device, args.nproc, args.chunk_seconds, args.imports)
+
+    def claim(self, command: str, settings: Mapping[str, object]) -> None:
+        """Record the weights and options in the output folder, or check them against its record.
+
+        Args:
+            command: "encode" or "decode". Each has a hidden JSON file of its own.
+            settings: the command's own options, which are added to those that both commands have.
+
+        Raises:
+            UserError: if the folder was made with other weights or options.
+        """
+        record = self.output / f".{command}.json"
+        settings = {**self.settings, **settings}
+        earlier = read_json(record) if record.exists() else write_json(record, settings)
+        for name, value in settings.items():
+            if not isinstance(earlier, dict) or earlier.get(name) != value:
+                flag = "--tier or --n_quantizers" if name == "n_quantizers" else f"--{name}"
+                raise UserError(f"{self.output} was made with other {flag}. Choose a new --output.")
+
+    def run(self, work: Encoding | Decoding, tasks: list[Task], finder: Finder) -> None:
+        """Encode or decode this job's share of `tasks`, skipping outputs that are up to date.
+
+        Inputs that fail, or that `finder` skipped, are listed in the output folder's problems file.
+
+        Raises:
+            UserError: if there were any such inputs, once all the others are done.
+        """
+        index, count = self.shard
+        name = "problems.csv" if count == 1 else f"problems-{index}-of-{count}.csv"
+        problems = Problems(self.output / name)
+        problems.add_skipped(finder.skipped)
+        origins = Origins(self.output)
+        open_tasks = []
+        kept = 0
+        for task in tasks[index % count :: count]:
+            if len(os.fsencode(task.target.name)) > _LONGEST_NAME:
+                problems.add(task.item.path, "", "its name is too long to take another ending")
+            elif not os.path.lexists(task.target):
+                open_tasks.append(task)
+            elif isinstance(work, Decoding) and not is_our_decode(task.target):
+                problems.add(task.item.path, "", f"{task.target} exists, and is not a decode")
+            else:
+                earlier = origins.of(task.target)
+                if earlier and earlier.is_unchanged(task.item) and not task.needs_row:
+                    kept += 1
+                else:
+                    open_tasks.append(replace(task, is_taken=True, earlier=earlier))
+
+        written = 0
+        with closing(self.workers.do(work, open_tasks)) as results:
+            for outcome in progress_bar(results, "file", total=len(open_tasks)):
+                self._record(outcome, origins, problems)
+                if outcome.is_kept:
+                    kept += 1
+                elif not outcome.problem:
+                    written += 1
+        if open_tasks:
+            origins.tidy()
+        if written and isinstance(work, Encoding):
+            arrays.tidy_index(self.output)
+        print(f"Wrote {written} file(s) to {self.output}; {kept} were already there.")
+        if problems.rows:
+            raise UserError(f"{len(problems.rows)} input(s) failed: see {problems.path}")
+        problems.path.unlink()
+
+    def _record(self, outcome: Outcome, origins: Origins, problems: Problems) -> None:
+        item = outcome.task.item
+        if outcome.problem:
+            problems.add(item.path, "", outcome.problem)
+        # The index comes first: a kill in between must not leave a stale row that counts as done.
+        if outcome.row:
+            names = {"path": item.relative + arrays.ENDING, "source": item.path}
+            arrays.add_to_index(self.output, {**names, **outcome.row})
+        if outcome.origin:
+            origins.record(outcome.task.target, outcome.origin)

@@ -1,0 +1,1 @@
+"""A recording's codes, which `tokens` defines, and the files that hold them."""

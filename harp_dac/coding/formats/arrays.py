@@ -1,0 +1,152 @@
+"""This module stores tokens as plain `.npy` arrays, with one index for a collection."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harp_dac.coding.formats import journal
+from harp_dac.coding.formats.tokens import BadTokens, Header, TokenStream
+from harp_dac.support.outputs import replacing
+
+ENDING = ".npy"
+INDEX = "index.jsonl"
+FORMAT_VERSION = 1
+_FRAMES_AT_ONCE = 4096
+
+
+def write_array(path: Path, tokens: TokenStream) -> dict[str, object]:
+    """Write `tokens` to the `.npy` file `path`, as [channels, codebooks, frames].
+
+    Returns:
+        The array's header, shape and checksum, which the caller must add to the folder's index.
+    """
+    header = tokens.header
+    first = 0
+    checksum = 0
+    kind = np.dtype("<i2" if header.codebook_size <= 2**15 else "<i4")
+    frames = header.shape[2]
+    with replacing(path) as file:
+        layout = {"descr": kind.str, "fortran_order": False, "shape": header.shape}
+        np.lib.format.write_array_header_1_0(file, layout)
+        start = file.tell()
+        for block in tokens.checked_blocks():
+            for index, row in enumerate(block.reshape(-1, block.shape[2])):
+                file.seek(start + kind.itemsize * (index * frames + first))
+                file.write(row.astype(kind).tobytes())
+            first += block.shape[2]
+            checksum = _checksum(block, checksum)
+    summary = {"format_version": FORMAT_VERSION, "shape": header.shape, "checksum": checksum}
+    return {**summary, **asdict(header)}
+
+
+def open_array(path: Path) -> NDArray[np.integer]:
+    """Return the codes [channels, codebooks, frames] of the `.npy` file `path`, memory-mapped.
+
+    Raises:
+        BadTokens: if it is no whole array of codes.
+    """
+    try:
+        array = np.lib.format.open_memmap(path, "r")
+    except OSError:
+        raise
+    except Exception:  # numpy evaluates the header, which can raise nearly anything
+        raise BadTokens("not a whole .npy array of numbers") from None
+    return as_codes(array)
+
+
+def as_codes(array: NDArray) -> NDArray[np.integer]:
+    """Return `array` as [channels, codebooks, frames]. It may lack the first axis.
+
+    Raises:
+        BadTokens: if it is empty, has other axes, or does not hold integers.
+    """
+    if array.dtype.kind not in "iu":
+        raise BadTokens(f"it holds {array.dtype}, not integers")
+    if array.ndim not in (2, 3) or not array.size:
+        raise BadTokens(
+            f"its shape is {list(array.shape)}, not [channels, codebooks, frames] or "
+            "[codebooks, frames]"
+        )
+    return array if array.ndim == 3 else array[None]
+
+
+def blocks_of(codes: NDArray) -> Iterator[NDArray]:
+    """Yield copies of `codes` [channels, codebooks, frames] in consecutive pieces along time.
+
+    A memory-mapped file is thus never held in memory whole.
+    """
+    frames = range(0, codes.shape[2], _FRAMES_AT_ONCE)
+    return (np.array(codes[..., first : first + _FRAMES_AT_ONCE]) for first in frames)
+
+
+def indexed_header(path: Path, codes: NDArray) -> Header | None:
+    """Find an array's header in the index of a folder above it.
+
+    Args:
+        path: the array's file.
+        codes: its content [channels, codebooks, frames].
+
+    Returns:
+        The header, or None if no index names the array.
+
+    Raises:
+        BadTokens: if the row is damaged, or the array has been changed since it was written.
+    """
+    path = Path(os.path.abspath(path))
+    for folder in path.parents:
+        if line := read_index(folder).get(str(path.relative_to(folder))):
+            break
+    else:
+        return None
+    try:
+        row = json.loads(line)
+        if row["format_version"] != FORMAT_VERSION:
+            raise BadTokens(f"{folder / INDEX} needs a newer harp-dac")
+        values = {field.name: row[field.name] for field in fields(Header)}
+        gains = tuple(values.pop("gains"))
+        tiers = tuple(values.pop("tiers"))
+        for name, value in values.items():
+            if type(value) is not (str if name == "fingerprint" else int):
+                raise TypeError
+        header = Header(gains=gains, tiers=tiers, **values)
+        checksum = row["checksum"]
+    except (KeyError, TypeError):
+        raise BadTokens(f"its row in {folder / INDEX} is damaged") from None
+    found = 0
+    for block in blocks_of(codes):
+        found = _checksum(block, found)
+    if (codes.shape, found) != (header.shape, checksum):
+        raise BadTokens(
+            f"it is not the array that {folder / INDEX} describes. To decode an edited array, "
+            "give it another name."
+        )
+    return header
+
+
+def read_index(folder: Path) -> dict[str, bytes]:
+    """Return each array's row in the index of `folder` as JSON text, by its relative path."""
+    return journal.read_rows(folder / INDEX)
+
+
+def add_to_index(folder: Path, row: Mapping[str, object]) -> None:
+    """Append an array's `row` to the index of `folder`. Other jobs may be doing the same."""
+    journal.add_row(folder / INDEX, row)
+
+
+def tidy_index(folder: Path) -> None:
+    """Rewrite the index of `folder` sorted by path, without superseded or incomplete rows."""
+    journal.tidy(folder / INDEX)
+
+
+def _checksum(block: NDArray, before: int) -> int:
+    """Extend the CRC-32 `before` over the codes `block` [channels, codebooks, frames].
+
+    The codes are taken frame by frame, so the result does not depend on how they are divided.
+    """
+    return zlib.crc32(block.transpose(2, 0, 1).astype("<i4").tobytes(), before)

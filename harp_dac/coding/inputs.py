@@ -1,0 +1,126 @@
+"""This module checks the samples and codes that callers pass as arrays, tensors or lists."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from harp_dac.coding.formats.tokens import MOST_CHANNELS, BadTokens, Tokens, check_codes
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.method.groups import StageGroups
+from harp_dac.support.errors import UserError
+
+
+def is_list_of_clips(given: object, axes: int) -> bool:
+    """Return whether `given` is a list of separate clips, and not one array as nested lists.
+
+    Args:
+        given: the audio or tokens that were passed to `Tokenizer.encode` or `decode`.
+        axes: the fewest axes that one clip has, which is 1 for samples and 2 for codes.
+    """
+    if not isinstance(given, list):
+        return False
+    if not given or isinstance(given[0], str | os.PathLike | Tokens):
+        return True
+    return isinstance(given[0], np.ndarray | torch.Tensor) and given[0].ndim >= axes
+
+
+@contextmanager
+def named(name: object) -> Iterator[None]:
+    """Prefix `name`, a file or an argument, to the message of an input error in this context.
+
+    `UnreadableAudio` is raised again as a `UserError`, and `BadTokens` keeps its class.
+    """
+    try:
+        yield
+    except UnreadableAudio as cause:
+        raise UserError(f"{name}: {cause}") from None
+    except BadTokens as cause:
+        raise BadTokens(f"{name}: {cause}") from None
+
+
+def samples_of(audio: object) -> NDArray:
+    """Return `audio` as an array [channels, samples]. Half-precision tensors become float32.
+
+    Raises:
+        UnreadableAudio: if it has other axes, or too many channels.
+    """
+    samples = _as_array(audio)
+    if samples is None or samples.ndim not in (1, 2):
+        found = "" if samples is None or not samples.ndim else f", not {list(samples.shape)}"
+        raise UnreadableAudio(
+            f"give [channels, samples] or [samples]{found}. For several clips, give a list of "
+            "arrays or tensors."
+        )
+    samples = np.atleast_2d(samples)
+    if not 1 <= len(samples) <= MOST_CHANNELS:
+        is_transposed = len(samples) and samples.shape[1] <= MOST_CHANNELS
+        advice = "Give audio.T." if is_transposed else "For several clips, give a list."
+        raise UnreadableAudio(
+            f"its shape is {list(samples.shape)}, but the axes are [channels, samples], with 1 to "
+            f"{MOST_CHANNELS} channels. {advice}"
+        )
+    return samples
+
+
+def codes_of(given: object, groups: StageGroups) -> NDArray[np.int64]:
+    """Return the array, tensor or nested list `given` as int64 codes [channels, codebooks, frames].
+
+    Raises:
+        BadTokens: if its shape or values do not fit the model that `groups` describes.
+    """
+    codes = _as_array(given)
+    if codes is None or codes.ndim not in (2, 3) or 0 in codes.shape[:-1]:
+        found = "" if codes is None or not codes.ndim else f", not {list(codes.shape)}"
+        raise BadTokens(
+            f"give [channels, codebooks, frames] or [codebooks, frames]{found}. For several "
+            "clips, give a list of arrays or tensors."
+        )
+    if codes.ndim == 2:
+        codes = codes[None]
+    check_codebooks(codes, groups)
+    if codes.dtype.kind == "f":
+        _check_whole_numbers(given, codes, groups.codebook_size)
+    elif codes.dtype.kind not in "iu":
+        raise BadTokens(f"it holds {codes.dtype}, not integers")
+    check_codes(codes, groups.codebook_size)
+    return codes.astype(np.int64)
+
+
+def check_codebooks(codes: NDArray, groups: StageGroups) -> None:
+    """Raise `BadTokens` if `codes` [channels, codebooks, frames] has too many codebooks."""
+    if codes.shape[1] > groups.n_codebooks:
+        raise BadTokens(
+            f"it holds {codes.shape[1]} codebooks, but the model has {groups.n_codebooks}. The "
+            "axes are [channels, codebooks, frames]."
+        )
+
+
+def _check_whole_numbers(given: object, codes: NDArray, codebook_size: int) -> None:
+    if (codes != codes.round()).any():
+        raise BadTokens("it holds fractions or NaN, not integers")
+    limits = torch.finfo(given.dtype) if isinstance(given, torch.Tensor) else np.finfo(codes.dtype)
+    exact = round(2 / float(limits.eps))  # every integer up to this has a float of its own
+    if codebook_size - 1 > exact and codes.max(initial=0) >= exact:
+        raise BadTokens(
+            f"{limits.dtype} rounds integers above {exact}, so these codes may have been "
+            "changed. Keep them in an integer type."
+        )
+
+
+def _as_array(given: object) -> NDArray | None:
+    """Return `given` as an array, or None if its rows are of unequal length."""
+    if isinstance(given, torch.Tensor):
+        tensor = given.detach().cpu()
+        if tensor.is_floating_point() and tensor.element_size() < 4:
+            tensor = tensor.float()  # numpy has no bfloat16 or float8
+        return tensor.numpy()
+    if isinstance(given, list | tuple) and given and isinstance(given[0], torch.Tensor):
+        given = [_as_array(row) for row in given]
+    try:
+        return np.asarray(given)
+    except ValueError:
+        return None

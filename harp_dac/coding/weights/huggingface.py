@@ -1,0 +1,98 @@
+"""A DAC is written here as a folder that `transformers.DacModel` loads."""
+
+from pathlib import Path
+
+import dac
+from torch import Tensor, nn
+
+from harp_dac.coding.weights.dacmodel import NOTES_KEY, layer_names, with_weight_norm
+from harp_dac.coding.weights.loading import Weights, mismatch, quantizer_digest
+from harp_dac.kernels.stock import weight_of
+from harp_dac.support.errors import UserError
+
+
+def write_transformers(weights: Weights, output: Path) -> None:
+    """Write a model, its config and its feature extractor for `transformers`.
+
+    The config also gets the weights' notes, so that the tiers and the tokens' fingerprint survive.
+
+    Args:
+        weights: The model.
+        output: The folder for the files.
+
+    Raises:
+        UserError: if `transformers` is missing, or `DacModel` cannot represent this model.
+    """
+    try:
+        import transformers
+    except ImportError:
+        raise UserError(
+            "--transformers needs an extra: in the checkout, pip install '.[transformers]'"
+        ) from None
+    transformers.logging.disable_progress_bar()
+    if weights.architecture != "dac":
+        raise UserError(
+            f"{weights.path}: its architecture is {weights.architecture}, and transformers has "
+            "only DAC's"
+        )
+    source = weights.build()
+    _check_limits(source, weights.path)
+    tensors = _without_weight_norm(source)
+
+    # Weight norm cannot be undone to the last bit, so reading this export gives another digest.
+    digest = quantizer_digest(with_weight_norm(tensors))
+    notes = weights.notes | {"fingerprints": {digest: weights.fingerprint(source)}}
+    config = transformers.DacConfig(
+        encoder_hidden_size=source.encoder_dim,
+        downsampling_ratios=list(source.encoder_rates),
+        decoder_hidden_size=source.decoder_dim,
+        n_codebooks=source.n_codebooks,
+        codebook_size=source.codebook_size,
+        codebook_dim=source.quantizer.codebook_dim[0],
+        sampling_rate=source.sample_rate,
+    )
+    setattr(config, NOTES_KEY, notes)
+    model = transformers.DacModel(config)
+
+    names = layer_names(len(source.encoder_rates), len(source.decoder_rates))
+    renamed = {}
+    for name, tensor in tensors.items():
+        layer, _, field = name.rpartition(".")
+        renamed[f"{names.get(layer, layer)}.{field}"] = tensor
+    problem = mismatch(model.state_dict(), renamed)
+    if problem:
+        raise UserError(f"{weights.path} does not fit this version of transformers: {problem}")
+    model.load_state_dict(renamed)
+    model.save_pretrained(output)
+    features = transformers.DacFeatureExtractor(
+        sampling_rate=source.sample_rate, hop_length=int(source.hop_length)
+    )
+    features.save_pretrained(output)
+
+
+def _without_weight_norm(model: nn.Module) -> dict[str, Tensor]:
+    """Return the state dict with one `weight` in place of each `weight_g` and `weight_v`."""
+    tensors = {}
+    for name, tensor in model.state_dict().items():
+        layer, _, field = name.rpartition(".")
+        if field == "weight_v":
+            tensors[f"{layer}.weight"] = weight_of(model.get_submodule(layer))
+        elif field != "weight_g":
+            tensors[name] = tensor
+    return tensors
+
+
+def _check_limits(model: dac.DAC, path: Path) -> None:
+    """Raise a `UserError` about `path` if `transformers.DacConfig` cannot describe `model`."""
+    mirrored = list(model.encoder_rates)[::-1]
+    default_latent_dim = model.encoder_dim * 2 ** len(model.encoder_rates)
+    size = model.codebook_size
+    limits = {
+        "decoder_rates must mirror encoder_rates": list(model.decoder_rates) == mirrored,
+        "latent_dim must be the default": model.latent_dim == default_latent_dim,
+        "all codebooks must have one dimension": len(set(model.quantizer.codebook_dim)) == 1,
+        f"codebook_size must be a power of 2, and it is {size}": size.bit_count() == 1,
+    }
+    for limit, holds in limits.items():
+        if not holds:
+            raise UserError(f"{path}: for transformers, {limit}")

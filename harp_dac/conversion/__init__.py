@@ -1,1 +1,0 @@
-"""This package holds the formats that the `convert` command reads and writes."""

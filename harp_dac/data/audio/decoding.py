@@ -1,0 +1,386 @@
+"""This module opens audio by its name, and chooses the decoder by the file's content.
+
+A name is a file's path, or `SHARD.tar/MEMBER` for a file within a tar archive. Either may end in
+`#t=START,END`, which selects a segment in seconds.
+
+Choosing the decoder can take a pass over the whole file, so the result is cached as the file's
+*plan*. A plan is a dict of arrays, of one of three kinds:
+
+- `plain` holds the length and the leading silence of a file that libsndfile reads.
+- `cells` is part of the index of a long file that FFmpeg reads: see `ffmpeg`.
+- `links` lists the streams of a file that consists of several, one after another.
+"""
+
+import math
+import os
+import re
+import stat
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+
+import av
+import numpy as np
+import soundfile
+
+from harp_dac.data.audio import ffmpeg
+from harp_dac.data.audio.base import (
+    HIGHEST_RATE,
+    LOWEST_RATE,
+    AudioFile,
+    HeldAudio,
+    Joined,
+    Opener,
+    Samples,
+    Segment,
+    Sliced,
+    UnreadableAudio,
+)
+from harp_dac.data.audio.byte_range import ByteRange
+from harp_dac.data.audio.shards import find_member
+from harp_dac.data.audio.sndfile import Libsndfile
+from harp_dac.support import cache
+
+_OTHER_SOUNDFILE_NAMES = "aif aifc bwf iff mat mp1 mp2 mpc oga opus sf snd sph svx 8svx wave"
+SOUNDFILE_EXTENSIONS = frozenset(
+    f".{name.lower()}" for name in [*soundfile.available_formats(), *_OTHER_SOUNDFILE_NAMES.split()]
+)
+"""The extensions of libsndfile's formats."""
+FFMPEG_EXTENSIONS = frozenset(
+    f".{name}" for name in "m4a m4b mp4 aac ac3 amr ape mka webm wma wv".split()
+)
+"""The extensions of FFmpeg's formats that every release has looked for."""
+NEWER_EXTENSIONS = frozenset(f".{name}" for name in "eac3 mpp spx tak tta weba".split())
+"""The extensions that the first release did not look for. Its runs resume without these files."""
+AUDIO_EXTENSIONS = SOUNDFILE_EXTENSIONS | FFMPEG_EXTENSIONS | NEWER_EXTENSIONS
+"""The extensions by which audio is found in a folder, in lower case and with their dots."""
+
+_SEGMENT = re.compile(r"(.*)#t=(\d+(?:\.\d+)?),(\d+(?:\.\d+)?)?", re.DOTALL)
+# A file that begins with one of these four-byte marks may hold several streams, and the pattern
+# finds the header of each. FLAC within Ogg or Matroska has FLAC's mark too, but not at byte 0.
+_STREAM_HEADERS = {
+    b"OggS": re.compile(b"OggS\0\x02\0{8}...." + b"\0{4}", re.DOTALL),
+    b"fLaC": re.compile(b"fLaC[\0\x80]\0\0\x22"),
+}
+_APPLEDOUBLE_MARK = b"\x00\x05\x16\x07"
+_SCAN_BYTES = 2**20  # One read scans this much. Scanning a larger file is worth caching on disk.
+_MAX_PLANS_IN_MEMORY = 256
+_plans: OrderedDict[tuple, cache.Arrays] = OrderedDict()
+
+
+def extension(path: str) -> str:
+    """Return the extension of `path` in lower case and with its dot, or "" if it has none."""
+    stem, dot, ending = path.rpartition("/")[2].rpartition(".")  # faster than os.path.splitext
+    return dot + ending.lower() if stem.strip(".") else ""
+
+
+def segment_name(name: str, start: float, end: float) -> str:
+    """Return `name#t=START,END`, which names a segment in seconds. An infinite `end` is omitted."""
+
+    def written(seconds: float) -> str:
+        return f"{seconds:.6f}".rstrip("0").rstrip(".") if seconds < math.inf else ""
+
+    return f"{name}#t={written(start)},{written(end)}"
+
+
+def recording_of(name: str) -> str:
+    """Return `name` without any `#t=START,END`, which gives the name of the whole recording."""
+    if "#t=" not in name:  # This spares most names the slower pattern.
+        return name
+    segment = _SEGMENT.fullmatch(name)
+    return segment[1] if segment else name
+
+
+def file_of(name: str) -> str:
+    """Return the file on disk that holds the audio `name`: its recording, or its tar archive."""
+    if os.path.lexists(name):
+        return name
+    recording = recording_of(name)
+    if os.path.lexists(recording):
+        return recording
+    member = find_member(recording)
+    if member is None:
+        return recording
+    archive, _, _ = member
+    return archive
+
+
+@contextmanager
+def open_audio(path: str) -> Iterator[AudioFile]:
+    """Open audio in any supported format, and close it when the context ends.
+
+    Args:
+        path: A file or `SHARD.tar/MEMBER`, optionally followed by `#t=START,END`.
+
+    Yields:
+        The recording, or its segment.
+
+    Raises:
+        UnreadableAudio: For any failure, whether in opening the audio or in reading it later.
+    """
+    with ExitStack() as stack:
+        with _as_unreadable():
+            segment = None if os.path.lexists(path) else _SEGMENT.fullmatch(path)
+            recording = segment[1] if segment else path
+            audio = _open_decoder(_open_bytes(recording, stack), stack)
+            _check_length_and_rate(audio)
+            if segment:
+                audio = Segment(audio, float(segment[2]), float(segment[3] or "inf"))
+                _check_length_and_rate(audio)
+        yield _Guarded(audio)
+
+
+def probe(path: str, opener: Opener = open_audio) -> str | None:
+    """Return why the beginning of `path` cannot be read with `opener`, or None if it can."""
+    try:
+        with opener(path) as file:
+            return None if len(file.read(0, 8192)) else "the file holds no samples"
+    except UnreadableAudio as cause:
+        return str(cause)
+
+
+def check_rate(rate: int) -> None:
+    """Raise `UnreadableAudio` if no real recording has the sample rate `rate`, in Hz."""
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        raise UnreadableAudio(
+            f"its sample rate is {rate} Hz, outside {LOWEST_RATE} to {HIGHEST_RATE} Hz"
+        )
+
+
+def _check_length_and_rate(audio: AudioFile) -> None:
+    if audio.frames <= 0:
+        raise UnreadableAudio("the file holds no samples")
+    check_rate(audio.rate)
+
+
+def _open_bytes(name: str, stack: ExitStack) -> ByteRange:
+    """Open the bytes of a file or a tar member. `stack` closes them."""
+    member = None if os.path.lexists(name) else find_member(name)
+    path = member[0] if member else name
+    status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise UnreadableAudio("not a regular file")
+    identity = (os.path.abspath(path), status.st_size, status.st_mtime_ns)
+    data = ByteRange(os.open(path, os.O_RDONLY), 0, status.st_size, identity)
+    stack.callback(os.close, data.descriptor)
+    if member:
+        _, start, size = member
+        data = data.part(start, size)
+    if data.size == 0:
+        raise UnreadableAudio("the file is empty")
+    if data.read(0, 4) == _APPLEDOUBLE_MARK:
+        raise UnreadableAudio("macOS metadata (AppleDouble), not audio")
+    if extension(name) == ".raw":
+        raise UnreadableAudio("headerless audio: its rate and sample format are unknown")
+    return data
+
+
+def _open_decoder(data: ByteRange, stack: ExitStack) -> Sliced:
+    """Open the audio in `data` with the decoder that suits it, and let `stack` close that.
+
+    The choice is cached as the file's plan, which the module's docstring describes.
+    """
+    plan = _plans.get(data.key)
+    audio = None
+    if plan is None:
+        plan, audio = _make_plan(data, stack)
+    if isinstance(audio, HeldAudio):  # A short file that FFmpeg decodes whole has no plan.
+        return audio
+    _plans[data.key] = plan
+    if len(_plans) > _MAX_PLANS_IN_MEMORY:
+        _plans.popitem(last=False)
+    if audio is not None:
+        return audio
+    if "links" in plan:
+        return _open_joined(data, plan["links"].tolist(), stack)
+    reader: ffmpeg.Indexed | Libsndfile
+    if "cells" in plan:
+        reader = ffmpeg.Indexed(data, plan)
+    else:
+        frames, lead = plan["plain"].tolist()
+        reader = Libsndfile(data, frames, lead)
+    stack.callback(reader.close)
+    return reader
+
+
+def _make_plan(data: ByteRange, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]:
+    """Choose the decoder for `data`, or recall the choice from the cache on disk.
+
+    Returns:
+        The plan, as the module's docstring describes it, and the audio if choosing has opened it.
+    """
+    key = ("audio 2", av.__version__, *data.key)  # The number is the version of the plans' format.
+    is_slow_to_scan = data.size > _SCAN_BYTES and data.read(0, 4) in _STREAM_HEADERS
+    if is_slow_to_scan and (cached := cache.recall(key)):
+        return cached, None
+
+    starts = _stream_starts(data)
+    if len(starts) > 1:
+        plan = _plan_of_streams(data, starts)
+        if is_slow_to_scan:
+            cache.keep(key, plan)
+        return plan, None
+
+    audio = _try_libsndfile(data, stack)
+    if audio is not None:
+        plan = {"plain": np.array([audio.frames, audio.lead])}
+        if is_slow_to_scan:
+            cache.keep(key, plan)
+        return plan, audio
+
+    # FFmpeg has to decode the whole file for a plan, so that is always cached.
+    if cached := cache.recall(key):
+        return cached, None
+    try:
+        surveyed = ffmpeg.survey(data)
+    except ffmpeg.RateChange as change:
+        surveyed = _plan_of_streams(data, [0, change.position])
+    if isinstance(surveyed, HeldAudio):
+        return {}, surveyed
+    cache.keep(key, surveyed)
+    return surveyed, None
+
+
+def _try_libsndfile(data: ByteRange, stack: ExitStack) -> Libsndfile | None:
+    """Return libsndfile's reader, or None if it would be wrong or slow for this file."""
+    try:
+        audio = Libsndfile(data)
+    except soundfile.LibsndfileError:
+        return None
+    stack.callback(audio.close)
+    # libsndfile seeks in an MP3 file by reading up to the position, which is slow in a large one.
+    if audio.format == "MP3" and data.size > _SCAN_BYTES:
+        return None
+    return audio if audio.reads_exactly() else None
+
+
+def _stream_starts(data: ByteRange) -> list[int]:
+    """Return the first byte of each stream in an Ogg or FLAC file, and nothing for others."""
+    header = _STREAM_HEADERS.get(data.read(0, 4))
+    if header is None:
+        return []
+    starts = [0]
+    for offset in range(0, data.size, _SCAN_BYTES):
+        block = data.read(offset, _SCAN_BYTES + 32)  # The overlap catches a header on the border.
+        for match in header.finditer(block):
+            start = offset + match.start()
+            # Streams that play at the same time, as in a film, begin on adjacent short pages.
+            is_simultaneous = start <= starts[-1] + 256
+            if match.start() < _SCAN_BYTES and not is_simultaneous:
+                starts.append(start)
+    return starts
+
+
+def _plan_of_streams(data: ByteRange, starts: list[int]) -> cache.Arrays:
+    """Return the `links` plan of a file whose concatenated streams begin at the bytes `starts`.
+
+    It has a row for each readable stream: its first byte, size, frames, rate and channels.
+    """
+    links: list[list[int]] = []
+    for start, end in pairwise([*starts, data.size]):
+        with ExitStack() as stack:
+            try:
+                audio = _open_decoder(data.part(start, end - start), stack)
+                _check_length_and_rate(audio)
+            except UnreadableAudio:
+                if not links:  # Only the first stream must be readable.
+                    raise
+                continue
+            links.append([start, end - start, audio.frames, audio.rate, audio.channels])
+    return {"links": np.array(links)}
+
+
+def _open_joined(data: ByteRange, links: list[list[int]], stack: ExitStack) -> Joined:
+    """Present a file's concatenated streams as one recording, with only one open at a time.
+
+    `links` holds the rows from `_plan_of_streams`.
+    """
+    current: dict[int, Sliced] = {}
+    stream_stack = stack.enter_context(ExitStack())
+
+    def open_stream(index: int) -> Sliced:
+        if index not in current:
+            stream_stack.close()
+            current.clear()
+            start, size = links[index][:2]
+            current[index] = _open_decoder(data.part(start, size), stream_stack)
+        return current[index]
+
+    return Joined([link[2:] for link in links], open_stream)
+
+
+class _Guarded(Sliced):
+    """This wrapper raises `UnreadableAudio` for a decoder's errors, and for a short read."""
+
+    def __init__(self, audio: Sliced):
+        self._audio = audio
+        self.rate = audio.rate
+        self.frames = audio.frames
+        self.channels = audio.channels
+
+    def slice(self, start: int, end: int) -> Samples:
+        with _as_unreadable():
+            samples = self._audio.slice(start, end)
+        if len(samples) < end - start:
+            raise UnreadableAudio(f"it is damaged at {(start + len(samples)) / self.rate:.1f} s")
+        return samples
+
+
+@contextmanager
+def _as_unreadable() -> Iterator[None]:
+    """Turn each decoder's own errors into `UnreadableAudio`."""
+    try:
+        with hide_decoder_warnings():
+            yield
+    except soundfile.LibsndfileError as error:
+        raise UnreadableAudio(f"cannot be decoded: {error.error_string.rstrip('.')}") from None
+    except OSError as error:
+        raise UnreadableAudio(error.strerror or str(error)) from None
+    except (ValueError, av.FFmpegError) as error:
+        raise UnreadableAudio(f"cannot be decoded: {error}") from None
+    except RecursionError:  # Each change of rate nests one more `Joined`.
+        raise UnreadableAudio("its sample rate changes too often") from None
+
+
+def file_stamp(path: str) -> str:
+    """Return a file's path, size and date as one string. Raise `UnreadableAudio` if it is gone."""
+    try:
+        status = os.stat(file_of(path))
+    except (OSError, ValueError) as error:
+        raise UnreadableAudio(getattr(error, "strerror", error)) from None
+    return f"{os.path.abspath(path)!r}:{status.st_size}:{status.st_mtime_ns}"
+
+
+@contextmanager
+def hide_decoder_warnings() -> Iterator[None]:
+    """Discard what is written to stderr, if this is the main thread of one of our commands.
+
+    libmpg123 writes there when it seeks in some MP3 files, which would flood a run's log, and
+    libsndfile offers no way to stop it. Pointing stderr elsewhere is acceptable only in a process
+    that is ours. Only one thread may do it, because each would otherwise restore what another set.
+    """
+    if not _is_our_command() or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as null:
+            os.dup2(null.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+def _is_our_command() -> bool:
+    """Return whether this process is one of harp-dac's commands, or a worker of one.
+
+    The main module tells, since a worker inherits it whether it was forked or spawned.
+    """
+    spec = getattr(sys.modules.get("__main__"), "__spec__", None)
+    if spec is not None:
+        return spec.name.startswith("harp_dac.")
+    return bool(sys.argv) and os.path.basename(sys.argv[0]) == "harp-dac"

@@ -1,0 +1,225 @@
+"""This module recognises a file list by its content, and registers a data source for each kind.
+
+The kinds are `list` (plain or CSV), `jsonl` (audiocraft and NeMo), `kaldi` (`wav.scp`) and `shard`
+(a WebDataset tar archive). docs/data.md describes them.
+"""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from harp_dac.data.audio.decoding import extension, segment_name
+from harp_dac.data.audio.shards import index_of, is_tar
+from harp_dac.data.sources.json_lists import OBJECT_LINE, is_document, read_entries
+from harp_dac.data.sources.lines import (
+    is_blank_or_comment,
+    lines_of,
+    parse_seconds,
+    read_names,
+    unpacked,
+)
+from harp_dac.data.sources.manifest import bases_of, manifest_rows
+from harp_dac.data.sources.registered import Label, Row
+from harp_dac.plugins.registry import register_source
+from harp_dac.support.errors import UserError
+from harp_dac.support.text import HEADER_LINES, find_header, unicode_encoding
+
+if TYPE_CHECKING:
+    from harp_dac.data.sources.listing import Finder
+
+_HEAD_BYTES = 4096
+_CONTROL_CHARACTER = re.compile("[\0-\x08\x0e-\x19\x1b-\x1f]")
+# A tenth of random bytes are control characters, and uncompressed audio has even more. A text may
+# hold this fraction of them, or this number if it is short.
+_MAX_CONTROL_FRACTION = 0.05
+_MAX_CONTROLS_IN_SHORT_TEXT = 8
+
+
+def kind_of(path: str, finder: "Finder") -> str | None:
+    """Recognise the kind of a file list.
+
+    Args:
+        path: An existing file.
+        finder: It says which extensions are audio, and where relative paths begin.
+
+    Returns:
+        The name of the data source that reads the file, or None if it is not a list.
+    """
+    if extension(path) in finder.extensions:
+        return None
+    head = _head(path)
+    if is_tar(head):
+        return "shard"
+    text = _as_text(head)
+    if _is_binary(text, finder):
+        return None
+    if is_document(text):
+        return "jsonl"
+    first_lines = [line.strip() for line in islice(lines_of(path), HEADER_LINES)]
+    lines = [line for line in first_lines if not is_blank_or_comment(line)]
+    if lines and OBJECT_LINE.match(lines[0]):
+        return "jsonl"
+    if not lines or find_header(first_lines, {"path"}):  # A header may start with "#".
+        return "list"
+    if any(map(OBJECT_LINE.match, lines)):  # The JSON reader will name the line that is not JSON.
+        return "jsonl"
+    return "kaldi" if _is_kaldi_list(path, lines[0], finder) else "list"
+
+
+def _head(path: str) -> bytes:
+    with unpacked(path) as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _as_text(head: bytes) -> str:
+    return head.decode(unicode_encoding(head), "replace").replace("\ufeff", "").rstrip("\0")
+
+
+def _is_binary(head: str, finder: "Finder") -> bool:
+    """Return whether a file that begins with `head` is not text."""
+    controls = len(_CONTROL_CHARACTER.findall(head))
+    if not controls:
+        return False
+    if controls > max(_MAX_CONTROLS_IN_SHORT_TEXT, _MAX_CONTROL_FRACTION * len(head)):
+        return True
+    # Tags and transcripts bring stray control characters into lists, so a few prove nothing.
+    lines = [line.strip() for line in head.splitlines()]
+    has_row = any(OBJECT_LINE.match(line) or extension(line) in finder.extensions for line in lines)
+    return not (has_row or is_document(head) or find_header(lines, {"path"}))
+
+
+def _is_kaldi_list(path: str, first_line: str, finder: "Finder") -> bool:
+    """Return whether a list's first line is `KEY FILE`, and not a path that holds a space."""
+
+    def exists(name: str) -> bool:
+        return any(os.path.exists(os.path.join(base, name)) for base in _kaldi_bases(path, finder))
+
+    fields = first_line.split(None, 1)
+    if len(fields) == 1 or exists(first_line):
+        return False
+    value = fields[1]
+    is_named_scp = extension(path.removesuffix(".gz")) == ".scp"
+    is_command = value.endswith("|")
+    return is_named_scp or value.startswith("/") or is_command or exists(value)
+
+
+@register_source("list")
+def _plain_or_csv(location: str, finder: "Finder") -> Iterator[Row]:
+    """List the files of a plain or CSV list, and the members of any shards that it names."""
+    checks_rows = finder.rules.checks_list_rows
+    for name, loudness in manifest_rows(location, finder.relative_path, finder.extensions):
+        if not checks_rows or extension(name) in finder.extensions:
+            yield Row(name, loudness)
+        elif not os.path.isfile(name):
+            finder.skip(location, f"the row {os.path.basename(name) or name!r} is no file")
+        elif extension(name) == ".tar":
+            yield from shard(name, finder)
+        else:
+            yield Row(name, loudness)
+
+
+@register_source("shard")
+def shard(location: str, finder: "Finder") -> Iterator[Row]:
+    """List the members of the tar file `location` that `finder` wants, as `location/MEMBER`."""
+    index = index_of(location)
+    if index.damage:
+        finder.skip(location, index.damage)
+    return (Row(f"{location}/{name}") for name in index.names() if finder.is_wanted(name))
+
+
+@register_source("jsonl")
+def _json(location: str, finder: "Finder") -> Iterator[Row]:
+    """List the files and segments of JSON Lines or of a JSON array."""
+    bases = bases_of(location, finder.relative_path)
+    for name, start, end, text in read_entries(location, _as_text(_head(location)), bases):
+        if start > 0 or end < math.inf:
+            name = segment_name(name, start, end)
+        finder.add_label(name, Label(text=text))
+        yield Row(name)
+
+
+@register_source("kaldi")
+def _kaldi(location: str, finder: "Finder") -> Iterator[Row]:
+    """List the recordings of a `wav.scp`, or their utterances if it has `segments` beside it."""
+    refused: dict[str, str] = {}  # the cause, by the recording's key
+
+    def parse(lines: Iterator[str]) -> Iterator[tuple[str, str]]:
+        for line in lines:
+            if is_blank_or_comment(line):
+                continue
+            fields = line.strip().split(None, 1)
+            key = fields[0]
+            if len(fields) == 1:
+                refused[key] = "names no file"
+            elif fields[1].endswith("|"):
+                refused[key] = "is a command, which is never run. List the audio file itself"
+            elif re.search(r"\.ark:\d+$", fields[1]):
+                refused[key] = "lies in a Kaldi archive, which cannot be read"
+            else:
+                yield fields[1], key
+
+    recordings = read_names(location, parse, _kaldi_bases(location, finder))
+    transcripts = _kaldi_transcripts(location) if finder.labels is not None else {}
+
+    def labelled_row(name: str, key: str) -> Row:
+        finder.add_label(name, Label(key, transcripts.get(key)))
+        return Row(name)
+
+    segments = _file_beside(location, "segments")
+    if segments is None:
+        for name, key in recordings:
+            yield labelled_row(name, key)
+    else:
+        names = {key: name for name, key in recordings}
+        for utterance, recording, start, end in _kaldi_segments(segments):
+            if recording in names:
+                yield labelled_row(segment_name(names[recording], start, end), utterance)
+            elif recording not in refused:
+                refused[recording] = f"is missing, though {segments} names it"
+    for key, cause in refused.items():
+        finder.skip(f"{location}: {key}", f"this recording {cause}")
+
+
+def _file_beside(location: str, name: str) -> str | None:
+    """Return the file `name` or `name.gz` in the folder of the list `location`, if it exists."""
+    path = os.path.join(os.path.dirname(location), name)
+    for candidate in (path, f"{path}.gz"):
+        if os.path.isfile(candidate):
+            return candidate
+    return None
+
+
+def _kaldi_transcripts(location: str) -> dict[str, str]:
+    """Return each utterance's transcript by its key, from the file `text` beside the list."""
+    path = _file_beside(location, "text")
+    if path is None:
+        return {}
+    rows = (line.split(None, 1) for line in lines_of(path))
+    return {row[0]: row[1] for row in rows if len(row) == 2}
+
+
+def _kaldi_bases(path: str, finder: "Finder") -> list[str]:
+    """Return the folders to which the paths in the Kaldi list `path` may be relative.
+
+    They are those of `bases_of`, and RECIPE for a list at `RECIPE/data/train/wav.scp`.
+    """
+    recipe = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(path))))
+    return [*bases_of(path, finder.relative_path), recipe]
+
+
+def _kaldi_segments(path: str) -> Iterator[tuple[str, str, float, float]]:
+    """Yield each line's utterance key, recording key, and start and end in seconds."""
+    for number, line in enumerate(lines_of(path), 1):
+        if is_blank_or_comment(line):
+            continue
+        fields = line.split()
+        place = f"{path}: line {number}"
+        if len(fields) not in (4, 5):  # A fifth field is a channel, which is ignored.
+            raise UserError(f"{place} is not 'utterance recording start end'")
+        utterance, recording, start, end = fields[:4]
+        is_open_ended = re.fullmatch(r"-1(\.0*)?", end)
+        end_seconds = math.inf if is_open_ended else parse_seconds(end, place)
+        yield utterance, recording, parse_seconds(start, place), end_seconds
