@@ -57,13 +57,13 @@ __all__ = [
 
 # Our own parts are registered as a user's are. Losses are computed in this order.
 registry.LOSSES.built_in = [
-    "harp_dac.training.losses",
-    "harp_dac.training.adversary",
-    "harp_dac.training.harp_parts",
+    "harp_dac.training.step.losses",
+    "harp_dac.training.step.adversary",
+    "harp_dac.training.step.harp_parts",
     "harp_dac.variants.si_sdr",
 ]
-registry.DISCRIMINATORS.built_in = ["harp_dac.training.adversary"]
-registry.TARGETS.built_in = ["harp_dac.training.harp_parts"]
+registry.DISCRIMINATORS.built_in = ["harp_dac.training.step.adversary"]
+registry.TARGETS.built_in = ["harp_dac.training.step.harp_parts"]
 registry.TRANSFORMS.built_in = ["harp_dac.data.transforms"]
 registry.SOURCES.built_in = ["harp_dac.data.sources.lists"]
 registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights.loading", "harp_dac.variants.bscodec"]

@@ -66,10 +66,9 @@ def main(argv: list[str]) -> None:
 
     # These import torch, so they wait until the arguments have been checked.
     from harp_dac.evaluation.analysis import analyze
-    from harp_dac.evaluation.base import System
-    from harp_dac.evaluation.decodes import load_decodes
     from harp_dac.evaluation.probe import Probe
-    from harp_dac.evaluation.systems import load_checkpoints
+    from harp_dac.evaluation.systems.base import System
+    from harp_dac.evaluation.systems.loading import load_checkpoints, load_decodes
     from harp_dac.report.formats import as_text
     from harp_dac.report.page import write_report
     from harp_dac.report.tables import harmonics, increment_spectra

@@ -130,9 +130,9 @@ def _parser() -> Parser:
 
 
 def _time_steps(args: Namespace) -> _Results:
-    from harp_dac.benchmark.arms import Workload
-    from harp_dac.benchmark.steps import compare_steps
     from harp_dac.support.devices import choose_device
+    from harp_dac.tools.benchmark.arms import Workload
+    from harp_dac.tools.benchmark.steps import compare_steps
 
     device = choose_device(args.device).type
     duration = args.duration or (1.0 if device == "cuda" else 0.25)
@@ -146,14 +146,14 @@ def _time_steps(args: Namespace) -> _Results:
 
 
 def _count(args: Namespace) -> _Results:
-    from harp_dac.benchmark.arms import Workload
-    from harp_dac.benchmark.counts import _count_coding, count_steps
+    from harp_dac.tools.benchmark.arms import Workload
+    from harp_dac.tools.benchmark.counts import count_coding, count_steps
 
     duration = args.duration or 1.0
     load = Workload(
         args.size, args.batch_size, duration, args.groups, "meta", args.precision, args.compile
     )
-    results = count_steps(args.arms, load, args.rounds) | _count_coding(args.size)
+    results = count_steps(args.arms, load, args.rounds) | count_coding(args.size)
     _print_ratios(results)
     return results
 
@@ -161,7 +161,7 @@ def _count(args: Namespace) -> _Results:
 def _time_loaders(args: Namespace) -> _Results:
     import torch
 
-    from harp_dac.benchmark.loading import compare_loaders
+    from harp_dac.tools.benchmark.loading import compare_loaders
 
     torch.set_num_threads(1)  # as in a loader process
     results = compare_loaders(args.loader, args.duration or 1.0)
@@ -170,9 +170,9 @@ def _time_loaders(args: Namespace) -> _Results:
 
 
 def _time_coding(args: Namespace) -> _Results:
-    from harp_dac.benchmark._inference import compare_inference, summary
-    from harp_dac.benchmark.coding import compare_coding
     from harp_dac.support.devices import choose_device
+    from harp_dac.tools.benchmark.coding import compare_coding
+    from harp_dac.tools.benchmark.inference import compare_inference, summary
 
     device = choose_device(args.device).type
     commands = {} if args.coding is True else compare_coding(args.coding, args.size, device)

@@ -7,14 +7,14 @@ from harp_dac.training.command import on_every_process
 
 if TYPE_CHECKING:
     from harp_dac.config.resolve import Config
-    from harp_dac.training.world import World
+    from harp_dac.training.distributed.world import World
 
 
 def main(argv: list[str]) -> int:
     """Check the run that the trainer's arguments `argv` describe, and return the exit status."""
 
     def work(config: "Config", world: "World") -> None:
-        from harp_dac.checking.run import check  # late, so that --help needs no torch
+        from harp_dac.tools.checking.run import check  # late, so that --help needs no torch
 
         check(config, world)
 

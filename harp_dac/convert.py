@@ -121,7 +121,7 @@ def _export(args: Namespace) -> None:
     from harp_dac.coding.weights.loading import find_weights, read_weights
     from harp_dac.coding.weights.onnx import write_onnx
     from harp_dac.support.outputs import write_text
-    from harp_dac.training.card import model_card
+    from harp_dac.training.run.card import model_card
 
     weights = read_weights(find_weights(args.source))
     card = model_card(weights, args.transformers, args.onnx)

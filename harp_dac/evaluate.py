@@ -76,12 +76,12 @@ def main(argv: list[str]) -> None:
         raise UserError("--asr_language needs a model: add --asr openai/whisper-small")
 
     # These import torch, so they wait until the arguments have been checked.
-    from harp_dac.evaluation.asr import Recogniser
-    from harp_dac.evaluation.kad import load_embedding
-    from harp_dac.evaluation.opus import Opus
+    from harp_dac.evaluation.metrics.asr import Recogniser
+    from harp_dac.evaluation.metrics.kad import load_embedding
     from harp_dac.evaluation.run import evaluate
-    from harp_dac.evaluation.systems import load_systems
-    from harp_dac.report.answer import _method_notes, main_table, verdicts
+    from harp_dac.evaluation.systems.loading import load_systems
+    from harp_dac.evaluation.systems.opus import Opus
+    from harp_dac.report.answer import main_table, method_notes, verdicts
     from harp_dac.report.formats import as_text
     from harp_dac.report.page import write_report
 
@@ -114,7 +114,7 @@ def main(argv: list[str]) -> None:
         command=parser.command(argv),
         recogniser=recogniser,
     )
-    print(as_text(main_table(summary)), *_method_notes(summary), *verdicts(summary), sep="\n")
+    print(as_text(main_table(summary)), *method_notes(summary), *verdicts(summary), sep="\n")
     if summary["problems"]:
         print(f"{len(summary['problems'])} problems are listed in {args.output / 'problems.csv'}")
     print(f"Report: {write_report(args.output)}")

@@ -78,8 +78,8 @@ def main(argv: list[str]) -> None:
 
 
 def _prepare(args: Namespace) -> None:
-    from harp_dac.evaluation.systems import load_systems
-    from harp_dac.listening.stimuli import prepare_test
+    from harp_dac.evaluation.systems.loading import load_systems
+    from harp_dac.tools.listening.stimuli import prepare_test
 
     systems = load_systems(args.weights, args.estimate, args.tiers, args.device)
     config = prepare_test(
@@ -96,11 +96,11 @@ def _prepare(args: Namespace) -> None:
 
 
 def _score(args: Namespace) -> None:
-    from harp_dac.listening.ratings import read_ratings
-    from harp_dac.listening.results import score_test
     from harp_dac.report.formats import as_text
     from harp_dac.report.page import write_report
     from harp_dac.report.tables import listening, listening_pairs
+    from harp_dac.tools.listening.ratings import read_ratings
+    from harp_dac.tools.listening.results import score_test
 
     results = score_test(read_ratings(args.ratings), args.output, screen=not args.no_screening)
     for listener in results["excluded"]:

@@ -8,7 +8,7 @@ from harp_dac.support.processes import keep_freed_memory
 from harp_dac.training.command import on_every_process
 
 if TYPE_CHECKING:
-    from harp_dac.training.world import World
+    from harp_dac.training.distributed.world import World
 
 
 def main(argv: list[str]) -> int:

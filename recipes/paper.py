@@ -76,9 +76,9 @@ def main(argv: list[str]) -> None:
 
     from harp_dac.coding.weights.loading import trained_steps
     from harp_dac.config.resolve import load_config
-    from harp_dac.evaluation.asr import Recogniser
-    from harp_dac.evaluation.kad import load_embedding
-    from harp_dac.evaluation.perceptual import check_installed
+    from harp_dac.evaluation.metrics.asr import Recogniser
+    from harp_dac.evaluation.metrics.kad import load_embedding
+    from harp_dac.evaluation.metrics.perceptual import check_installed
 
     # A misspelt flag or a missing package or model fails now, not after weeks of training.
     load_config(trainer_flags)

@@ -5,8 +5,8 @@ Run it again to continue: whatever is finished is kept.
 
 from harp_dac.config.arguments import Parser, at_least, user_path
 from harp_dac.config.files import find_config
-from harp_dac.study.design import _DEFAULT_ARMS, ARMS, Design
 from harp_dac.support.errors import UserError, run_command
+from harp_dac.tools.study.design import ARMS, DEFAULT_ARMS, Design
 
 
 def main(argv: list[str]) -> None:
@@ -38,10 +38,10 @@ def main(argv: list[str]) -> None:
         "--arms",
         nargs="+",
         choices=ARMS,
-        default=_DEFAULT_ARMS,
+        default=DEFAULT_ARMS,
         metavar="ARM",
-        help=f"The recipes to compare (default: {', '.join(_DEFAULT_ARMS)}). The others are "
-        + ", ".join(arm for arm in ARMS if arm not in _DEFAULT_ARMS),
+        help=f"The recipes to compare (default: {', '.join(DEFAULT_ARMS)}). The others are "
+        + ", ".join(arm for arm in ARMS if arm not in DEFAULT_ARMS),
     )
     add(
         "--seeds",
@@ -110,7 +110,7 @@ def main(argv: list[str]) -> None:
         args.model_domain,
     )
 
-    from harp_dac.study.runner import Study
+    from harp_dac.tools.study.runner import Study
 
     Study(design, args.output).run(args.jobs)
 

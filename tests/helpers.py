@@ -11,10 +11,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from harp_dac.config.resolve import load_config
 from harp_dac.training import loop
+from harp_dac.training.distributed.world import World
 from harp_dac.training.session import train
-from harp_dac.training.state import TrainState
-from harp_dac.training.step import train_step
-from harp_dac.training.world import World
+from harp_dac.training.step.state import TrainState
+from harp_dac.training.step.update import train_step
 
 ROOT = Path(__file__).parents[1]
 CPU = World(torch.device("cpu"))

@@ -18,9 +18,9 @@ from helpers import (
 )
 
 from harp_dac import GroupQuantizer, HarpLoss, StageGroups
-from harp_dac.benchmark.reference import ReferenceTrainer, algorithm_1
 from harp_dac.method.draws import RandomChoices
-from harp_dac.training.state import TrainState
+from harp_dac.tools.benchmark.reference import ReferenceTrainer, literal_algorithm_1
+from harp_dac.training.step.state import TrainState
 
 MIXES = [[1] * 4, [2] * 4, [3] * 4, [4] * 4, [2, 4, 1, 3]]
 ALL_LOSSES = {"lambdas.stft/loss": 1, "lambdas.waveform/loss": 2, "lambdas.band/loss": 400}
@@ -53,7 +53,7 @@ def test_losses_and_gradients_equal_algorithm_1(sizes, mix, backward_scale):
 
     expected = 0
     for example, n in zip(x[:, None], mix, strict=True):
-        out = algorithm_1(
+        out = literal_algorithm_1(
             model, example, n, harp.groups.sizes, harp.bands.centres, harp.bands.widths
         )
         vq = 0.25 * out["vq/commitment_loss"] + out["vq/codebook_loss"]

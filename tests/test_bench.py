@@ -11,13 +11,13 @@ import torch
 from helpers import run
 
 from harp_dac import bench
-from harp_dac.benchmark import _inference, meters, steps
-from harp_dac.benchmark.arms import Workload, typical_draws
-from harp_dac.benchmark.counts import _count_coding, count_step, count_steps
-from harp_dac.benchmark.meters import count_work
-from harp_dac.benchmark.traffic import Traffic, counting
 from harp_dac.kernels.precision import in_precision
 from harp_dac.kernels.snake.choice import apply_snake
+from harp_dac.tools.benchmark import inference, meters, steps
+from harp_dac.tools.benchmark.arms import Workload, typical_draws
+from harp_dac.tools.benchmark.counts import count_coding, count_step, count_steps
+from harp_dac.tools.benchmark.meters import count_work
+from harp_dac.tools.benchmark.traffic import Traffic, counting
 
 
 def test_timed_steps_have_the_papers_mean_dropout():
@@ -85,11 +85,11 @@ def test_coding_is_compared_by_the_fastest_round_and_against_the_models_results(
             now[0] += next(costs)
             return signal * (1 + error)
 
-        return _inference._Arm(call, call)
+        return inference._Arm(call, call)
 
-    monkeypatch.setattr(_inference, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(inference, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     arms = {"model": arm([6, 12, 8, 10], 0), "other": arm([3, 5, 2, 4], 1e-3)}
-    other = _inference._measure(arms, np.array([[0.0, 1, 2, 3]]), hop=1, rounds=2)["other"]
+    other = inference._measure(arms, np.array([[0.0, 1, 2, 3]]), hop=1, rounds=2)["other"]
     assert (other["encode_speed_ratio"], other["decode_speed_ratio"]) == (3, 2.5)
     assert other["equal_codes"] == 0.25 and other["agreement_db"] == pytest.approx(60)
 
@@ -141,7 +141,7 @@ def test_the_fused_snake_passes_over_its_signal_twice_forward_and_three_times_ba
 
 @pytest.mark.slow
 def test_coding_at_the_papers_size_moves_fewer_bytes_than_the_stock_model():
-    found = _count_coding("paper")
+    found = count_coding("paper")
     for action in ("encode", "decode"):
         assert found[action]["bytes_ratio"] < 1
         assert found[action]["host_to_device_copies"] == 1

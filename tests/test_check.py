@@ -9,16 +9,16 @@ import pytest
 import torch
 from helpers import CPU, ON_TWO, flags, noise, run, tiny_config, tiny_state, train_here
 
-from harp_dac.checking import machine, pace
-from harp_dac.checking.collection import collection as describe_collection
-from harp_dac.checking.gradients import gradients
-from harp_dac.checking.run import check
 from harp_dac.kernels.snake import eager
 from harp_dac.support import devices
 from harp_dac.support.errors import UserError
+from harp_dac.tools.checking import machine, pace
+from harp_dac.tools.checking.collection import collection as describe_collection
+from harp_dac.tools.checking.gradients import gradients
+from harp_dac.tools.checking.run import check
 from harp_dac.training.collection import list_data
-from harp_dac.training.memory import step_advice
-from harp_dac.training.world import World
+from harp_dac.training.distributed.world import World
+from harp_dac.training.run.guards import step_advice
 
 
 def files_in(folder):

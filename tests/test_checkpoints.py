@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 
-from harp_dac.training import checkpoints
+from harp_dac.training.run import checkpoints
 
 NAMES = ["dac/weights.pth", "dac/optimizer.pth", "harp/state.pth"]
 

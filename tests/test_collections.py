@@ -29,7 +29,7 @@ from harp_dac.data.sources.filelist import FileList
 from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
-from harp_dac.training.state import Progress
+from harp_dac.training.step.state import Progress
 
 # This is three seconds at 8 kHz. As 16-bit PCM, each sample's value is its own index.
 RAMP = np.arange(24000) / 2**15

@@ -8,9 +8,9 @@ from helpers import tiny_dac
 from speech import noise, write
 
 from harp_dac import analyze
-from harp_dac.evaluation.metrics import BANDS
-from harp_dac.evaluation.references import Reference
-from harp_dac.evaluation.systems import load_checkpoints
+from harp_dac.evaluation.metrics.signal import BANDS
+from harp_dac.evaluation.systems.loading import load_checkpoints
+from harp_dac.evaluation.systems.references import Reference
 from harp_dac.support.errors import UserError
 
 RATE = 32000

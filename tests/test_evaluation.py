@@ -13,16 +13,17 @@ import pytest
 import soundfile
 import torch
 import transformers
+from harp_dac.evaluation.kad import load_clap
 from helpers import checkpoint_tensors, run, tiny_dac, train_here
 from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
 from harp_dac import analyze, evaluate
-from harp_dac.evaluation import scoring
-from harp_dac.evaluation.kad import Embedding, load_clap
-from harp_dac.evaluation.references import Reference
+from harp_dac.evaluation.metrics.kad import Embedding
+from harp_dac.evaluation.results import scoring
 from harp_dac.evaluation.run import evaluate as run_evaluation
-from harp_dac.evaluation.systems import load_systems
+from harp_dac.evaluation.systems.loading import load_systems
+from harp_dac.evaluation.systems.references import Reference
 from harp_dac.support.errors import UserError
 
 HOSTILE = "=<img src=x onerror=alert(1)> $a_{$"

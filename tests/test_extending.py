@@ -37,8 +37,8 @@ from harp_dac.train import main
 from harp_dac.training.collection import list_data
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.session import train
-from harp_dac.training.state import TrainState
-from harp_dac.training.tally import LossAccumulator
+from harp_dac.training.step.accumulator import LossAccumulator
+from harp_dac.training.step.state import TrainState
 
 pytestmark = pytest.mark.usefixtures("own_code")
 PAGE = (ROOT / "docs/extending.md").read_text()

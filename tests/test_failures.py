@@ -15,14 +15,15 @@ from hypothesis import strategies as st
 from speech import RATE, SENTENCES, noise, spoken, write
 
 from harp_dac import evaluate as command
-from harp_dac.evaluation import _stored, perceptual, scoring
-from harp_dac.evaluation._worker import Worker
-from harp_dac.evaluation.base import System
-from harp_dac.evaluation.kad import Embedding
-from harp_dac.evaluation.references import Reference
+from harp_dac.evaluation.metrics import perceptual
+from harp_dac.evaluation.metrics.kad import Embedding
+from harp_dac.evaluation.metrics.worker import Worker
+from harp_dac.evaluation.results import scoring, stored
+from harp_dac.evaluation.results.summary import Results
 from harp_dac.evaluation.run import evaluate
-from harp_dac.evaluation.summary import Results
-from harp_dac.evaluation.systems import load_systems
+from harp_dac.evaluation.systems.base import System
+from harp_dac.evaluation.systems.loading import load_systems
+from harp_dac.evaluation.systems.references import Reference
 from harp_dac.report.tables import METRICS
 
 
@@ -82,7 +83,9 @@ def measure(tmp_path_factory):
         samples = spoken(text)[: RATE + 4000]
         path = write(folder / f"{number}.wav", samples + 1e-4 * noise(len(samples), 9))
         references.append(Reference(path, f"{number}.wav"))
-    chosen = scoring.Settings(RATE, tuple(perceptual.METRICS), Embedding("levels", levels))
+    chosen = scoring.Settings(
+        RATE, tuple(perceptual.PERCEPTUAL_METRICS), Embedding("levels", levels)
+    )
 
     def measure(working, damaged, index):
         results = Results([working, damaged], references)
@@ -211,7 +214,7 @@ def test_a_crash_in_native_code_costs_one_score_and_is_not_cached(here, monkeypa
         "    return 4.0\n"
     )
     monkeypatch.syspath_prepend(here)
-    monkeypatch.setitem(perceptual.METRICS, "pesq", __import__("fragile").metric)
+    monkeypatch.setitem(perceptual.PERCEPTUAL_METRICS, "pesq", __import__("fragile").metric)
     harmless = 0.1 * noise(RATE)
     fatal = 9 * noise(RATE)
     pairs = {"a": (harmless, fatal), "b": (fatal, fatal), "c": (harmless, harmless)}
@@ -238,7 +241,7 @@ def test_the_worker_passes_on_an_error_and_goes_on():
 def test_a_score_cached_under_older_rules_is_computed_again(here, monkeypatch):
     write(here / "ref/a.wav", 0.1 * noise(RATE))
     with monkeypatch.context() as patch:
-        patch.setattr(_stored, "_RULES", 2)
+        patch.setattr(stored, "_RULES", 2)
         evaluate("ref", [Changed("x", lambda x: x)], "out", (), examples=0)
     summary = evaluate("ref", [Changed("x", lambda x: 0 * x)], "out", (), examples=0)
     assert means(summary, "si_sdr") == [-120]

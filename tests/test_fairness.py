@@ -13,8 +13,8 @@ from helpers import tiny_dac
 from scipy import signal, stats
 
 from harp_dac import analyze, evaluate, listen
-from harp_dac.evaluation.opus import Opus
-from harp_dac.evaluation.references import Reference
+from harp_dac.evaluation.systems.opus import Opus
+from harp_dac.evaluation.systems.references import Reference
 from harp_dac.report.formats import Cell, Table, as_latex, as_markdown
 from harp_dac.support.errors import UserError
 

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from harp_dac.config.resolve import load_config
-from harp_dac.training.health import new_warnings
+from harp_dac.training.run.health import new_warnings
 
 TRANSFORM = {"init": "transform", "init_clips": 4, "DAC.encoder_dim": 4, "DAC.decoder_dim": 32}
 HEALTHY = {

@@ -22,7 +22,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harp_dac.__main__ import main as harp_dac
-from harp_dac.benchmark.meters import count_work
 from harp_dac.coding.weights.loading import build_codec
 from harp_dac.config.checks import check_model
 from harp_dac.init.start import start_as_filterbank
@@ -30,8 +29,9 @@ from harp_dac.init.transform import narrowest
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import si_sdr
 from harp_dac.support.errors import UserError
-from harp_dac.training._inner import FixedFilterbanks
-from harp_dac.training.step import train_step
+from harp_dac.tools.benchmark.meters import count_work
+from harp_dac.training.step.inner import FixedFilterbanks
+from harp_dac.training.step.update import train_step
 
 STRIDES = {"DAC.encoder_rates": [2, 4, 8], "DAC.decoder_rates": [8, 4, 2]}
 INNER = STRIDES | {"DAC.encoder_dim": 4, "DAC.decoder_dim": 32, "init": "filterbank"}

@@ -5,8 +5,8 @@ import torch
 from helpers import CPU, noise, tiny_state
 
 from harp_dac.init.start import start_as_transform
-from harp_dac.training.step import train_step
-from harp_dac.training.validation import Totals
+from harp_dac.training.run.validation import Totals
+from harp_dac.training.step.update import train_step
 from harp_dac.variants.leakage import Leakage
 
 pytestmark = pytest.mark.slow

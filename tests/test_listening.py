@@ -11,9 +11,9 @@ import yaml
 from helpers import tiny_dac
 
 from harp_dac import listen
-from harp_dac.listening.ratings import read_ratings
-from harp_dac.listening.results import screen_listeners
 from harp_dac.support.errors import UserError
+from harp_dac.tools.listening.ratings import read_ratings
+from harp_dac.tools.listening.results import screen_listeners
 
 HEADER = "session_test_id,age,session_uuid,trial_id,rating_stimulus,rating_score,"
 HEADER += "rating_time,rating_comment\n"

@@ -23,14 +23,14 @@ from torchmetrics.functional.audio import scale_invariant_signal_distortion_rati
 from harp_dac import StageGroups
 from harp_dac.coding.codec import ChunkedCodec, ModelCodec
 from harp_dac.data.audio.streams import Stacked, windows
-from harp_dac.evaluation import perceptual
 from harp_dac.evaluation.analysis import measure_increments
-from harp_dac.evaluation.kad import kad
-from harp_dac.evaluation.metrics import BANDS, CONTEXT, SignalScores, suspected_offset
+from harp_dac.evaluation.metrics import perceptual
+from harp_dac.evaluation.metrics.kad import kad
+from harp_dac.evaluation.metrics.signal import BANDS, CONTEXT, SignalScores, suspected_offset
 from harp_dac.evaluation.probe import Probe
-from harp_dac.evaluation.references import Reference
-from harp_dac.evaluation.statistics import describe
-from harp_dac.evaluation.systems import Checkpoint
+from harp_dac.evaluation.results.statistics import describe
+from harp_dac.evaluation.systems.checkpoint import Checkpoint
+from harp_dac.evaluation.systems.references import Reference
 from harp_dac.method.measures import si_sdr, usage_and_entropy
 
 RATE = 44100
@@ -94,7 +94,7 @@ def test_band_snrs_of_known_errors():
 def test_silence_is_undefined_as_a_reference_and_worst_as_an_estimate():
     assert math.isnan(scores(0 * tones(), tones())["si_sdr"])
     assert scores(tones(), 0 * tones())["si_sdr"] == -120
-    for name in perceptual.METRICS:
+    for name in perceptual.PERCEPTUAL_METRICS:
         assert math.isnan(perceptual.score(name, 0 * tones(), tones(), RATE))
         assert math.isnan(perceptual.score(name, white(300), white(300), RATE))
     assert math.isnan(perceptual.score("stoi", white(12000), white(12000), RATE))

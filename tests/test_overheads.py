@@ -10,10 +10,11 @@ from helpers import CPU, logged_values, noise, tiny_state, train_here
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from harp_dac.support import cores
-from harp_dac.training import buckets, datasets, loop
-from harp_dac.training.reporting import Log
-from harp_dac.training.step import train_step
-from harp_dac.training.world import World, cause_of
+from harp_dac.training import datasets, loop
+from harp_dac.training.distributed import buckets
+from harp_dac.training.distributed.world import World, cause_of
+from harp_dac.training.run.reporting import Log
+from harp_dac.training.step.update import train_step
 
 
 class Clock:
@@ -95,7 +96,7 @@ def test_steps_go_on_while_the_logs_disk_hangs(collection, tmp_path, monkeypatch
 
     monkeypatch.setattr(RecordWriter, "write", needing_the_disk(RecordWriter.write))
     monkeypatch.setattr(Log, "_write", needing_the_disk(Log._write))
-    monkeypatch.setattr("harp_dac.training.reporting._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("harp_dac.training.run.reporting._SECONDS_BETWEEN_LINES", 0)
     monkeypatch.setattr(loop, "train_step", step_that_switches_the_disk)
     keys = {"lambdas": {"waveform/loss": 1}, "num_iters": n_steps, "valid_freq": 99, "log_freq": 1}
     train_here(keys=keys, data=collection, save_path=tmp_path)

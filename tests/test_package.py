@@ -14,21 +14,28 @@ import harp_dac
 from harp_dac.__main__ import COMMANDS, main
 from harp_dac.support.errors import UserError
 
-# A part may import those on earlier lines.
-LAYERS = [
+# A folder or a top-level module may import those on earlier lines.
+PLUG_IN = [
     "support kernels",
-    "method",
+    "kernels.snake",
+    "kernels.training",
+    "kernels.inference method",
     "protocols",
     "plugins",
     "variants",
     "harp_loss",
-    "init data report",
-    "coding",
-    "config",
-    "training evaluation",
-    "listening study",
-    "benchmark",
-    "checking",
+]
+TOOLKIT = [
+    "init report data.audio",
+    "data.sources",
+    "data coding.weights coding.formats",
+    "coding config",
+    "coding.corpus evaluation.metrics training.distributed",
+    "evaluation.systems training.step",
+    "evaluation.results training.run",
+    "evaluation training",
+    "tools.benchmark tools.listening tools.study",
+    "tools.checking tools",
     "_compat",
     " ".join([*COMMANDS, "__main__", "__init__"]),
 ]
@@ -60,14 +67,39 @@ def test_an_ascii_terminal_and_a_full_disk_give_one_clear_line():
     assert (done.stdout, done.stderr) == (b"caf\\xe9\n", b"error: out: No space left on device\n")
 
 
-def test_imports_point_one_way():
-    level = {part: index for index, line in enumerate(LAYERS) for part in line.split()}
+def part_of(path):
+    """The folder of a source file, or its own name if it lies at the top."""
+    *folders, name = path.relative_to(ROOT / "harp_dac").with_suffix("").parts
+    return ".".join(folders) or name
+
+
+def file_of(module):
+    path = ROOT.joinpath(*module.split("."))
+    return path / "__init__.py" if (path / "__init__.py").exists() else path.with_suffix(".py")
+
+
+def test_imports_point_one_way_even_for_annotations():
+    level = {part: index for index, line in enumerate(PLUG_IN + TOOLKIT) for part in line.split()}
     for path in (ROOT / "harp_dac").rglob("*.py"):
-        part = path.relative_to(ROOT / "harp_dac").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("harp_dac."):
-                used = node.module.split(".")[1]
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("harp_dac"):
+                source = file_of(node.module)
+                assert source.exists(), f"{path} imports {node.module} by an old path"
+                used, part = part_of(source), part_of(path)
                 assert used == part or level[used] < level[part], (path, used)
+
+
+def test_an_underscore_means_that_a_name_is_used_in_one_file():
+    for path in [*ROOT.glob("harp_dac/**/*.py"), *ROOT.glob("recipes/*.py")]:
+        assert not re.match("_[a-z]", path.name)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("harp_dac"):
+                assert not any(re.match("_[^_]", alias.name) for alias in node.names), path
+
+
+def test_no_folder_holds_more_than_a_dozen_modules():
+    for package in ROOT.glob("harp_dac/**/__init__.py"):
+        assert len(list(package.parent.glob("[!_]*.py"))) <= 12, package.parent
 
 
 def test_using_the_loss_loads_nothing_of_the_toolkit():
@@ -80,7 +112,7 @@ def test_using_the_loss_loads_nothing_of_the_toolkit():
         "print(*(name.split('.')[1] for name in sys.modules if name.startswith('harp_dac.')))"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    plug_in = " ".join(LAYERS[: LAYERS.index("harp_loss") + 1]).split()
+    plug_in = {part.partition(".")[0] for part in " ".join(PLUG_IN).split()}
     assert set(done.stdout.split()) == {*plug_in, "_compat"}, done.stderr
 
 

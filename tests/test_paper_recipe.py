@@ -99,8 +99,8 @@ def test_the_paper_recipe_on_the_real_layouts(tmp_path, commands):
 
     # The models are passed on. They are not loaded here, since other tests do that.
     with (
-        mock.patch("harp_dac.evaluation.kad.load_embedding"),
-        mock.patch("harp_dac.evaluation.asr.Recogniser"),
+        mock.patch("harp_dac.evaluation.metrics.kad.load_embedding"),
+        mock.patch("harp_dac.evaluation.metrics.asr.Recogniser"),
         mock.patch("subprocess.run", return_value=mock.Mock(returncode=0)) as run,
     ):
         paper(*words, "--kad", "a/b", "--asr", "c/d", "--asr_language", "en", "--mushra", "next")

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from harp_dac.checking.gradients import gradients
 from harp_dac.kernels.precision import in_precision
+from harp_dac.tools.checking.gradients import gradients
 
 
 class BackwardConvolutions(TorchDispatchMode):

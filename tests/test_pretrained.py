@@ -17,15 +17,14 @@ from scipy.spatial.distance import cdist, pdist
 from speech import RATE, SENTENCES, from_hub, noise, spoken, write
 
 from harp_dac import evaluate as command
-from harp_dac.evaluation import _mmd, asr
-from harp_dac.evaluation._words import compare_words, word_error_rates
-from harp_dac.evaluation.asr import Passage, Recogniser
-from harp_dac.evaluation.kad import Embedding, load_embedding
-from harp_dac.evaluation.opus import Opus
-from harp_dac.evaluation.references import find_references
+from harp_dac.evaluation.metrics import asr, kad
+from harp_dac.evaluation.metrics.asr import Passage, Recogniser, compare_words, word_error_rates
+from harp_dac.evaluation.metrics.kad import Embedding, load_embedding
+from harp_dac.evaluation.results.statistics import describe
 from harp_dac.evaluation.run import evaluate
-from harp_dac.evaluation.statistics import describe
-from harp_dac.evaluation.systems import load_systems
+from harp_dac.evaluation.systems.loading import load_systems
+from harp_dac.evaluation.systems.opus import Opus
+from harp_dac.evaluation.systems.references import find_references
 from harp_dac.report.page import write_report
 from harp_dac.support.errors import UserError
 
@@ -125,8 +124,8 @@ def test_kads_values_by_file_are_the_jackknifes(counts, seed):
         return 100 * (mean_kernel(pdist(a)) + mean_kernel(pdist(b)) - 2 * mean_kernel(cdist(a, b)))
 
     without = np.array([distance(n) for n in range(len(counts))])
-    with mock.patch.object(_mmd, "_BLOCK", 5):
-        value, by_file = _mmd.kad_by_file(_mmd.EmbeddingSet(x), _mmd.EmbeddingSet(y), "reference")
+    with mock.patch.object(kad, "_BLOCK", 5):
+        value, by_file = kad.kad_by_file(kad.EmbeddingSet(x), kad.EmbeddingSet(y), "reference")
     assert value == pytest.approx(distance()) == by_file.mean()
     error = math.sqrt((len(counts) - 1) * without.var())
     assert by_file.std(ddof=1) / math.sqrt(len(counts)) == pytest.approx(error)

@@ -12,9 +12,9 @@ import yaml
 from helpers import ROOT, TINY, flags, tiny_dac
 
 from harp_dac.config.resolve import load_config
-from harp_dac.study.design import ARMS, OWN_KEYS
-from harp_dac.study.figure import order_figure
 from harp_dac.support.errors import UserError
+from harp_dac.tools.study.design import ARMS, OWN_KEYS
+from harp_dac.tools.study.figure import order_figure
 
 
 def recipe(name, *words):

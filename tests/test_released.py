@@ -204,6 +204,7 @@ def test_its_tokens_open_and_decode_as_they_did(released, name):
 
 def test_a_subclass_that_overrides_the_released_meet_is_still_called(collection, tmp_path):
     from harp_dac.evaluation.estimates import Estimates
+
     from harp_dac.evaluation.run import evaluate as score
 
     met = []

@@ -18,13 +18,13 @@ from helpers import (
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from harp_dac.benchmark.meters import count_work
-from harp_dac.benchmark.reference import ReferenceTrainer
 from harp_dac.method import band_loss
 from harp_dac.method.draws import RandomChoices
-from harp_dac.training.state import TrainState
-from harp_dac.training.step import train_step
-from harp_dac.training.world import World
+from harp_dac.tools.benchmark.meters import count_work
+from harp_dac.tools.benchmark.reference import ReferenceTrainer
+from harp_dac.training.distributed.world import World
+from harp_dac.training.step.state import TrainState
+from harp_dac.training.step.update import train_step
 
 RECIPES = [
     "dac44k",

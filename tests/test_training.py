@@ -29,10 +29,11 @@ from harp_dac import StageGroups
 from harp_dac.coding.weights.loading import read_weights
 from harp_dac.config.resolve import load_config
 from harp_dac.support.errors import UserError
-from harp_dac.training import checkpoints, datasets, loop, session
-from harp_dac.training.roundtrip import stock_roundtrip
-from harp_dac.training.validation import Totals
-from harp_dac.training.world import World
+from harp_dac.training import datasets, loop, session
+from harp_dac.training.distributed.world import World
+from harp_dac.training.run import checkpoints
+from harp_dac.training.run.roundtrip import stock_roundtrip
+from harp_dac.training.run.validation import Totals
 
 BUSY = {
     "GroupQuantizer.seed_step": 1,

@@ -15,11 +15,11 @@ from helpers import (
     train_here,
 )
 
-from harp_dac.benchmark.meters import count_work
 from harp_dac.coding.weights.loading import read_weights
 from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.support.errors import UserError
-from harp_dac.training.step import train_step
+from harp_dac.tools.benchmark.meters import count_work
+from harp_dac.training.step.update import train_step
 
 PARTS = ("encoder", "quantizer", "decoder")
 

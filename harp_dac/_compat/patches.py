@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from harp_dac.evaluation.estimates import Estimates
-    from harp_dac.evaluation.references import Reference
+    from harp_dac.evaluation.systems.estimates import Estimates
+    from harp_dac.evaluation.systems.references import Reference
     from harp_dac.plugins.registry import Part, Registry
 
 
@@ -41,6 +41,6 @@ def call_meet(estimates: type[Estimates]) -> None:
 
     def on_subclass(subclass: type[Estimates], **kwargs: object) -> None:
         super(estimates, subclass).__init_subclass__(**kwargs)
-        subclass._pair_with = pair_with  # type: ignore[method-assign]
+        subclass.pair_with = pair_with  # type: ignore[method-assign]
 
     estimates.__init_subclass__ = classmethod(on_subclass)  # type: ignore[assignment, method-assign]

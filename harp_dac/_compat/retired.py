@@ -8,12 +8,12 @@ from torch import Tensor
 
 from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS
 from harp_dac.data.sources.manifest import manifest_rows
-from harp_dac.evaluation.kad import Embedding, _load
-from harp_dac.evaluation.systems import Checkpoint
+from harp_dac.evaluation.metrics.kad import Embedding, load_one_of
+from harp_dac.evaluation.systems.checkpoint import Checkpoint
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.report.schema import LearnedCentre
-from harp_dac.training.optimizer import Optimizer
+from harp_dac.training.step.optimizer import Optimizer
 
 Result = dict[str, Any]
 """Any part of a result file, which `report.schema` now types."""
@@ -47,7 +47,7 @@ def learned_centres(system: Checkpoint) -> list[LearnedCentre] | None:
 
 def load_clap(source: str, device: str = "auto") -> Embedding:
     """Do as `kad.load_embedding`, but refuse any model that is not a CLAP."""
-    return _load(source, device, "a CLAP model", ["clap"])
+    return load_one_of(source, device, "a CLAP model", ["clap"])
 
 
 def tell(self: Callbacks, event: str, *arguments: object) -> None:

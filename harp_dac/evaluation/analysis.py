@@ -11,18 +11,19 @@ import numpy as np
 
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.streams import Stacked, windows
-from harp_dac.evaluation.base import System
-from harp_dac.evaluation.estimates import references_for
-from harp_dac.evaluation.examples import write_examples
-from harp_dac.evaluation.metrics import CONTEXT
-from harp_dac.evaluation.order import IncrementSpectra
+from harp_dac.evaluation.metrics.order import IncrementSpectra
+from harp_dac.evaluation.metrics.signal import CONTEXT
 from harp_dac.evaluation.probe import Probe
-from harp_dac.evaluation.references import Reference
+from harp_dac.evaluation.results.examples import write_examples
+from harp_dac.evaluation.results.scoring import segment_size
+from harp_dac.evaluation.results.statistics import describe
 from harp_dac.evaluation.run import origin
-from harp_dac.evaluation.scoring import segment_size
-from harp_dac.evaluation.statistics import describe
-from harp_dac.evaluation.systems import DEFAULT_RATE, Checkpoint
-from harp_dac.report.schema import AnalysedSystem, Analysis, Increment, Unit
+from harp_dac.evaluation.systems.base import System
+from harp_dac.evaluation.systems.checkpoint import Checkpoint
+from harp_dac.evaluation.systems.estimates import references_for
+from harp_dac.evaluation.systems.loading import DEFAULT_RATE
+from harp_dac.evaluation.systems.references import Reference
+from harp_dac.report.schema import AnalysedSystem, Analysis, IncrementMeasures, Unit
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Problems, progress_bar, write_json
 
@@ -66,7 +67,7 @@ def analyze(
     if len({system.name for system in systems}) < len(systems):
         raise UserError("two systems have the same name. Name them as NAME=PATH.")
     for system in systems:
-        codec = system._model_codec()
+        codec = system.model_codec()
         if codec and probe.tones:
             probe.check(codec.groups.sample_rate)
     references, problems = references_for(reference, systems, output, "analysis_problems.csv")
@@ -92,7 +93,7 @@ def analyze(
             **system.origin(),
             "groups": means["groups"],
         }
-        codec = system._model_codec()
+        codec = system.model_codec()
         if codec is None:
             for problem in _falling_tiers(entry["groups"]):
                 problems.add("", system.name, problem)
@@ -163,11 +164,11 @@ def _measure_files(
 
 def _measure(system: System, reference: Reference, rate: int) -> tuple[_Measures, list[str]]:
     """Return the measures of one file's increments, and a message for each fault it shows."""
-    decodes_of_unit = system._analysed_decodes()
+    decodes_of_unit = system.analysed_decodes()
     spectra = {unit: IncrementSpectra(rate) for unit in decodes_of_unit}
     problems = []
     for signal in reference.signals():
-        decoding = system._begin_analysis(signal, rate)
+        decoding = system.begin_analysis(signal, rate)
         both = Stacked(signal.read(rate), decoding.blocks)
         for window in windows(both, segment_size(rate), CONTEXT):
             if not np.isfinite(window.own).all():
@@ -180,7 +181,7 @@ def _measure(system: System, reference: Reference, rate: int) -> tuple[_Measures
     return measures, list(dict.fromkeys(problems))
 
 
-def _means(files: list[_Measures]) -> dict[Unit, list[Increment]]:
+def _means(files: list[_Measures]) -> dict[Unit, list[IncrementMeasures]]:
     """Average each measure of each increment over the files."""
     means = {}
     for unit, first in files[0].items():
@@ -192,7 +193,7 @@ def _means(files: list[_Measures]) -> dict[Unit, list[Increment]]:
     return means
 
 
-def _falling_tiers(groups: list[Increment]) -> Iterator[str]:
+def _falling_tiers(groups: list[IncrementMeasures]) -> Iterator[str]:
     """Yield a problem for each tier whose SI-SDR is lower than that of the tier below.
 
     Folders of decodes that are given in the wrong order would otherwise look plausible.

@@ -9,18 +9,17 @@ from pathlib import Path
 from typing import cast
 
 from harp_dac.data.audio.base import UnreadableAudio
-from harp_dac.evaluation import _rows, perceptual
-from harp_dac.evaluation._mmd import Bandwidth
-from harp_dac.evaluation.asr import Recogniser
-from harp_dac.evaluation.base import System
-from harp_dac.evaluation.estimates import references_for
-from harp_dac.evaluation.examples import write_examples, write_worst
-from harp_dac.evaluation.kad import Embedding
-from harp_dac.evaluation.pools import pool_problems, pools_of
-from harp_dac.evaluation.references import Reference, digest_of
-from harp_dac.evaluation.scoring import Settings, cached_scores
-from harp_dac.evaluation.summary import Results
-from harp_dac.evaluation.systems import common_rate
+from harp_dac.evaluation.metrics import perceptual
+from harp_dac.evaluation.metrics.asr import Recogniser
+from harp_dac.evaluation.metrics.kad import Bandwidth, Embedding
+from harp_dac.evaluation.results.examples import write_examples, write_worst
+from harp_dac.evaluation.results.pools import pool_problems, pools_of
+from harp_dac.evaluation.results.scoring import Settings, cached_scores
+from harp_dac.evaluation.results.summary import Results, csv_columns, csv_rows
+from harp_dac.evaluation.systems.base import System
+from harp_dac.evaluation.systems.estimates import references_for
+from harp_dac.evaluation.systems.loading import common_rate
+from harp_dac.evaluation.systems.references import Reference, digest_of
 from harp_dac.report.schema import Provenance, Summary, WorstTranscript, WorstTranscripts
 from harp_dac.support.errors import UserError, writing_to
 from harp_dac.support.outputs import Problems, progress_bar, write_json
@@ -99,7 +98,7 @@ def evaluate(
             file.transcript()  # One that cannot be read is refused now, and not hours later.
 
     rate = sample_rate or common_rate(systems)
-    has_model = any(system._model_codec() for system in systems)
+    has_model = any(system.model_codec() for system in systems)
     at_own_rates = not sample_rate and not has_model
     settings = Settings(rate, tuple(dict.fromkeys(metrics)), embedding, recogniser)
     (output / "summary.json").unlink(missing_ok=True)  # It would not match the new rows.
@@ -188,7 +187,7 @@ def _score_all(
     rates: dict[Reference, int] = {}
     path = output / "metrics.csv"
     with writing_to(path), path.open("w", newline="", encoding="utf-8") as table:
-        writer = csv.DictWriter(table, _rows.columns(settings, references))
+        writer = csv.DictWriter(table, csv_columns(settings, references))
         writer.writeheader()
         for file in progress_bar(references, "file"):
             for system in systems:
@@ -201,7 +200,7 @@ def _score_all(
                     continue
                 for problem in scores.problems:
                     problems.add(file.name, system.name, problem)
-                writer.writerows(_rows.rows(system, file, scores))
+                writer.writerows(csv_rows(system, file, scores))
                 table.flush()
                 results.add(system, file, scores)
     return results, rates

@@ -18,7 +18,7 @@ from harp_dac.kernels.stock import set_weight
 SHIFTS = 4  # Each clip is framed at this many offsets, which gives more frames to fit.
 _ROUNDS = 16  # k-means runs for this many rounds.
 _SCORES_AT_ONCE = 2**18  # The search for nearest entries works in blocks that fit the cache.
-_LEAN = 0.35  # Errors count by this power of their frequency, for the mel distance's sake.
+_EMPHASIS = 0.35  # Errors count by this power of their frequency, for the mel distance's sake.
 # A *probe* is a dimension of a stage that codes a random mix of treble bins. It tells the decoder
 # how loud the treble is.
 _PROBES = 2
@@ -62,8 +62,8 @@ def fit_stages(
     signal, energy, band_energy = _analyse(audio, spectrum, members)
     lost = (energy - signal.square().sum((1, 2))).clamp(min=0)
 
-    lean = (spectrum.hz + 4 * spectrum.sample_rate / (2 * spectrum.hop)) ** _LEAN
-    lean = lean / lean[0]
+    emphasis = (spectrum.hz + 4 * spectrum.sample_rate / (2 * spectrum.hop)) ** _EMPHASIS
+    emphasis = emphasis / emphasis[0]
     residual = signal.clone()
     readers = []
     writers = []
@@ -72,7 +72,7 @@ def fit_stages(
         size, width = stage.codebook.weight.shape
         error = residual.square().sum((1, 2)) + lost
         weights = (energy > 0) / (error + 1e-3 * error.median() + TINY)
-        read, write = principal_axes(residual, weights, lean, max(width - 1, 1))
+        read, write = principal_axes(residual, weights, emphasis, max(width - 1, 1))
         tilt = TILT
         if stage is stages[:_PROBE_STAGE][-1] and len(stages) > 1 and width > 2 * _PROBES + 1:
             coded = sum(other.codebook.weight.shape[1] - 1 for other in stages)
@@ -124,20 +124,20 @@ def _analyse(audio: Tensor, spectrum: Spectrum, members: Tensor) -> tuple[Tensor
 
 
 def principal_axes(
-    residual: Tensor, weights: Tensor, lean: Tensor, count: int
+    residual: Tensor, weights: Tensor, emphasis: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """Return the matrices [channels, count] that project a frame on its principal axes, and back.
 
     Args:
         residual: The frames [clips, frames, channels].
         weights: The weight of each clip's squared error [clips].
-        lean: The factor on each channel's error [channels].
+        emphasis: The factor on each channel's error [channels].
         count: The number of axes.
     """
-    frames = (residual * weights.sqrt()[:, None, None]).flatten(0, 1) * lean
+    frames = (residual * weights.sqrt()[:, None, None]).flatten(0, 1) * emphasis
     axes = torch.linalg.eigh((frames.T @ frames).double()).eigenvectors.flip(1)[:, :count]
     axes = nn.functional.pad(axes.float(), (0, count - axes.shape[1]))
-    return axes * lean[:, None], axes / lean[:, None]
+    return axes * emphasis[:, None], axes / emphasis[:, None]
 
 
 def _add_probes(

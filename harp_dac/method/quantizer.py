@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from harp_dac.kernels.precision import at_least_float32, without_autocast
-from harp_dac.method.codebooks import CodebookAverages
+from harp_dac.method.codebooks import CodebookAverages, initialise_stage
 from harp_dac.method.draws import RandomChoices, on_device
 from harp_dac.method.groups import StageGroups, group_sizes
-from harp_dac.method.initialisation import initialise_stage
 from harp_dac.method.protocols import Quantizer, Stage, StageOnChannels, implements
 
 

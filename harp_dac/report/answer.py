@@ -11,9 +11,9 @@ from harp_dac.report.schema import Comparison, Difference, Summary, TierScores, 
 from harp_dac.report.tables import (
     FEWEST_FILES,
     METRICS,
-    _column_title,
-    _file_count,
+    column_title,
     difference,
+    file_count,
     mean_cell,
     measured,
     number_cell,
@@ -58,7 +58,7 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
     if shows_counts:
         columns.append("Files")
     for name in names:
-        columns.append(_column_title(name, scores))
+        columns.append(column_title(name, scores))
         if has_differences:
             columns.append("Δ")
 
@@ -90,14 +90,14 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
         )
     elif has_differences:
         notes.append("One training run each: another seed may score otherwise.")
-    notes += _method_notes(summary, domain)
-    title = f"Means over {_file_count(counts)}"
+    notes += method_notes(summary, domain)
+    title = f"Means over {file_count(counts)}"
     if domain != "all":
         title += f" of {domain}"
     return Table(title, columns, all_cells, note=" ".join(notes), breaks=breaks)
 
 
-def _method_notes(summary: Summary, domain: str = "all") -> Iterator[str]:
+def method_notes(summary: Summary, domain: str = "all") -> Iterator[str]:
     """Yield sentences that say how a domain's figures were measured, and on which files."""
     own = summary["domains"][domain]
     scores = pooled_comparison(summary, domain)["scores"]
@@ -113,7 +113,7 @@ def _method_notes(summary: Summary, domain: str = "all") -> Iterator[str]:
     for name in dict.fromkeys(score["system"] for score in scores):
         counts = [score.get("silent_files", 0) for score in scores if score["system"] == name]
         if max(counts):
-            yield f"{name} falls silent in {_file_count([max(counts)])}, which counts against it."
+            yield f"{name} falls silent in {file_count([max(counts)])}, which counts against it."
     if scores and "kad" in scores[0]:
         kad = scores[0]["kad"]
         yield (
@@ -130,9 +130,9 @@ def _wer_notes(asr: WerConditions) -> Iterator[str]:
         return
     sources = []
     if asr["given_transcripts"]:
-        sources.append(f"the given transcripts of {_file_count([asr['given_transcripts']])}")
+        sources.append(f"the given transcripts of {file_count([asr['given_transcripts']])}")
     if asr["model_transcripts"]:
-        files = _file_count([asr["model_transcripts"]])
+        files = file_count([asr["model_transcripts"]])
         sources.append(f"the model's transcripts of the references of {files}")
     yield (
         f"WER is the errors of {asr['model']} over {asr['words']} words "

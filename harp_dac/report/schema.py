@@ -362,7 +362,7 @@ ProbeResults = dict[str, dict[str, ToneStatistic]]
 """The harmonic probe's results, by the tones' phases ("aligned" or "random") and then by measure
 ("phase_coherence" or "amplitude_rmse_db")."""
 
-Increment = dict[str, Statistic]
+IncrementMeasures = dict[str, Statistic]
 """One increment's measures by name, such as "centroid", "spread", "level_db" and "share_bass".
 `IncrementSpectra.results` defines them all."""
 
@@ -378,8 +378,8 @@ class AnalysedSystem(SystemOrigin):
     """
 
     sample_rate: int
-    stages: list[Increment]
-    groups: list[Increment]
+    stages: list[IncrementMeasures]
+    groups: list[IncrementMeasures]
     probe: NotRequired[ProbeResults]
 
 

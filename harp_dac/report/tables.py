@@ -67,7 +67,7 @@ def overview(summary: Summary) -> Table:
         row += _metric_cells(score, names)
         row.append(mean_cell(score["metrics"].get("centroid"), 2))
         rows.append(row)
-    titles = [_column_title(name, scores) for name in names]
+    titles = [column_title(name, scores) for name in names]
     columns = ["System", "Tier", "kbps", *titles, "Centroid added"]
     note = "The centroid is of what the tier adds to the one below, on the mel axis from 0 to 1."
     return Table("Every tier, all files", columns, rows, note=note)
@@ -150,7 +150,7 @@ def differences(summary: Summary, domain: str) -> Table:
         row = [label(pair["system"], pair["kbps"]), label(pair["baseline"], pair["baseline_kbps"])]
         row += [difference(pair, name) for name in names]
         rows.append(row)
-    columns = ["System", "Minus", *(_column_title(name, pairs) for name in names)]
+    columns = ["System", "Minus", *(column_title(name, pairs) for name in names)]
     note = f"On {results['files'] - results.get('left_out', 0)} files."
     return Table(f"Paired differences: {domain}", columns, rows, labels=2, note=note)
 
@@ -245,7 +245,7 @@ def increment_spectra(analysis: Analysis, unit: Unit) -> Table:
         columns.append("SI-SDR so far (dB)")
     if shows_counts:
         columns.append("Files")
-    title = f"What each {singular} adds, on {_file_count(counts)}"
+    title = f"What each {singular} adds, on {file_count(counts)}"
     return Table(title, columns, rows, note=" ".join(verdicts))
 
 
@@ -318,15 +318,15 @@ def measured(scores: Sequence[TierScores | Difference]) -> list[str]:
     return [name for name in METRICS if any(name in score["metrics"] for score in scores)]
 
 
-def _column_title(metric: str, rows: Sequence[TierScores | Difference]) -> str:
+def column_title(metric: str, rows: Sequence[TierScores | Difference]) -> str:
     """Return a metric's title, with its number of files if it is undefined on some."""
     values = [row["metrics"][metric] for row in rows]
     if not any(value["undefined"] for value in values):
         return METRICS[metric].title
-    return f"{METRICS[metric].title} ({_file_count([value['n'] for value in values])})"
+    return f"{METRICS[metric].title} ({file_count([value['n'] for value in values])})"
 
 
-def _file_count(counts: list[int]) -> str:
+def file_count(counts: list[int]) -> str:
     """Return the different `counts` as a phrase, such as "1 file" or "11 or 12 files"."""
     numbers = " or ".join(map(str, sorted(set(counts)))) or EMPTY
     return f"{numbers} file" if numbers == "1" else f"{numbers} files"
@@ -359,6 +359,6 @@ def mean_cell(values: Statistic | None, decimals: int, sign: str = "") -> Cell:
     if values["low"] is not None:
         details.append(f"[{values['low']:{form}}, {values['high']:{form}}]")
     if values["undefined"]:
-        details.append(f"on {_file_count([values['n']])}")
+        details.append(f"on {file_count([values['n']])}")
     spread = f" ± {values['seed_sd']:.{decimals}f}" if "seed_sd" in values else ""
     return Cell(format(values["mean"], form) + spread, " ".join(details))

@@ -22,7 +22,7 @@ from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
-from harp_dac.training.state import Progress
+from harp_dac.training.step.state import Progress
 
 _PROBED_FILES = 200
 _HOW_TO_GIVE_DATA = (

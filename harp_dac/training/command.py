@@ -12,7 +12,7 @@ from harp_dac.support.errors import writing_to
 from harp_dac.support.outputs import write_text
 
 if TYPE_CHECKING:
-    from harp_dac.training.world import World
+    from harp_dac.training.distributed.world import World
 
 
 def on_every_process(command: str, argv: list[str], work: Callable[[Config, "World"], None]) -> int:
@@ -38,8 +38,8 @@ def on_every_process(command: str, argv: list[str], work: Callable[[Config, "Wor
 
     # These import torch, which `--help` does without.
     from harp_dac.config.checks import check_model, check_run
-    from harp_dac.training import launch
-    from harp_dac.training.memory import step_advice
+    from harp_dac.training.distributed import launch
+    from harp_dac.training.run.guards import step_advice
 
     config = load_config(argv)
     plan = launch.plan(config.run)

@@ -22,8 +22,8 @@ from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError, came_from_users_code
 from harp_dac.support.outputs import Skipped
 from harp_dac.training.collection import finder_for
-from harp_dac.training.signals import stop_signals_blocked
-from harp_dac.training.world import World
+from harp_dac.training.distributed.signals import stop_signals_blocked
+from harp_dac.training.distributed.world import World
 
 # These transforms mix in audio that they read from files of their own.
 _MIXERS = (transforms.BackgroundNoise, transforms.CrossTalk, transforms.RoomImpulseResponse)

@@ -13,19 +13,18 @@ from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.support import cores
 from harp_dac.support.devices import out_of_memory
 from harp_dac.support.outputs import Skipped
-from harp_dac.training.checkpoints import milestone_tag, save_checkpoint
 from harp_dac.training.datasets import AudioBatch, Excerpts, batches, training_indices
-from harp_dac.training.folder import provenance
-from harp_dac.training.guards import BadSteps, SkippedFiles
-from harp_dac.training.health import new_warnings
-from harp_dac.training.memory import step_advice, validation_share
-from harp_dac.training.reporting import Reporter
-from harp_dac.training.signals import StopRequest
-from harp_dac.training.state import TrainState
-from harp_dac.training.step import OVERFLOWED, SKIPPED, train_step
-from harp_dac.training.tally import GRAD_NORM
-from harp_dac.training.validation import Totals, is_undefined
-from harp_dac.training.world import World
+from harp_dac.training.distributed.signals import StopRequest
+from harp_dac.training.distributed.world import World
+from harp_dac.training.run.checkpoints import milestone_tag, save_checkpoint
+from harp_dac.training.run.folder import provenance
+from harp_dac.training.run.guards import BadSteps, SkippedFiles, step_advice, validation_share
+from harp_dac.training.run.health import new_warnings
+from harp_dac.training.run.reporting import Reporter
+from harp_dac.training.run.validation import Totals, is_undefined
+from harp_dac.training.step.accumulator import GRAD_NORM
+from harp_dac.training.step.state import TrainState
+from harp_dac.training.step.update import OVERFLOWED, SKIPPED, train_step
 
 _FRAMES_PER_ENTRY = 16  # The codebooks are initialised from this many frames for each entry.
 _AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/")

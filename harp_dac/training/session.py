@@ -11,16 +11,15 @@ from harp_dac.support.devices import out_of_memory
 from harp_dac.support.outputs import write_text
 from harp_dac.training.collection import Listing, list_data, probe_sample
 from harp_dac.training.datasets import Excerpts
-from harp_dac.training.folder import claimed, provenance
-from harp_dac.training.guards import BadSteps, SkippedFiles
+from harp_dac.training.distributed.signals import StopRequest, handling_stop_signals
+from harp_dac.training.distributed.world import World
 from harp_dac.training.loop import Loop, Monitors
-from harp_dac.training.memory import MODEL_ADVICE, VALIDATION_ADVICE
-from harp_dac.training.reporting import Log, reporting
-from harp_dac.training.roundtrip import stock_roundtrip
-from harp_dac.training.signals import StopRequest, handling_stop_signals
+from harp_dac.training.run.folder import claimed, provenance
+from harp_dac.training.run.guards import MODEL_ADVICE, VALIDATION_ADVICE, BadSteps, SkippedFiles
+from harp_dac.training.run.reporting import Log, reporting
+from harp_dac.training.run.roundtrip import stock_roundtrip
 from harp_dac.training.start import FineTune, Resume, Say, Start, fit_transform
-from harp_dac.training.state import TrainState
-from harp_dac.training.world import World
+from harp_dac.training.step.state import TrainState
 
 
 def train(config: Config, world: World) -> TrainState:
@@ -62,7 +61,7 @@ def train(config: Config, world: World) -> TrainState:
         if checkpoint is None and run.starts_as_transform:
             world.from_main(lambda: fit_transform(state, data["train"], skipped_files, say))
         world.copy_from_main(state.parameters())
-        state._measure_outer_layers()  # This refuses unfit weights before anything is logged.
+        state.measure_outer_layers()  # This refuses unfit weights before anything is logged.
         if checkpoint is None:
             state.average.restart()
 

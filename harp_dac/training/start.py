@@ -24,8 +24,8 @@ from harp_dac.method.groups import group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES
 from harp_dac.support.errors import UserError
 from harp_dac.training.datasets import Excerpts
-from harp_dac.training.guards import SkippedFiles
-from harp_dac.training.state import (
+from harp_dac.training.run.guards import SkippedFiles
+from harp_dac.training.step.state import (
     AVERAGE_FILE,
     FORMAT_VERSION,
     STATE_FILE,
@@ -268,10 +268,10 @@ def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say:
         batch = clips.batch(range(run.init_clips))
         skipped.record_reads(len(batch.paths), batch.skipped)
         audio = batch.audio
-    _set_first_weights(state, audio)
+    set_first_weights(state, audio)
 
 
-def _set_first_weights(state: TrainState, audio: Tensor | None) -> None:
+def set_first_weights(state: TrainState, audio: Tensor | None) -> None:
     """Set the generator's weights as `init` asks, and fit its quantizer to `audio` unless None."""
     config = state.config
     groups = state.groups

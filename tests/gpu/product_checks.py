@@ -23,19 +23,19 @@ from helpers import (
 from standin_device import recording
 
 from harp_dac import Tokenizer, check, decode, encode, evaluate, train
-from harp_dac.benchmark import meters
-from harp_dac.benchmark.arms import Workload
-from harp_dac.benchmark.traffic import Traffic, counting
-from harp_dac.checking.pace import Pace
 from harp_dac.kernels.precision import in_precision
 from harp_dac.kernels.snake import choice
 from harp_dac.kernels.training.fastpath import faster_codec
 from harp_dac.method import algorithm
+from harp_dac.tools.benchmark import meters
+from harp_dac.tools.benchmark.arms import Workload
+from harp_dac.tools.benchmark.traffic import Traffic, counting
+from harp_dac.tools.checking.pace import Pace
 from harp_dac.training import loop
-from harp_dac.training.state import TrainState
-from harp_dac.training.step import train_step
-from harp_dac.training.validation import decode_tiers
-from harp_dac.training.world import World
+from harp_dac.training.distributed.world import World
+from harp_dac.training.run.validation import decode_tiers
+from harp_dac.training.step.state import TrainState
+from harp_dac.training.step.update import train_step
 
 GPU = World(torch.device("cuda", 0))
 # Each launch of an interpreted kernel is slow, so the model has few layers and two groups.
@@ -209,7 +209,7 @@ def test_check_passes_and_leaves_the_warm_up_out_of_the_peak(
         peak[0] = max(peak[0], 2e9 if state.progress.step else 9e9)
         return train_step(state, world, audio, log_all)
 
-    monkeypatch.setattr("harp_dac.checking.pace.train_step", step)
+    monkeypatch.setattr("harp_dac.tools.checking.pace.train_step", step)
     monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda: peak[0])
     monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda: peak.__setitem__(0, 0))
     seconds = iter([1.0, 0.95, 1.0, 0.1])  # a step, one on shorter clips, validation, the loader

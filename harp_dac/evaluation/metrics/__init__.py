@@ -1,0 +1,1 @@
+"""The scores, each of which compares a decode with its reference."""

@@ -1,0 +1,168 @@
+"""This module cuts the excerpts that the report plays and draws, and that listening tests use."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+
+from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.streams import Block
+from harp_dac.evaluation.results.scoring import FileScores
+from harp_dac.evaluation.systems.base import System, zero_invalid_samples
+from harp_dac.evaluation.systems.references import Reference, spread_over_domains
+from harp_dac.method.measures import increments
+from harp_dac.method.mel import MelPower
+from harp_dac.report.plots import increments_figure
+from harp_dac.report.schema import Example, WorstFile, WorstFiles
+from harp_dac.support.outputs import replacing
+
+_SECONDS = 5.0
+_LATEST_START = 60.0  # In seconds. A file must be read up to its excerpt, which takes time.
+
+
+def excerpts(
+    systems: Sequence[System], references: Sequence[Reference], rate: int, seconds: float
+) -> Iterator[tuple[Reference, Block, list[Block]]]:
+    """Cut an excerpt from the middle of each reference, and decode it with every system.
+
+    An excerpt starts at most 60 s into its file. A reference is skipped if its excerpt is inaudible
+    or under 0.25 s long, or if a system has no decode of it.
+
+    Args:
+        systems: The systems.
+        references: The files, in the order in which they are tried.
+        rate: The excerpts' sample rate in Hz.
+        seconds: The length of an excerpt, in seconds. A shorter file is used whole.
+
+    Yields:
+        The reference, its excerpt [samples], and each system's decodes [tiers, samples]. All
+        are equally long, and share one gain that keeps them below full scale.
+    """
+    for reference in references:
+        try:
+            start = math.floor(np.clip((reference.seconds() - seconds) / 2, 0, _LATEST_START))
+            signal = reference.signals()[0]
+            streams = [signal.read(rate, (start, seconds))]
+            streams += [system.decode(signal, rate, (start, seconds)) for system in systems]
+            parts = [list(stream) for stream in streams]
+        except UnreadableAudio:
+            continue
+        if not all(parts):
+            continue
+        signals = [zero_invalid_samples(np.concatenate(blocks, axis=1)) for blocks in parts]
+        length = min(signal.shape[1] for signal in signals)
+        if length >= rate // 4 and signals[0].std() > 1e-4:
+            gain = np.float32(0.9 / max(np.abs(signal).max() for signal in signals))
+            original, *decodes = [gain * signal[:, :length] for signal in signals]
+            yield reference, original[0], decodes
+
+
+def write_examples(
+    systems: Sequence[System],
+    references: Sequence[Reference],
+    rate: int,
+    count: int,
+    output: Path,
+    folder: str,
+) -> list[Example]:
+    """Write excerpts of some files, their decodes, and spectrograms of what each tier adds.
+
+    Args:
+        systems: The systems.
+        references: The files to choose from. The choice is spread over their domains.
+        rate: The sample rate in Hz.
+        count: The number of files to choose.
+        output: The folder for the results.
+        folder: The sub-folder of `output` that gets the files.
+
+    Returns:
+        The `examples` of a result file, with paths relative to `output`.
+    """
+    found = excerpts(systems, spread_over_domains(references), rate, _SECONDS)
+    examples = []
+    for number, (reference, original, decodes) in zip(range(count), found, strict=False):
+        stem = f"{folder}/{number}"
+        example: Example = {"file": reference.name, "audio": f"{stem}.flac", "systems": []}
+        write_audio(output / example["audio"], original, rate)
+        for index, (system, tiers) in enumerate(zip(systems, decodes, strict=True)):
+            clips = [f"{stem}-system{index}-tier{tier + 1}.flac" for tier in range(len(tiers))]
+            for clip, samples in zip(clips, tiers, strict=True):
+                write_audio(output / clip, samples, rate)
+            picture = None
+            if system.has_increments():
+                picture = f"{stem}-system{index}.png"
+                _write_picture(output / picture, original, tiers, rate)
+            example["systems"].append({"name": system.name, "audio": clips, "picture": picture})
+        examples.append(example)
+    return examples
+
+
+def write_worst(
+    systems: Sequence[System],
+    scored: Mapping[str, Mapping[Reference, FileScores]],
+    rate: int,
+    count: int,
+    output: Path,
+) -> list[WorstFiles]:
+    """Write excerpts of the files on which each system's highest tier scores worst.
+
+    Args:
+        systems: The systems.
+        scored: Their results, by system's name and then by reference.
+        rate: The sample rate in Hz.
+        count: The number of files for each system.
+        output: The folder for the results. The excerpts go into its sub-folder `worst`.
+
+    Returns:
+        The `worst` of summary.json, with paths relative to `output`.
+    """
+    entries: list[WorstFiles] = []
+    for index, system in enumerate(systems):
+        results = scored[system.name]
+        files: list[WorstFile] = []
+        for rank, reference in enumerate(_worst_first(results)[:count]):
+            clips = []
+            excerpt = next(excerpts([system], [reference], rate, _SECONDS), None)
+            if excerpt:
+                _, original, (tiers,) = excerpt
+                clips = [f"worst/{index}-{rank}-{kind}.flac" for kind in ("reference", "decode")]
+                write_audio(output / clips[0], original, rate)
+                write_audio(output / clips[1], tiers[-1], rate)
+            scores = results[reference].scores
+            files.append(
+                {
+                    "file": reference.name,
+                    "audio": clips,
+                    "si_sdr": scores["si_sdr"][-1],
+                    "mel_distance": scores["mel_distance"][-1],
+                }
+            )
+        entries.append({"name": system.name, "files": files})
+    return entries
+
+
+def write_audio(path: Path, samples: Block, rate: int) -> None:
+    """Write mono `samples` at `rate` Hz as 16-bit audio, in the format of the path's extension."""
+    with replacing(path) as file:
+        soundfile.write(file, samples, rate, "PCM_16", format=path.suffix[1:])
+
+
+def _worst_first(results: Mapping[Reference, FileScores]) -> list[Reference]:
+    """Order the files from the worst at the highest tier, by SI-SDR and mel distance in turn."""
+    defined = [file for file in results if math.isfinite(results[file].scores["si_sdr"][-1])]
+    by_si_sdr = sorted(defined, key=lambda file: results[file].scores["si_sdr"][-1])
+    by_mel = sorted(defined, key=lambda file: -results[file].scores["mel_distance"][-1])
+    in_turn: list[Reference] = []
+    for pair in zip(by_si_sdr, by_mel, strict=True):
+        in_turn += pair
+    return list(dict.fromkeys(in_turn))
+
+
+def _write_picture(path: Path, original: Block, tiers: Block, rate: int) -> None:
+    mel = MelPower(rate)
+    signals = torch.cat([torch.from_numpy(original)[None], increments(torch.from_numpy(tiers))])
+    with replacing(path) as file:
+        increments_figure(mel(signals[:, None]).numpy(), mel).savefig(file, format="png", dpi=90)

@@ -1,0 +1,1 @@
+"""What is scored: each kind of `base.System`, and the `references` that they code."""

@@ -1,0 +1,153 @@
+"""Opus is offered for comparison. libopus runs at variable bitrate, in mono and 20 ms frames."""
+
+import functools
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import cast
+
+import av
+import numpy as np
+from numpy.typing import NDArray
+
+from harp_dac.coding.codec import input_gain
+from harp_dac.data.audio.base import as_float
+from harp_dac.data.audio.streams import Block, Stacked, cut, fitted, resampled
+from harp_dac.evaluation.systems.base import DecodeStream, System
+from harp_dac.evaluation.systems.references import Reference, TimeSpan
+from harp_dac.report.schema import Tier
+
+_RATE = 48000
+_REACH = 8  # The largest lag that is looked for, in samples.
+_ALIGNED_ON = 30 * _RATE  # The samples at the start of a file from which the lag is found.
+
+
+class Opus(System):
+    """The Opus codec as a system, to score beside the models.
+
+    Args:
+        asked_kbps: The bitrates to ask libopus for. Each becomes a tier.
+
+    Attributes:
+        asked: Those bitrates, in rising order.
+        kbps: The tiers' bitrates. They equal `asked` until `evaluate` sets the measured ones.
+    """
+
+    def __init__(self, asked_kbps: Sequence[float]):
+        self.asked = self.kbps = sorted(set(asked_kbps))
+        rates = ", ".join(f"{kbps:g}" for kbps in self.asked)
+        self.name = "Opus"
+        self.source = f"libopus in PyAV {av.__version__}, asked for {rates} kbps"
+
+    def tiers(self) -> list[Tier]:
+        """Return a tier for each bitrate."""
+        return [
+            {"tier": tier, "n_quantizers": None, "kbps": kbps}
+            for tier, kbps in enumerate(self.kbps, 1)
+        ]
+
+    def fingerprint(self, reference: Reference) -> str:
+        """Return the library's version and the asked bitrates."""
+        return self.source
+
+    def decode(
+        self,
+        reference: Reference,
+        rate: int,
+        span: TimeSpan | None = None,
+        bits: NDArray | None = None,
+    ) -> Iterator[Block]:
+        """Encode and decode a reference at every bitrate, at the loudness that a model is given.
+
+        Args:
+            reference: The original audio.
+            rate: The sample rate of the result, in Hz.
+            span: The start and length in seconds of the part to code; by default, all of it.
+            bits: Counters [tiers], to which the packets' bits are added as the result is read.
+
+        Returns:
+            Blocks [tiers, samples] that are aligned with the reference and at its level.
+        """
+        gain = np.float32(input_gain(reference.read(_RATE, span), _RATE))
+        length = sum(block.shape[1] for block in reference.read(_RATE, span))
+        bits = np.zeros(len(self.asked)) if bits is None else bits
+
+        def levelled() -> Iterator[Block]:
+            return (gain * block for block in reference.read(_RATE, span))
+
+        opening = np.concatenate(list(cut(levelled(), 0, _ALIGNED_ON)), 1)
+        tiers: list[Iterable[Block]] = []
+        for index, kbps in enumerate(self.asked):
+            decode = _coded(levelled(), kbps, _lag(opening, kbps), bits[index : index + 1])
+            tiers.append(fitted(decode, 1, length))
+        stacked = functools.reduce(Stacked, tiers)
+        return resampled((block / gain for block in stacked), _RATE, rate)
+
+    def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
+        return _OpusDecodeStream(self, reference, rate)
+
+    def record_bitrates(
+        self, scores: Sequence[dict[str, list[float]]], seconds: Sequence[float]
+    ) -> None:
+        rates = [file["kbps"] for file in scores]
+        self.kbps = np.average(rates, axis=0, weights=seconds).tolist()
+
+
+class _OpusDecodeStream(DecodeStream):
+    """An Opus decode that also measures its bitrate, which is variable."""
+
+    has_own_length = False
+
+    def __init__(self, system: Opus, reference: Reference, rate: int):
+        self._bits = np.zeros(len(system.asked))
+        super().__init__(system.decode(reference, rate, bits=self._bits))
+
+    def scores(self, seconds: float) -> dict[str, list[float]]:
+        return {"kbps": (self._bits / seconds / 1000).tolist()}
+
+
+def _lag(audio: Block, kbps: float) -> int:
+    """Return how many samples the decode of `audio` [1, samples] lags beyond Opus's stated delay.
+
+    Opus's speech modes are a few samples off that delay, which can cost 9 dB.
+    """
+    early = _coded([audio], kbps, -_REACH, np.zeros(1))
+    decode = np.concatenate(list(fitted(early, 1, audio.shape[1] + 2 * _REACH)), 1)
+    return int(np.correlate(decode[0], audio[0]).argmax()) - _REACH
+
+
+def _coded(blocks: Iterable[Block], kbps: float, lag: int, bits: NDArray) -> Iterator[Block]:
+    """Encode and decode blocks [1, samples], and add the packets' sizes to `bits` [1].
+
+    The decode's first samples are dropped: the encoder's stated delay, and `lag` more.
+    """
+    encoder = cast(av.AudioCodecContext, av.CodecContext.create("libopus", "w"))
+    encoder.sample_rate = _RATE
+    encoder.layout = "mono"
+    encoder.format = "flt"
+    encoder.bit_rate = round(1000 * kbps)
+    encoder.open()
+    # Given no header, the decoder keeps the samples by which the encoder looks ahead.
+    decoder = cast(av.AudioCodecContext, av.CodecContext.create("libopus", "r"))
+    decoder.sample_rate = _RATE
+    decoder.layout = "mono"
+    header = encoder.extradata
+    assert header is not None
+    delay = int.from_bytes(header[10:12], "little")  # This is the header's "pre-skip" field.
+
+    def frames() -> Iterator[av.AudioFrame]:
+        for block in filter(np.size, blocks):
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block), "flt", "mono")
+            frame.sample_rate = _RATE
+            yield frame
+
+    def decodes() -> Iterator[Block]:
+        for frame in chain(frames(), [None]):  # None flushes the encoder.
+            parts = []
+            for packet in encoder.encode(frame):
+                bits[:] += 8 * packet.size
+                parts += [part.to_ndarray() for part in decoder.decode(av.Packet(bytes(packet)))]
+            if parts:
+                yield as_float(np.concatenate(parts, 1))
+
+    return cut(decodes(), delay + lag, sys.maxsize)

@@ -1,0 +1,1 @@
+"""What only `bench`, `check`, `listen` and `recipes/study.py` call."""

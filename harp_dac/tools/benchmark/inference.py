@@ -1,0 +1,223 @@
+"""This module times our coding beside the stock model, `transformers` and ONNX Runtime.
+
+All run in one process, on the same random weights and the same clip.
+"""
+
+import importlib.util
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import dac
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from harp_dac.coding.batching import run_ragged
+from harp_dac.coding.tokenizer import Tokenizer
+from harp_dac.coding.weights.huggingface import write_transformers
+from harp_dac.coding.weights.loading import read_weights
+from harp_dac.coding.weights.onnx import DECODER_FILE, ENCODER_FILE, write_onnx
+from harp_dac.kernels.precision import full_precision
+from harp_dac.tools.benchmark.arms import WIDTHS
+
+PUSHED_FRAMES = 16
+_WARM_UP_FRAMES = 20
+_WARM_UPS = 2  # TorchScript optimises stock's Snake on its second call
+
+Timings = dict[str, dict[str, float]]
+
+
+class _Arm(NamedTuple):
+    """One implementation under test, such as ONNX Runtime, as functions that encode and decode."""
+
+    encode: Callable[[NDArray], NDArray]  # from [1, samples] to [1, codebooks, frames]
+    decode: Callable[[NDArray], NDArray]  # and back
+
+
+def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Timings:
+    """Time several implementations of DAC on a clip of noise, and compare their outputs.
+
+    They are the stock model, `Tokenizer` on the whole clip and streaming, and, where they are
+    installed, `transformers` and (on a CPU) ONNX Runtime.
+
+    Args:
+        size: The model's size, `paper` or `small`.
+        device: `cpu` or `cuda`.
+        seconds: The length of the clip, in seconds.
+        rounds: How many times each implementation runs.
+
+    Returns:
+        For each implementation: the fastest round's `encode_seconds` and `decode_seconds`, and
+        their speed-ups over the stock model. `equal_codes` is the share of its codes that equal the
+        stock model's, and `agreement_db` is the SNR of its decode against the stock model's.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "weights.pth")
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            dac.DAC(**WIDTHS[size]).save(path, package=False)
+        model = dac.DAC.load(path).to(device).eval()
+        codec = Tokenizer(path, device)
+        arms = {"model": _stock_arm(model), "tokenizer": _whole_arm(codec)}
+        arms["streaming"] = _streaming_arm(codec)
+        if _is_installed("transformers", "transformers"):
+            arms["transformers"] = _transformers_arm(path, device)
+        if device == "cpu" and _is_installed("onnxruntime", "onnx"):
+            arms["onnxruntime"] = _onnx_arm(path)
+
+        frames = max(1, round(seconds * codec.groups.frame_rate))
+        noise = np.random.default_rng(0).normal(0, 0.1, (1, frames * codec.groups.hop_length))
+        audio = noise.astype(np.float32)
+        with torch.inference_mode(), full_precision(torch.device(device)):
+            results = _measure(arms, audio, codec.groups.hop_length, rounds)
+            results["tokenizer"]["latent_agreement_db"] = _latent_agreement(model, codec, audio)
+    return results
+
+
+def summary(results: Timings) -> list[str]:
+    """Return lines to print: a table of `compare_inference`'s results, and sentences about them."""
+    lines = [f"{'':13}{'encode':>18}{'decode':>18}  equal codes  agreement"]
+    for name, own in results.items():
+        times = (
+            f"{own[f'{action}_seconds']:8.2f} s {own[f'{action}_speed_ratio']:6.2f}x"
+            for action in _Arm._fields
+        )
+        checks = f"{own['equal_codes']:13.2%}{own['agreement_db']:8.0f} dB"
+        lines.append(f"{name:13}{''.join(times)}{checks if name != 'model' else ''}")
+
+    ours = results["tokenizer"]
+    for name in ("model", "transformers", "onnxruntime"):
+        if name in results:
+            encode, decode = (
+                results[name][f"{action}_seconds"] / ours[f"{action}_seconds"]
+                for action in _Arm._fields
+            )
+            lines.append(
+                f"Against {name}, Tokenizer encodes {encode:.2f} and decodes {decode:.2f} times "
+                "as fast."
+            )
+    share = 1 / results["streaming"]["decode_speed_ratio"]
+    return [
+        *lines,
+        f"Its encoder's latents agree with the model's to {ours['latent_agreement_db']:.0f} dB.",
+        f"Streaming in pushes of {PUSHED_FRAMES} frames takes {share:.2f} times the time of the "
+        "model's decode of the whole.",
+        f"Measured on {ours['threads']:.0f} thread(s).",
+    ]
+
+
+def _measure(arms: dict[str, _Arm], audio: NDArray, hop: int, rounds: int) -> Timings:
+    for arm in arms.values():
+        for _ in range(_WARM_UPS):
+            arm.decode(arm.encode(audio[:, : _WARM_UP_FRAMES * hop]))
+
+    times: dict[tuple[str, str], float] = {}
+    outputs: dict[tuple[str, str], NDArray] = {}
+    for index in range(rounds):
+        # Rounds alternate their order. The stock model runs first of all, because every
+        # implementation decodes its codes.
+        for name in reversed(arms) if index % 2 else arms:
+            for action, call in arms[name]._asdict().items():
+                given = audio if action == "encode" else outputs["model", "encode"]
+                started = time.perf_counter()
+                outputs[name, action] = call(given)
+                elapsed = time.perf_counter() - started
+                times[name, action] = min(elapsed, times.get((name, action), elapsed))
+
+    results: Timings = {}
+    for name in arms:
+        own: dict[str, float] = {"threads": torch.get_num_threads()}
+        results[name] = own
+        for action in _Arm._fields:
+            own[f"{action}_seconds"] = times[name, action]
+            own[f"{action}_speed_ratio"] = times["model", action] / times[name, action]
+        own["equal_codes"] = float((outputs[name, "encode"] == outputs["model", "encode"]).mean())
+        own["agreement_db"] = _agreement(outputs[name, "decode"], outputs["model", "decode"])
+    return results
+
+
+def _agreement(found: NDArray, expected: NDArray) -> float:
+    """Return the SNR in dB of `found`, taking its difference from `expected` as the noise."""
+    with np.errstate(divide="ignore"):
+        return float(20 * np.log10(np.linalg.norm(expected) / np.linalg.norm(found - expected)))
+
+
+def _latent_agreement(model: dac.DAC, codec: Tokenizer, audio: NDArray) -> float:
+    samples = torch.from_numpy(audio).to(model.device)
+    (ours,) = run_ragged(codec.codec.prepared_network("encoder"), [samples], 1 / model.sample_rate)
+    return _agreement(ours.cpu().numpy(), model.encoder(samples[None])[0].cpu().numpy())
+
+
+def _is_installed(module: str, extra: str) -> bool:
+    is_there = importlib.util.find_spec(module) is not None
+    if not is_there:
+        print(f"note: {module} is left out. It needs pip install '.[{extra}]'.", file=sys.stderr)
+    return is_there
+
+
+def _stock_arm(model: dac.DAC) -> _Arm:
+    def encode(audio: NDArray) -> NDArray:
+        return model.encode(torch.from_numpy(audio)[None].to(model.device))[1].cpu().numpy()
+
+    def decode(codes: NDArray) -> NDArray:
+        latents = model.quantizer.from_codes(torch.from_numpy(codes).to(model.device))[0]
+        return model.decode(latents)[0].cpu().numpy()
+
+    return _Arm(encode, decode)
+
+
+def _whole_arm(codec: Tokenizer) -> _Arm:
+    return _Arm(lambda audio: codec.encode(audio, keep_level=True).codes, codec.decode)
+
+
+def _streaming_arm(codec: Tokenizer) -> _Arm:
+    def pieces(signal: NDArray, length: int) -> list[NDArray]:
+        return np.split(signal, range(length, signal.shape[-1], length), -1)
+
+    def encode(audio: NDArray) -> NDArray:
+        stream = codec.streaming_encoder()
+        pushes = pieces(audio, PUSHED_FRAMES * codec.groups.hop_length)
+        return np.concatenate([*map(stream.push, pushes), stream.finish()], -1)
+
+    def decode(codes: NDArray) -> NDArray:
+        stream = codec.streaming_decoder()
+        pushes = pieces(codes, PUSHED_FRAMES)
+        return np.concatenate([*map(stream.push, pushes), stream.finish()], -1)
+
+    return _Arm(encode, decode)
+
+
+def _transformers_arm(path: Path, device: str) -> _Arm:
+    import transformers
+
+    write_transformers(read_weights(path), path.parent / "transformers")
+    model = transformers.AutoModel.from_pretrained(path.parent / "transformers").to(device).eval()
+
+    def encode(audio: NDArray) -> NDArray:
+        return model.encode(torch.from_numpy(audio)[None].to(device)).audio_codes.cpu().numpy()
+
+    def decode(codes: NDArray) -> NDArray:
+        decoded = model.decode(audio_codes=torch.from_numpy(codes).to(device))
+        return decoded.audio_values.cpu().numpy()
+
+    return _Arm(encode, decode)
+
+
+def _onnx_arm(path: Path) -> _Arm:
+    import onnxruntime
+
+    write_onnx(read_weights(path), path.parent)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    encoder, decoder = (
+        onnxruntime.InferenceSession(path.parent / name, options, ["CPUExecutionProvider"])
+        for name in (ENCODER_FILE, DECODER_FILE)
+    )
+    return _Arm(
+        lambda audio: encoder.run(None, {"audio": audio[None]})[0],
+        lambda codes: decoder.run(None, {"codes": codes})[0][0],
+    )

@@ -1,0 +1,186 @@
+"""This module trains and measures a study's runs, and keeps whatever is finished."""
+
+import subprocess
+import sys
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from threading import Lock
+from typing import cast
+
+import yaml
+
+from harp_dac.coding.weights.loading import trained_steps
+from harp_dac.config.files import find_config
+from harp_dac.config.resolve import load_config
+from harp_dac.evaluation.metrics.asr import Recogniser
+from harp_dac.evaluation.metrics.kad import load_embedding
+from harp_dac.evaluation.metrics.perceptual import check_installed
+from harp_dac.evaluation.run import evaluate
+from harp_dac.evaluation.systems.loading import load_checkpoints
+from harp_dac.init.transform import narrowest
+from harp_dac.report.page import write_report
+from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import read_json, replacing, write_json, write_text
+from harp_dac.tools.study.design import ARMS, OWN_KEYS, OWN_STARTS, START, Design, Keys
+from harp_dac.tools.study.figure import order_figure
+from harp_dac.tools.study.measure import measure
+from harp_dac.tools.study.result import RunResult
+from harp_dac.tools.study.tables import study_markdown
+
+# The steps that all arms share must favour none of them, so they have no dropout or band loss.
+_WARM_RECIPES = {"dac": "base", "bscodec": "bscodec44k"}
+# Without a cooldown, the learning rate falls to this share, so that the last batches matter little.
+_ANNEALED_TO = 0.1
+
+
+class Study:
+    """Trains and measures the runs of a design, and writes their tables.
+
+    Args:
+        design: what to run.
+        output: the study's folder. A run whose figures are in its results/ is not run again.
+    """
+
+    def __init__(self, design: Design, output: Path):
+        self.design = design
+        self.output = output.absolute()
+        self._training: dict[str, Lock] = defaultdict(Lock)
+        self._measuring = Lock()  # the runs share one cache, and the pretrained models
+        size = load_config(["--args.load", str(design.size)] if design.size else [])
+        self._fits_a_transform = size.run.starts_as_transform
+        self._rate_factors = size.run.lr_factors
+        for metric in design.metrics:
+            check_installed(metric)
+        self._embedding = load_embedding(design.kad) if design.kad else None
+        self._recogniser = Recogniser(design.asr) if design.asr else None
+        fixed = design.fixed()
+        record = self.output / "study.json"
+        earlier = read_json(record) if record.exists() else write_json(record, fixed)
+        if changed := [name for name in fixed if fixed[name] != earlier.get(name)]:
+            raise UserError(f"{self.output} holds a study with another --{changed[0]}")
+
+    def run(self, jobs: int = 1) -> None:
+        """Finish every run, training `jobs` at a time; then write the tables and the report."""
+        pool = ThreadPoolExecutor(jobs)
+        try:
+            results = list(pool.map(lambda run: self._result(*run), self.design.runs()))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        write_text(self.output / "results.md", study_markdown(results))
+        with replacing(self.output / "order.png") as file:
+            order_figure(results).savefig(file, dpi=100)
+        print(f"Tables: {self.output / 'results.md'}")
+        runs = {arm: self.output / "runs" / f"{arm}-seed0" for arm in self.design.arms}
+        if kept := [f"{arm}={folder}" for arm, folder in runs.items() if folder.is_dir()]:
+            systems = load_checkpoints(kept)
+            evaluate(self.design.data / "val", systems, self.output, metrics=(), examples=2)
+            print(f"Report of the first seed: {write_report(self.output)}")
+
+    def _result(self, arm: str, seed: int) -> RunResult:
+        name = f"{arm}-seed{seed}"
+        path = self.output / "results" / f"{name}.json"
+        earlier = _read_result(path) if path.exists() else None
+        if earlier and self._has_all_metrics(earlier):
+            return earlier
+        folder = self._trained(arm, seed)
+        design = self.design
+        with self._measuring:
+            measured = measure(
+                folder,
+                design.data / "val",
+                self.output / "cache",
+                design.tones,
+                design.metrics,
+                self._embedding,
+                self._recogniser,
+                design.model_domain,
+            )
+        if earlier:
+            measured["added"] = earlier.get("added", {}) | measured["added"]
+            measured["models"] = earlier.get("models", {}) | measured["models"]
+        print(f"{name}: SI-SDR by tier", *(f"{db:.2f}" for db in measured["si_sdr"]), flush=True)
+        return cast(RunResult, write_json(path, {"arm": arm, "seed": seed, **measured}))
+
+    def _has_all_metrics(self, result: RunResult) -> bool:
+        models = {"kad": self._embedding, "wer": self._recogniser}
+        return all(metric in result.get("added", {}) for metric in self.design.metrics) and all(
+            result.get("models", {}).get(metric) == model.name
+            for metric, model in models.items()
+            if model
+        )
+
+    def _trained(self, arm: str, seed: int) -> Path:
+        # Within a seed, all arms see the same excerpts in the same order.
+        keys: Keys = {"seed": seed, "AudioLoader.shuffle_state": seed + 1}
+        keys["num_iters"] = self.design.steps
+        start = self._start(arm, seed)
+        return self._train(f"{arm}-seed{seed}", ARMS[arm], keys | OWN_KEYS.get(arm, {}), start)
+
+    def _start(self, arm: str, seed: int) -> Path | None:
+        """Return the run whose weights the arm begins with, or None if it makes its own."""
+        if arm in OWN_STARTS:
+            earlier = OWN_STARTS[arm]
+            return self._trained(earlier, seed) if earlier else None
+        if self.design.warm_steps:
+            architecture = "bscodec" if arm == "bscodec" else "dac"
+            keys: Keys = {"num_iters": self.design.warm_steps}
+            return self._train(f"warm-{architecture}", _WARM_RECIPES[architecture], keys, None)
+        # A transform is fitted once a seed. Random weights follow from the seed alone.
+        is_shared = self._fits_a_transform and arm not in (START, "bscodec")
+        return self._trained(START, seed) if is_shared else None
+
+    def _train(self, name: str, recipe: str, keys: Keys, start: Path | None) -> Path:
+        with self._training[name]:  # several arms may ask for one start
+            return self._train_alone(name, recipe, keys, start)
+
+    def _train_alone(self, name: str, recipe: str, keys: Keys, start: Path | None) -> Path:
+        folder = self.output / "runs" / name
+        steps = cast(int, keys["num_iters"])
+        if trained_steps(folder) >= steps:
+            return folder
+        places = {"args.load": self._write_config(name, recipe, keys, start is not None)}
+        places |= {"data": self.design.data, "save_path": folder}
+        places |= {"init_from": start} if start else {}
+        command = [sys.executable, "-m", "harp_dac.train", "--resume_if_present"]
+        command += [f"--{key}={place}" for key, place in places.items()]
+        print(f"{name}: training; see {folder / 'log.txt'}", flush=True)
+        if subprocess.run(command, stdout=subprocess.DEVNULL).returncode:
+            raise UserError(f"{name} failed")
+        if trained_steps(folder) < steps:
+            raise UserError(f"{name} was stopped. Run the same command to continue.")
+        return folder
+
+    def _write_config(self, name: str, recipe: str, keys: Keys, is_warm: bool) -> Path:
+        design = self.design
+        path = self.output / "configs" / f"{name}.yml"
+        includes = [find_config(f"conf/{recipe}.yml"), *([design.size] if design.size else [])]
+        keys = {"$include": [str(file.absolute()) for file in includes]} | keys
+        if self._fits_a_transform:  # the size's own kind of start stands
+            keys.pop("init", None)
+        write_text(path, yaml.safe_dump(keys))
+        values = load_config(["--args.load", str(path)]).values
+        own_factors = keys.get("lr_factors")
+        if isinstance(own_factors, dict):  # An arm changes only some of the size's factors.
+            keys["lr_factors"] = self._rate_factors | own_factors
+        if values["architecture"] == "bscodec" and design.size:  # four half-width DACs make one
+            least = (0, 0)
+            if self._fits_a_transform:
+                least = narrowest(values["DAC.encoder_rates"], values["DAC.decoder_rates"])
+            for key, width in zip(("DAC.encoder_dim", "DAC.decoder_dim"), least, strict=True):
+                keys[key] = max(values[key] // 2, width)
+            keys["lambdas.mel/bands"] = values["lambdas"]["mel/loss"]
+        if is_warm:  # the learning rates go on from where the warm start left them
+            decay = values["ExponentialLR.gamma"] ** design.warm_steps
+            keys |= {n: rate * decay for n, rate in values.items() if n.endswith("AdamW.lr")}
+        if (is_warm or self._fits_a_transform) and not values["lr_cooldown"]:
+            keys["ExponentialLR.gamma"] = _ANNEALED_TO ** (1 / design.steps)
+        if not is_warm and (values["GroupQuantizer.seed_step"] or 0) >= values["num_iters"]:
+            flag = "--warm_steps" if design.warm_steps else "--steps"
+            raise UserError(f"{flag} must exceed GroupQuantizer.seed_step of {design.size}")
+        write_text(path, yaml.safe_dump(keys))
+        return path
+
+
+def _read_result(path: Path) -> RunResult:
+    return cast(RunResult, read_json(path))

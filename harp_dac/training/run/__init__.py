@@ -1,0 +1,1 @@
+"""What a run keeps and watches: its folder, checkpoints, validations, logs and guards."""

@@ -1,0 +1,113 @@
+"""A model card says what an exported model is, how it was trained, and how it scored."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+
+import yaml
+
+from harp_dac.coding.weights.loading import Weights, read_tensors
+from harp_dac.config.resolve import Config
+from harp_dac.method.groups import StageGroups
+from harp_dac.report.formats import Cell, Table, as_markdown
+from harp_dac.training.step.state import AVERAGE_FILE, STATE_FILE
+
+# These keys hold paths on the trainer's machine, which a published card should not reveal.
+_PRIVATE = ("imports", "data", "save_path", "init_from", "folders", "sources", "relative_path")
+_AVERAGE_FOLDER = PurePath(AVERAGE_FILE).parent.name
+_TITLES = {"dac": "Descript Audio Codec", "bscodec": "Band-split codec"}
+_ONNX_USAGE = """\
+encoder = onnxruntime.InferenceSession("encoder.onnx")
+decoder = onnxruntime.InferenceSession("decoder.onnx")
+(codes,) = encoder.run(None, {"audio": audio})  # float32 [batch, 1, samples]
+(audio,) = decoder.run(None, {"codes": codes[:, :n_quantizers]})"""
+
+
+def model_card(weights: Weights, is_transformers: bool, is_onnx: bool = False) -> str:
+    """Compose the README.md of an export.
+
+    Args:
+        weights: The exported model. If its file lies in a checkpoint, the card also gets the
+            run's config, and the validation scores if they are of the same step.
+        is_transformers: Whether the export is a `transformers.DacModel` folder.
+        is_onnx: Whether it is a pair of ONNX files.
+
+    Returns:
+        The card, in Markdown with the Hugging Face Hub's front matter.
+    """
+    model = weights.build()
+    groups = weights.groups(model)
+    folder = weights.path.absolute().parent
+    is_average = folder.name == _AVERAGE_FOLDER
+    is_in_a_checkpoint = "step" in weights.notes and (folder.parent / STATE_FILE).is_file()
+
+    settings = {f"DAC.{name}": value for name, value in weights.kwargs.items()}
+    history = {}
+    if is_in_a_checkpoint and (is_average or folder.name == weights.architecture):
+        state = read_tensors(folder.parent / STATE_FILE)
+        settings = {
+            name: value
+            for name, value in Config(state["config"]).values.items()
+            if name.rpartition(".")[2] not in _PRIVATE
+        }
+        if state["progress"]["validated_step"] == weights.notes["step"]:
+            history = state["progress"]["history"]
+
+    library, usage = _usage(weights.architecture, is_transformers, is_onnx)
+    title = _TITLES.get(weights.architecture, f"Codec of the architecture `{weights.architecture}`")
+    size = sum(parameter.numel() for parameter in model.parameters()) / 1e6
+    summary = (
+        f"A mono codec of {size:.2f}M parameters at {groups.frame_rate:.1f} frames a second. "
+        "Give it audio at about -16 LUFS, and choose a tier with `n_quantizers`."
+    )
+    if is_average:
+        summary += " These weights are a moving average over the steps of training."
+    parts = [
+        f"---\nlibrary_name: {library}\ntags: [audio, codec, dac]\n---",
+        f"# {title}, {groups.sample_rate / 1000:g} kHz",
+        summary,
+        textwrap.indent(usage, "    "),
+        "## Tiers",
+        as_markdown(_tiers(groups, history, "average/" if is_average else "")),
+        "## Config",
+        textwrap.indent(yaml.safe_dump(settings, default_flow_style=None), "    "),
+    ]
+    return "\n\n".join(parts)
+
+
+def _tiers(groups: StageGroups, history: Mapping[str, Sequence[float]], prefix: str) -> Table:
+    """Tabulate each tier's bitrate, and its last validation scores if there are any.
+
+    Args:
+        groups: The model's tiers.
+        history: Each validation metric's values over the run, by its name. It may be empty.
+        prefix: "average/" to take the scores of the averaged weights, and otherwise "".
+    """
+    columns = ["Tier", "Codebooks", "kbps"]
+    rows = [
+        [str(tier + 1), str(n_quantizers), f"{groups.bitrates[tier] / 1000:.2f}"]
+        for tier, n_quantizers in enumerate(groups.tiers)
+    ]
+    note = "No validation of these very weights was recorded."
+    if f"{prefix}mel/tier_1" in history:
+        last = {name: values[-1] for name, values in history.items()}
+        columns += ["SI-SDR (dB)", "Mel distance", "Centroid added"]
+        for tier, row in enumerate(rows):
+            names = f"si_sdr/tier_{tier + 1}", f"mel/tier_{tier + 1}", f"centroid/group_{tier}"
+            row += [f"{last[prefix + name]:.2f}" for name in names]
+        note = f"At step {last['step']}, on {last['other/items']} validation excerpts."
+    return Table("Tiers", columns, [[Cell(text) for text in row] for row in rows], note=note)
+
+
+def _usage(architecture: str, is_transformers: bool, is_onnx: bool) -> tuple[str, str]:
+    """Return the name of the library that loads the export, and the code that does so."""
+    if is_onnx:
+        return "onnx", _ONNX_USAGE
+    if is_transformers:
+        return "transformers", 'model = transformers.DacModel.from_pretrained("this/folder")'
+    if architecture == "dac":
+        return "descript-audio-codec", 'model = dac.DAC.load("weights.pth")'
+    usage = 'codec = harp_dac.Tokenizer("weights.pth")'
+    if architecture not in _TITLES:
+        usage = f"# First import the code that registers {architecture}.\n{usage}"
+    return "harp-dac", usage

@@ -1,0 +1,431 @@
+"""`TrainState` holds everything that a run learns or counts, and lays out its checkpoints."""
+
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict, dataclass, field
+from typing import Any, NotRequired, TypedDict, TypeVar, cast
+
+import dac
+import torch
+from torch import Tensor, nn
+
+from harp_dac.coding.weights.loading import build_codec, weights_content
+from harp_dac.config import sections
+from harp_dac.config.resolve import Config
+from harp_dac.harp_loss import HarpLoss
+from harp_dac.method.groups import StageGroups, group_sizes
+from harp_dac.method.protocols import implements
+from harp_dac.method.quantizer import GroupQuantizer
+from harp_dac.plugins.registry import ARCHITECTURES, DISCRIMINATORS, LOSSES, TARGETS, Registry
+from harp_dac.protocols import IncrementLoss, Loss, TargetForTiers
+from harp_dac.support.errors import UserError
+from harp_dac.support.versions import __version__
+from harp_dac.training.step.adversary import Discriminators, discriminator_kwargs
+from harp_dac.training.step.average import WeightAverage
+from harp_dac.training.step.inner import FixedFilterbanks, outer_layers
+from harp_dac.training.step.losses import SignalLoss
+from harp_dac.training.step.optimizer import LossScale, Optimizer, rate_factors
+
+FORMAT_VERSION = 1
+"""The version of the checkpoint format. A resume refuses any other."""
+STATE_FILE = "harp/state.pth"
+"""The file in a checkpoint that holds a `SavedState`."""
+AVERAGE_FILE = "average/weights.pth"
+"""The file in a checkpoint that holds the moving average of the generator's weights."""
+
+_Built = TypeVar("_Built")
+
+
+@dataclass
+class Progress:
+    """The counters of a run. Checkpoints store them under these names.
+
+    Attributes:
+        step: The number of steps done, skipped ones included.
+        examples: The number of training examples used, which is the position in the data.
+        validated_step: The step of the last complete validation.
+        best_mel: The lowest validation mel loss so far, which is that of the checkpoint `best`.
+        skipped_steps: The number of steps skipped for a non-finite loss or gradient.
+        adversarial_from: The step at which the discriminator's warm-up ends. Before it, the
+            generator's adversarial losses have weight 0.
+        needs_seeding: Whether the codebooks are still to be initialised from data, at the step
+            `GroupQuantizer.seed_step`.
+        data_digest: The hash of the list of training files.
+        history: The values of each validation metric over the run, and their steps under "step".
+        listing_rules: The version of the rules that choose the files. It is 1 in a run that the
+            first release began.
+        overflowed_steps: The number of steps skipped only because fp16's loss scale was too high.
+    """
+
+    step: int = 0
+    examples: int = 0
+    validated_step: int = 0
+    best_mel: float = math.inf
+    skipped_steps: int = 0
+    adversarial_from: int = 0
+    needs_seeding: bool = False
+    data_digest: str = ""
+    history: dict[str, list[float]] = field(default_factory=dict)
+    listing_rules: int = 2
+    overflowed_steps: int = 0
+
+    @property
+    def is_quantized(self) -> bool:
+        """Whether the quantizer is in use. Until then, the model trains as a plain autoencoder."""
+        return not self.needs_seeding
+
+
+class SavedState(TypedDict):
+    """The content of `STATE_FILE`: what a resume needs beyond the files that DAC writes too.
+
+    Attributes:
+        format_version: The `FORMAT_VERSION` that wrote it.
+        config: The config's values by key.
+        progress: The fields of `Progress`.
+        quantizer: The state dict of the `GroupQuantizer`.
+        harp: The state dict of the `HarpLoss`.
+        loss_scale: The state dict of the `LossScale`.
+        added: The state dict of each of `TrainState.added_modules`. The first release has none.
+        averaged_steps: The `count` of the `WeightAverage`. The first release has none.
+    """
+
+    format_version: int
+    config: dict[str, Any]
+    progress: dict[str, Any]
+    quantizer: dict[str, Tensor]
+    harp: dict[str, Tensor]
+    loss_scale: dict[str, Tensor]
+    added: NotRequired[dict[str, dict[str, Tensor]]]
+    averaged_steps: NotRequired[Tensor]
+
+
+def saved_progress(saved: SavedState) -> Progress:
+    """Return the progress that the checkpoint's `saved` state records."""
+    # The first release did not record its rules for listing files.
+    fields: dict[str, Any] = {"listing_rules": 1, **saved["progress"]}
+    return Progress(**fields)
+
+
+class TrainState:
+    """A run's models, losses, optimisers and progress, as they are before any weights are loaded.
+
+    Building one seeds torch's global generator with the run's seed.
+
+    Args:
+        config: The run's config.
+        device: The device to train on.
+
+    Attributes:
+        progress: The run's counters.
+        generator: The codec: a `dac.DAC`, or a registered architecture with its interface.
+        groups: Its groups of stages.
+        quantizer: The `GroupQuantizer` that runs its stages.
+        discriminators: The discriminators, of which there are none without adversarial weights.
+        losses: The registered losses in use, each under its first name.
+        targets: The registered targets, in the order in which they apply.
+        optimizer_g: The optimiser of the generator, and of the losses' own parameters.
+        optimizer_d: The optimiser of the discriminators, or None.
+        loss_scale: fp16's loss scale.
+        average: The moving average of the generator's weights.
+    """
+
+    def __init__(self, config: Config, device: torch.device):
+        run = config.run
+        self.config = config
+        self.device = device
+        self.progress = Progress()
+
+        torch.manual_seed(run.seed)
+        kwargs = self.generator_kwargs()
+        sizes = group_sizes(kwargs["n_codebooks"], **config.arguments(sections.StageGroups))
+        self.generator: dac.DAC = build_codec(run.architecture, kwargs, sizes).to(device)
+        self.groups = StageGroups.for_model(self.generator, sizes)
+        self.discriminators = self._build_discriminators()
+        self.losses = self._build_losses()
+        self._check_losses_on_increments()
+        self.targets = self.build(TARGETS, run.target_names)
+        self.quantizer = self._build_quantizer()
+        self.loss_scale = LossScale(run.number_format == "fp16").to(device)
+        self.average = WeightAverage(self.generator, run.weight_average)
+
+        self._filterbanks: FixedFilterbanks | None = None
+        self._freeze()
+        self.optimizer_g = self._generators_optimizer()
+        self.optimizer_d = None
+        if self.discriminators:
+            parameters = self.discriminators.parameters()
+            self.optimizer_d = self._optimizer("discriminator", run.grad_clip_d, parameters, [], {})
+
+    @property
+    def discriminator(self) -> dac.model.Discriminator | None:
+        """DAC's own discriminator, if the run has it."""
+        return self.discriminators.by_name.get("dac")
+
+    @property
+    def harp(self) -> HarpLoss:
+        """The band loss. Its decoder passes serve every loss on increments, so every run has it."""
+        return cast(HarpLoss, self.losses[sections.BAND_LOSS])
+
+    @property
+    def increment_losses(self) -> dict[str, IncrementLoss]:
+        """Those of `losses` that score each group's increment."""
+        return {name: loss for name, loss in self.losses.items() if implements(loss, IncrementLoss)}
+
+    @property
+    def batch_losses(self) -> dict[str, Loss]:
+        """Those of `losses` that are called with a `Batch`."""
+        others = self.increment_losses
+        return {name: cast(Loss, loss) for name, loss in self.losses.items() if name not in others}
+
+    @property
+    def supervises_groups(self) -> bool:
+        """Whether any loss on increments has a weight, be it ours or a user's."""
+        return any(self.config.run.lambdas.get(name) for name in self.increment_losses)
+
+    @property
+    def reconstruction_losses(self) -> dict[str, nn.Module]:
+        """DAC's mel, STFT and waveform losses by name. Each takes two `AudioSignal`s."""
+        return {n: loss.between for n, loss in self.losses.items() if isinstance(loss, SignalLoss)}
+
+    @property
+    def fuses_snake(self) -> bool:
+        """Whether Snake runs as one kernel: as the `compile` key says, or else on a GPU."""
+        asked = self.config.run.compile
+        return self.device.type != "cpu" if asked is None else asked
+
+    def skipping_outer_layers(self) -> AbstractContextManager[None]:
+        """Return a context in which matrices replace the outer layers, if `inner_only` is set."""
+        if self._filterbanks is None:
+            self.measure_outer_layers()
+        return self._filterbanks.in_place() if self._filterbanks else nullcontext()
+
+    def measure_outer_layers(self) -> None:
+        """If `inner_only` is set, compute and keep the matrices that replace the outer layers.
+
+        Call this once their weights are final. It raises `UserError` if they are not a filterbank.
+        """
+        if self.config.run.inner_only:
+            self._filterbanks = FixedFilterbanks(self.generator)
+
+    def build(
+        self, kind: Registry[_Built | None], names: Iterable[str], **more: object
+    ) -> dict[str, _Built]:
+        """Build registered parts, and move those that are modules to the device.
+
+        Args:
+            kind: The registry.
+            names: The parts to build.
+            **more: Further values from which a builder's arguments may be filled.
+
+        Returns:
+            The parts by name, without those whose builder returned None.
+        """
+        context = {
+            "groups": self.groups,
+            "sample_rate": self.groups.sample_rate,
+            "latent_dim": self.generator.latent_dim,
+        }
+        parts = {}
+        for name in dict.fromkeys(names):
+            part = self.config.build(kind[name], "", **context, **more)
+            if isinstance(part, nn.Module):
+                part = part.to(self.device)
+            if part is not None:
+                parts[name] = part
+        return parts
+
+    def added_modules(self) -> dict[str, nn.Module]:
+        """Return the registered parts that have tensors, by names such as "loss mine/distil".
+
+        The band loss and DAC's discriminator are left out, since a checkpoint has places for them.
+        """
+        kinds: dict[str, Mapping[str, object]] = {
+            "loss": self.losses,
+            "target": self.targets,
+            "discriminator": self.discriminators.by_name,
+        }
+        return {
+            f"{kind} {name}": part
+            for kind, parts in kinds.items()
+            for name, part in parts.items()
+            if isinstance(part, nn.Module)
+            and part not in (self.harp, self.discriminator)
+            and part.state_dict()
+        }
+
+    def parameters(self) -> list[nn.Parameter]:
+        """Return the parameters of the generator, the discriminator and the added modules."""
+        modules = [self.generator, self.discriminator, *self.added_modules().values()]
+        return [p for module in modules if module is not None for p in module.parameters()]
+
+    def checkpoint_files(self) -> dict[str, object]:
+        """Return the content of each file of a checkpoint, by its path within the checkpoint.
+
+        The layout is DAC's, with `STATE_FILE` and `AVERAGE_FILE` added.
+        """
+        bands = {}
+        if self.harp.weight > 0 and self.harp.bands.centres.requires_grad:
+            bands = {name: tensor.tolist() for name, tensor in self.harp.bands.state_dict().items()}
+        notes = {
+            "version": __version__,
+            "step": self.progress.step,
+            "group_sizes": list(self.groups.sizes),
+            "n_mels": self.harp.mel.n_mels,
+            "bands": bands,
+        }
+        saved: SavedState = {
+            "format_version": FORMAT_VERSION,
+            "config": self.config.values,
+            "progress": asdict(self.progress),
+            "quantizer": self.quantizer.state_dict(),
+            "harp": self.harp.state_dict(),
+            "loss_scale": self.loss_scale.state_dict(),
+            "added": {name: part.state_dict() for name, part in self.added_modules().items()},
+            "averaged_steps": self.average.count,
+        }
+        history = {"val": self.progress.history}
+        folder = self.config.run.architecture
+        kwargs = self.generator_kwargs()
+        files: dict[str, object] = {
+            f"{folder}/weights.pth": weights_content(
+                self.generator.state_dict(), kwargs, notes, folder
+            ),
+            f"{folder}/tracker.pth": {"history": history, "step": self.progress.step},
+            f"{folder}/metadata.pth": {"logs": history},
+            STATE_FILE: saved,
+        }
+        if self.average:
+            averaged = self.generator.state_dict() | self.average.tensors
+            files[AVERAGE_FILE] = weights_content(averaged, kwargs, notes, folder)
+        if self.discriminator is not None:
+            files["discriminator/weights.pth"] = weights_content(
+                self.discriminator.state_dict(),
+                discriminator_kwargs(self.config),
+                {"version": __version__},
+            )
+        for owner, optimizer in self.optimizers().items():
+            files |= {f"{owner}/{name}": part for name, part in optimizer.state_dicts().items()}
+        return files
+
+    def restore_extras(self, saved: SavedState) -> None:
+        """Restore the progress, the codebooks' counts, the bands and the added modules.
+
+        `saved` is the content of `STATE_FILE`. The loss scale is restored too, unless the precision
+        has changed since the checkpoint.
+        """
+        self.progress = saved_progress(saved)
+        self.quantizer.load_state_dict(saved["quantizer"])
+        self.harp.load_state_dict(saved["harp"])
+        if Config(saved["config"]).run.number_format == self.config.run.number_format:
+            self.loss_scale.load_state_dict(saved["loss_scale"])
+        for name, module in self.added_modules().items():
+            module.load_state_dict(saved["added"][name])
+
+    def optimizers(self) -> dict[str, Optimizer]:
+        """Return the optimisers, by the names of their folders in a checkpoint."""
+        both = {self.config.run.architecture: self.optimizer_g, "discriminator": self.optimizer_d}
+        return {folder: optimizer for folder, optimizer in both.items() if optimizer}
+
+    def generator_kwargs(self) -> dict[str, Any]:
+        """Return the generator's arguments: the `DAC.*` keys, and those of its architecture."""
+        own = self.config.arguments(ARCHITECTURES[self.config.run.architecture].builder)
+        return self.config.arguments(sections.DAC) | own
+
+    def _build_discriminators(self) -> Discriminators:
+        run = self.config.run
+        built = self.build(DISCRIMINATORS, run.discriminators if run.is_adversarial else [])
+        # The contract asks for modules, which a protocol cannot express.
+        return Discriminators(cast(dict[str, nn.Module], built), run.number_format)
+
+    def _build_losses(self) -> dict[str, Loss | IncrementLoss]:
+        """Build the losses that `lambdas` names, and those that are always logged.
+
+        A loss with several names is returned under the first.
+        """
+        weights = self.config.run.lambdas
+        names = [
+            part.names[0]
+            for part in LOSSES.values()
+            if part.always or any(name in weights for name in part.names)
+        ]
+        return self.build(LOSSES, names, discriminators=self.discriminators)
+
+    def _check_losses_on_increments(self) -> None:
+        """Refuse a user's loss on increments with BSCodec, as `config.checks` refuses ours.
+
+        That a user's loss scores increments is known only once it has been built.
+        """
+        run = self.config.run
+        weighted = [name for name in self.increment_losses if run.lambdas.get(name)]
+        if weighted and run.architecture == "bscodec":
+            raise UserError(
+                f"lambdas: {weighted[0]} scores the increments of a cumulative decode, which "
+                "architecture bscodec does not have. Compare batch.parts in an ordinary loss."
+            )
+
+    def _build_quantizer(self) -> GroupQuantizer:
+        arguments = self.config.arguments(sections.GroupQuantizer)
+        del arguments["seed_step"]
+        if arguments["dropout"] is None:
+            if self._needs_group_dropout():
+                del arguments["dropout"]  # `GroupQuantizer` defaults to the paper's.
+            else:
+                dropout = self.config.section(sections.DAC).quantizer_dropout
+                arguments |= {"dropout": dropout, "dropout_unit": "stage"}
+        frozen = "quantizer" in self.config.run.freeze
+        return GroupQuantizer(self.generator.quantizer, self.groups, frozen=frozen, **arguments)
+
+    def _needs_group_dropout(self) -> bool:
+        return self.supervises_groups or any(
+            implements(target, TargetForTiers) and target.needs_group_dropout
+            for target in self.targets.values()
+        )
+
+    def _freeze(self) -> None:
+        """Turn off the gradients of everything that the optimiser must not change."""
+        run = self.config.run
+        frozen = [getattr(self.generator, part) for part in run.freeze]
+        if run.inner_only:
+            frozen += outer_layers(self.generator)
+        if self.quantizer.uses_ema:
+            frozen += self.quantizer.codebooks
+        for name, loss in self._learning_losses().items():
+            # A loss without a weight has no gradient, and weight decay would wear it down.
+            if not any(map(run.lambdas.get, LOSSES[name].names)):
+                frozen.append(loss)
+        for part in frozen:
+            part.requires_grad_(False)
+
+    def _learning_losses(self) -> dict[str, nn.Module]:
+        """Return the losses, other than the band loss, that have tensors of their own."""
+        added = self.added_modules()
+        return {name: added[f"loss {name}"] for name in self.losses if f"loss {name}" in added}
+
+    def _generators_optimizer(self) -> Optimizer:
+        run = self.config.run
+        decayed = dict(self.generator.named_parameters())
+        bands = dict(self.harp.named_parameters())
+        for name, loss in self._learning_losses().items():
+            decayed |= loss.named_parameters(name)
+        factors = rate_factors(decayed | bands, run.lr_factors)
+        return self._optimizer(
+            "generator", run.grad_clip, decayed.values(), bands.values(), factors
+        )
+
+    def _optimizer(
+        self,
+        scope: str,
+        max_norm: float,
+        decayed: Iterable[nn.Parameter],
+        undecayed: Iterable[nn.Parameter],
+        factors: dict[Tensor, float],
+    ) -> Optimizer:
+        adamw = self.config.section(sections.AdamW, scope)
+        schedule = self.config.section(sections.ExponentialLR, scope)
+        run = self.config.run
+        updates = math.ceil(run.num_iters / (run.disc_every if scope == "discriminator" else 1))
+        cooldown = range(updates - round(run.lr_cooldown * updates), updates)
+        return Optimizer(
+            decayed, undecayed, adamw, schedule, max_norm, run.lr_warmup, factors, cooldown
+        )
