@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from harp_dac import GroupQuantizer, HarpLoss, StageGroups
 from harp_dac.kernels.snake.choice import apply_snake
 from harp_dac.kernels.stock import Geometry
-from harp_dac.kernels.training.taps import convolve
+from harp_dac.kernels.training.convolutions import convolve
 from harp_dac.method.draws import RandomChoices
 from harp_dac.method.groups import group_sizes
 

@@ -1,5 +1,7 @@
 """Half precision on a CPU never asks oneDNN for a gradient that it can get wrong."""
 
+import itertools
+
 import pytest
 import torch
 from helpers import noise, step_gradients, tiny_state
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from harp_dac.kernels.precision import in_precision
+from harp_dac.kernels.precision import full_precision, in_precision, tf32
 from harp_dac.tools.checking.gradients import gradients
 
 
@@ -70,3 +72,16 @@ def test_nor_does_the_reference_that_check_compares_with():
     with BackwardConvolutions() as seen:
         gradients(config, torch.device("cpu"))
     assert seen.short == {torch.float32} and torch.bfloat16 in seen.long
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_guards_of_several_threads_may_end_in_any_order(order, monkeypatch):
+    matmul = torch.backends.mkldnn.matmul
+    monkeypatch.setattr(matmul, "fp32_precision", "bf16")
+    guards = [tf32(False), full_precision(torch.device("meta")), tf32(False)]
+    for guard in guards:
+        guard.__enter__()
+    for index in order:
+        assert matmul.fp32_precision == "ieee"
+        guards[index].__exit__(None, None, None)
+    assert matmul.fp32_precision == "bf16"

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from harp_dac.coding.formats.tokens import Header
 from harp_dac.kernels.inference.layers import Chain
 from harp_dac.kernels.inference.prepare import run_whole
-from harp_dac.support import cores
+from harp_dac.support import processes
 
 # Seconds in a batch, padding included. A CPU gains only from batching the shortest clips.
 _BATCH_SECONDS_ON_A_CPU = 3.0
@@ -78,7 +78,7 @@ def run_ragged(
     outputs: dict[int, Tensor] = {}
     for rows in _batches(lengths, seconds / seconds_per_step, padding):
         if inputs[0].is_cpu:
-            cores.share()
+            processes.share_cores()
         longest = lengths[rows[0]]
         batch = torch.stack([nn.functional.pad(inputs[r], (0, longest - lengths[r])) for r in rows])
         if isinstance(network, Chain):

@@ -2,7 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Protocol, TypeVar, cast
 
 import numpy as np
@@ -36,9 +38,8 @@ def in_precision(number_format: str, network: Callable[[Tensor], _Result], x: Te
         return network(x)
 
 
-@contextmanager
-def tf32(allowed: bool) -> Iterator[None]:
-    """Within this context, allow or forbid rounding float32 inputs to fewer bits.
+def tf32(allowed: bool) -> AbstractContextManager[None]:
+    """Return a context that allows or forbids rounding float32 inputs to fewer bits.
 
     The caller may have used either of torch's APIs, `allow_tf32` or `fp32_precision`.
 
@@ -46,26 +47,13 @@ def tf32(allowed: bool) -> Iterator[None]:
         allowed: if true, a GPU's convolutions may round to TF32's 10 bits. If false, no
             convolution or matrix product on any device rounds its inputs.
     """
-    cudnn = torch.backends.cudnn
-    convolutions = _switch(cudnn, "conv")
-    with ExitStack() as undo:
-        _set_older_flag(allowed, undo)
-        if not allowed:
-            _forbid_rounding("cuda", undo)
-            _forbid_rounding("cpu", undo)
-        elif convolutions.fp32_precision != "tf32":
-            _set(convolutions, cudnn, "tf32", undo)
-        yield
+    return _ROUNDING.set(allowed, "cuda", "cpu")
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Compute in true float32 on `device`, whatever the caller's autocast and TF32 settings.
-
-    Autocast belongs to a thread, but the other settings belong to the process. So the first
-    thread to enter changes those that allow rounding, and the last to leave puts them back.
-    """
-    with _NO_ROUNDING.held(device.type), _without_autocast_on(device.type):
+    """Compute in true float32 on `device`, whatever the caller's autocast and TF32 settings."""
+    with _ROUNDING.set(False, device.type), _without_autocast_on(device.type):
         yield
 
 
@@ -120,69 +108,87 @@ class _ShortInputsInFloat32(TorchFunctionMode):
         return cast(Tensor, result).to(torch.get_autocast_dtype("cpu"))
 
 
-class _SharedOverride:
-    """Keeps the process from rounding float32 to TF32 or bf16, while any thread is in `held`."""
+@dataclass(eq=False)
+class _Changes:
+    """Changes to torch's settings, as the calls that undo them when made from last to first."""
+
+    undo: list[Callable[[], None]] = field(default_factory=list)
+
+    def allow_rounding(self) -> None:
+        self._set_older_flag(True)
+        convolutions = _switch(torch.backends.cudnn, "conv")
+        if convolutions.fp32_precision != "tf32":
+            self._remember(convolutions, torch.backends.cudnn)
+            convolutions.fp32_precision = "tf32"
+
+    def forbid_rounding(self, device_type: str) -> None:
+        backends = torch.backends
+        if device_type == "cuda":
+            self._set_older_flag(False)
+            # torch keeps the setting for all of CUDA under the name `cudnn`.
+            above: object = backends.cudnn
+            switches = [_switch(backends.cudnn, "conv"), _switch(backends.cuda, "matmul")]
+        else:
+            above = backends.mkldnn
+            switches = [_switch(backends.mkldnn, "conv"), _switch(backends.mkldnn, "matmul")]
+        for switch in switches:
+            if switch.fp32_precision not in ("none", "ieee"):
+                self._remember(switch, above)
+                switch.fp32_precision = "ieee"
+
+    def _set_older_flag(self, allowed: bool) -> None:
+        """Keep `cudnn.allow_tf32` in step: reading it raises if it contradicts the newer API."""
+        cudnn = torch.backends.cudnn
+        with suppress(RuntimeError):  # the caller uses the newer API, and it contradicts it already
+            if cudnn.allow_tf32 != allowed:
+                for name in ("conv", "rnn"):  # which the older flag overwrites
+                    self._remember(_switch(cudnn, name), cudnn)
+                self.undo.append(partial(setattr, cudnn, "allow_tf32", not allowed))
+                cudnn.allow_tf32 = allowed
+
+    def _remember(self, switch: _Switch, above: object) -> None:
+        # torch reports an inherited value as if it were the switch's own. It must go on inheriting.
+        is_inherited = switch.fp32_precision == cast(_Switch, above).fp32_precision
+        before = "none" if is_inherited else switch.fp32_precision
+        self.undo.append(partial(setattr, switch, "fp32_precision", before))
+
+
+class _Rounding:
+    """The guard of torch's settings for rounding, which belong to the process and not to a thread.
+
+    The latest context's setting holds. Contexts of several threads can end in any order, and a
+    later one may rely on an earlier one's changes. So those are undone only when both have ended.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders = 0
-        self._undo = ExitStack()
+        self._open: list[_Changes] = []
 
     @contextmanager
-    def held(self, device_type: str) -> Iterator[None]:
+    def set(self, allowed: bool, *device_types: str) -> Iterator[None]:
+        changes = _Changes()
         try:
             with self._lock:
-                self._holders += 1
-                if device_type == "cuda":
-                    _set_older_flag(False, self._undo)
-                _forbid_rounding(device_type, self._undo)
+                self._open.append(changes)
+                if allowed:
+                    changes.allow_rounding()
+                else:
+                    for device_type in device_types:
+                        changes.forbid_rounding(device_type)
             yield
         finally:
             with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._undo.close()
+                index = self._open.index(changes)
+                del self._open[index]
+                if index < len(self._open):
+                    self._open[index].undo[:0] = changes.undo
+                else:
+                    for undo in reversed(changes.undo):
+                        undo()
 
 
-_NO_ROUNDING = _SharedOverride()
-
-
-def _set_older_flag(allowed: bool, undo: ExitStack) -> None:
-    """Keep `cudnn.allow_tf32` in step, since reading it raises if it contradicts the newer API."""
-    cudnn = torch.backends.cudnn
-    with suppress(RuntimeError):  # the caller uses the newer API, and it contradicts it already
-        if cudnn.allow_tf32 != allowed:
-            for name in ("conv", "rnn"):  # which the older flag overwrites
-                _remember(_switch(cudnn, name), cudnn, undo)
-            undo.callback(setattr, cudnn, "allow_tf32", not allowed)
-            cudnn.allow_tf32 = allowed
-
-
-def _forbid_rounding(device_type: str, undo: ExitStack) -> None:
-    backends = torch.backends
-    if device_type == "cuda":
-        # torch keeps the setting for all of CUDA under the name `cudnn`.
-        above: object = backends.cudnn
-        switches = [_switch(backends.cudnn, "conv"), _switch(backends.cuda, "matmul")]
-    else:
-        above = backends.mkldnn
-        switches = [_switch(backends.mkldnn, "conv"), _switch(backends.mkldnn, "matmul")]
-    for switch in switches:
-        if switch.fp32_precision not in ("none", "ieee"):
-            _set(switch, above, "ieee", undo)
+_ROUNDING = _Rounding()
 
 
 def _switch(backend: object, operation: str) -> _Switch:
     return getattr(backend, operation)
-
-
-def _set(switch: _Switch, above: object, precision: str, undo: ExitStack) -> None:
-    _remember(switch, above, undo)
-    switch.fp32_precision = precision
-
-
-def _remember(switch: _Switch, above: object, undo: ExitStack) -> None:
-    # torch reports an inherited value as if it were the switch's own. It must go on inheriting.
-    is_inherited = switch.fp32_precision == cast(_Switch, above).fp32_precision
-    before = "none" if is_inherited else switch.fp32_precision
-    undo.callback(setattr, switch, "fp32_precision", before)

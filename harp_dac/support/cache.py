@@ -5,6 +5,7 @@ The cache is the folder `$HARP_DAC_CACHE`, or else `harp-dac` in the user's cach
 
 import hashlib
 import os
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,22 +22,31 @@ Arrays = dict[str, NDArray[Any]]
 
 def recall(key: object) -> Arrays | None:
     """Return the arrays that `keep` stored under `key`, or None if they are absent or damaged."""
-    try:
-        with np.load(_path_of(key), allow_pickle=False) as stored:
-            return dict(stored)
-    except (OSError, EOFError, ValueError, BadZipFile):
-        return None
+    return read_entry(_path_of(key))
 
 
 def keep(key: object, arrays: Arrays) -> None:
-    """Store `arrays` under `key`. A failure to write is ignored, since it only costs time.
+    """Store `arrays` under `key`, whose `repr` must be the same in every process.
 
-    Args:
-        key: Any value whose `repr` identifies the entry, and is the same in every process.
-        arrays: The arrays, which must not hold Python objects.
+    A failure to write is ignored, since it only costs time.
     """
-    with suppress(OSError), replacing(_path_of(key)) as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    with suppress(OSError):
+        write_entry(_path_of(key), arrays)
+
+
+def read_entry(path: Path) -> Arrays | None:
+    """Return the arrays in a file of any cache, or None if it is absent or damaged."""
+    try:
+        with np.load(path, allow_pickle=False) as stored:
+            return dict(stored)
+    except (OSError, EOFError, ValueError, BadZipFile, zlib.error):
+        return None
+
+
+def write_entry(path: Path, arrays: Arrays, compress: bool = False) -> None:
+    """Write `arrays`, which must not hold Python objects, atomically to a file of any cache."""
+    with replacing(path) as file:
+        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
 
 
 def _path_of(key: object) -> Path:

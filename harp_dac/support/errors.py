@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from harp_dac.support import cores
+from harp_dac.support import processes
 
 _USERS_MODULES: set[str] = set()
 
@@ -69,7 +69,7 @@ def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
     A `UserError`, or an `OSError` outside the user's code, is reported in one line with status 1.
     If the environment variable HARP_DAC_DEBUG is set, its traceback is printed too. Ctrl-C gives
     status 130. This also hides some libraries' warnings for the whole process and, unless
-    OMP_NUM_THREADS is set, lets `cores.share` adjust torch's threads.
+    OMP_NUM_THREADS is set, lets `share_cores` adjust torch's threads.
 
     Args:
         main: A function that takes the command line's arguments, and returns the exit status.
@@ -80,7 +80,7 @@ def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
     warnings.filterwarnings("ignore", module=r"audiotools|librosa|pkg_resources")
     threading.excepthook = _thread_failed
     if "OMP_NUM_THREADS" not in os.environ:
-        cores.enable()
+        processes.enable_sharing_cores()
     # Printing a file's name must not end a job, even in an ASCII locale.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

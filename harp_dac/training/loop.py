@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from harp_dac.plugins.callbacks import Callbacks
-from harp_dac.support import cores
+from harp_dac.support import processes
 from harp_dac.support.devices import out_of_memory
 from harp_dac.support.outputs import Skipped
 from harp_dac.training.datasets import AudioBatch, Excerpts, batches, training_indices
@@ -121,7 +121,7 @@ class Loop:
 
     def _step(self, batch: AudioBatch) -> None:
         if self.world.device.type == "cpu":
-            cores.share()
+            processes.share_cores()
         first_quantized_step = self.state.config.values["GroupQuantizer.seed_step"] or 0
         if not self.progress.is_quantized and self.progress.step >= first_quantized_step:
             self._initialise_codebooks()

@@ -5,12 +5,11 @@ import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
-from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.support.outputs import replacing
+from harp_dac.support.cache import read_entry, write_entry
 from harp_dac.support.versions import __version__
 
 # Raise this with any change to a score, so that no cache serves the old one.
@@ -31,21 +30,17 @@ class Stored(NamedTuple):
 
 def recall(cache: Path, key: tuple[object, ...]) -> Stored | None:
     """Return what was stored under `key`, or None if that is missing or damaged."""
-    try:
-        with np.load(_path(cache, key), allow_pickle=False) as file:
-            arrays = dict(file)
-        value = json.loads(str(arrays.pop("json")))
-        return Stored(value, arrays)
-    except (OSError, EOFError, ValueError, KeyError, BadZipFile):
+    arrays = read_entry(_path(cache, key))
+    if arrays is None or "json" not in arrays:
         return None
+    return Stored(json.loads(str(arrays.pop("json"))), arrays)
 
 
 def store(
     cache: Path, key: tuple[object, ...], value: object, arrays: Mapping[str, NDArray]
 ) -> None:
     """Write a JSON `value` and `arrays` to the folder `cache` under `key`, atomically."""
-    with replacing(_path(cache, key)) as file:
-        np.savez_compressed(file, allow_pickle=False, json=json.dumps(value), **arrays)
+    write_entry(_path(cache, key), {"json": np.array(json.dumps(value)), **arrays}, compress=True)
 
 
 def computed_once(

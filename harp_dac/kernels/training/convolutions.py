@@ -1,15 +1,22 @@
 """These functions compute torch's convolution layers with the channels innermost in memory.
 
 cuDNN's tensor-core kernels work in that layout. Given any other, they convert on the way in and
-out of every layer. In training on a CPU, convolutions along time go through `taps`.
+out of every layer.
+
+In training on a CPU, a convolution along time is one matrix product for each *tap*, or position of
+the kernel. With time outermost in memory, a tap's input and output are runs of whole rows, so
+nothing is unfolded and no padding is multiplied. oneDNN's convolutions are slower, above all for
+the weights' gradients.
 """
+
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
+from harp_dac.kernels.autograd import Context, is_gradient_wanted
 from harp_dac.kernels.precision import at_least_float32, without_autocast
-from harp_dac.kernels.stock import AnyConv1d, channels_innermost, geometry_of
-from harp_dac.kernels.training.taps import convolve
+from harp_dac.kernels.stock import AnyConv1d, Geometry, channels_innermost, geometry_of
 
 
 def conv1d(layer: AnyConv1d, x: Tensor) -> Tensor:
@@ -61,7 +68,7 @@ def _convolve_in_time(layer: AnyConv1d, x: Tensor) -> Tensor:
 
 
 def _suits_taps(layer: AnyConv1d | nn.Conv2d, x: Tensor) -> bool:
-    """Return whether `taps.convolve` should compute this layer, in place of torch's convolution.
+    """Return whether `convolve` should compute this layer, in place of torch's convolution.
 
     It is for ungrouped layers on a CPU. In inference and half precision, torch's oneDNN is faster.
     """
@@ -73,3 +80,68 @@ def _by_taps(layer: AnyConv1d | nn.Conv2d, x: Tensor, weight: Tensor) -> Tensor:
     assert layer.bias is not None
     weight = weight.permute(2, 0, 1) if layer.transposed else weight.permute(2, 1, 0)
     return convolve(x, weight, layer.bias, geometry_of(layer))
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Tensor:
+    """Convolve along time, as one matrix product for each kernel position. It is differentiable.
+
+    Args:
+        x: [time, batch, inputs].
+        weight: [taps, inputs, outputs].
+        bias: [outputs].
+        geometry: the stride, padding and dilation, and whether the convolution is transposed.
+
+    Returns:
+        [time, batch, outputs].
+    """
+    return _Convolution.apply(x.contiguous(), weight, bias, geometry)
+
+
+class _Context(Context, Protocol):
+    """This declares, for the type checker, what the forward pass keeps for the backward pass."""
+
+    geometry: Geometry
+
+
+class _Convolution(torch.autograd.Function):
+    """The forward and backward passes of `convolve`."""
+
+    @staticmethod
+    def forward(
+        ctx: _Context, x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry
+    ) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        ctx.geometry = geometry
+        y = bias.expand(geometry.output_length(len(x), len(weight)), x.shape[1], -1).clone()
+        for tap, source, target in geometry.pairs(x, y, len(weight)):
+            _add_product(target, source, weight[tap])
+        return y
+
+    @staticmethod
+    def backward(ctx: _Context, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        x, weight = ctx.saved_tensors
+        of_y = gradients[0].contiguous()
+        of_x = of_weight = of_bias = None
+        if is_gradient_wanted(ctx, 0):
+            of_x = torch.zeros_like(x)
+            for tap, target, source in ctx.geometry.pairs(of_x, of_y, len(weight)):
+                _add_product(target, source, weight[tap].T)
+        if is_gradient_wanted(ctx, 1):
+            pairs = list(ctx.geometry.pairs(x, of_y, len(weight)))
+            of_weight = torch.empty_like(weight)
+            if len(pairs) < len(weight):  # on a short input, some taps meet only padding
+                of_weight.zero_()
+            for tap, inputs, outputs in pairs:
+                torch.mm(inputs.flatten(0, 1).T, outputs.flatten(0, 1), out=of_weight[tap])
+        if is_gradient_wanted(ctx, 2):
+            of_bias = of_y.flatten(0, 1).sum(0)
+        return of_x, of_weight, of_bias, None
+
+
+def _add_product(target: Tensor, source: Tensor, matrix: Tensor) -> None:
+    rows = source.flatten(0, 1)
+    if target.is_contiguous():
+        flat = target.view(len(rows), -1)
+        torch.addmm(flat, rows, matrix, out=flat)
+    else:
+        target += (rows @ matrix).view(target.shape)
