@@ -1,6 +1,6 @@
-"""This module holds the argument parser and the flags that several commands share.
+"""The argument parser, and the flags that several commands share.
 
-`train` and `check` do not use it: they take argbind's keys, which `harp_dac.config` parses.
+`train` and `check` do not use these: they take argbind's keys, which `resolve.load_config` parses.
 """
 
 import argparse
@@ -15,10 +15,9 @@ from harp_dac.support.errors import UserError, suggestion
 
 
 class Parser(argparse.ArgumentParser):
-    """This parser raises `UserError`, and suggests the right flag for a misspelt one.
+    """A parser that raises `UserError`, and suggests the right flag for a misspelt one.
 
-    Args:
-        **options: The arguments of `argparse.ArgumentParser`. Flags cannot be abbreviated.
+    It takes the options of `argparse.ArgumentParser`. Flags cannot be abbreviated.
     """
 
     def __init__(self, **options: Any):
@@ -61,12 +60,9 @@ class Parser(argparse.ArgumentParser):
 
 
 def at_least(lowest: float, kind: type = int, most: float = 10**9) -> Callable[[str], float]:
-    """Return an argparse `type` that accepts numbers within a range.
+    """Return an argparse `type` that accepts numbers from `lowest` to `most`, both included.
 
-    Args:
-        lowest: The smallest value that is allowed.
-        kind: `int` or `float`.
-        most: The largest value that is allowed.
+    `kind` is `int` or `float`.
     """
 
     def number(text: str) -> float:
@@ -86,7 +82,6 @@ def user_path(text: str) -> Path:
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
-    """Add `--device` to `parser`."""
     parser.add_argument(
         "--device",
         choices=["auto", "cpu", "cuda"],
@@ -109,7 +104,6 @@ class _Import(argparse.Action):
         option_string: str | None = None,
     ) -> None:
         entries = list(values or ())
-        # It is imported by name, because `plugins` is a higher layer than `support`.
         import_module("harp_dac.plugins.imports").import_code(entries, "--imports")
         namespace.imports = [*namespace.imports, *entries]
 
@@ -128,12 +122,7 @@ def add_imports(parser: argparse.ArgumentParser) -> None:
 
 
 def add_tier(parser: argparse.ArgumentParser, required: bool = False) -> None:
-    """Add `--tier` and `--n_quantizers` to `parser`. At most one may be given.
-
-    Args:
-        parser: The command's parser.
-        required: Whether one of the two must be given.
-    """
+    """Add `--tier` and `--n_quantizers`. At most one may be given, or exactly one if `required`."""
     default = "" if required else " By default all are kept."
     add = parser.add_mutually_exclusive_group(required=required).add_argument
     add(
@@ -174,9 +163,7 @@ def add_chunk_seconds(parser: argparse.ArgumentParser) -> None:
 def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
     """Add the arguments that `encode` and `decode` share.
 
-    Args:
-        parser: The command's parser.
-        inputs: What the command reads, such as "audio", for the help.
+    `inputs` tells the help what the command reads, such as "audio".
     """
     add = parser.add_argument
     add("input", metavar="INPUT", help=f"The {inputs} to read: a file, a folder or a file list.")
@@ -250,12 +237,9 @@ def add_systems(
 ) -> None:
     """Add the flags that name the references, the systems to compare, and the output folder.
 
-    Args:
-        parser: The command's parser.
-        estimates: Whether to add `--estimate`, by which a system can be audio that was decoded
-            elsewhere.
-        needs_weights: Whether `--weights` is required. It is ignored if `estimates` is true, since
-            `--weights` is then optional.
+    With `estimates`, the flag `--estimate` is added, by which a system can be audio that was
+    decoded elsewhere. `--weights` is then optional, and otherwise it is required if `needs_weights`
+    is true.
     """
     add = parser.add_argument
     add(

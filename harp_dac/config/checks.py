@@ -1,4 +1,4 @@
-"""This module checks the rules that span several keys, before any model is built."""
+"""Check the rules that span several keys, before any model is built."""
 
 import math
 
@@ -33,9 +33,7 @@ def require(condition: object, message: str) -> None:
 def check_run(config: Config, n_processes: int) -> None:
     """Check that a run's keys agree with each other, except for the model's sizes.
 
-    Args:
-        config: The run's keys.
-        n_processes: The number of training processes, over all machines.
+    `n_processes` counts the training processes over all machines.
 
     Raises:
         UserError: If keys contradict each other, or name a part that is not registered.

@@ -1,4 +1,4 @@
-"""This module reads argbind's YAML config files safely, together with the files they include."""
+"""Read argbind's YAML config files safely, together with the files that they include."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _ALLOWED_TAGS = {
 
 @dataclass(frozen=True)
 class Setting:
-    """A `Setting` is one key and its value as the user wrote them, before any check.
+    """One key and its value as the user wrote them, before any check.
 
     Attributes:
         name: The key's name, with its scope if it has one.
@@ -42,15 +42,11 @@ class Setting:
 
 
 def find_config(name: str, included_by: Path | None = None) -> Path:
-    """Return the path of a config file.
+    """Return the path of the config file that the user wrote as `name`.
 
-    The file is looked for beside the including file and in the folders above it, then in the
-    working directory, then among the shipped configs. The folders above count because DAC writes
-    its includes relative to the root of its repository.
-
-    Args:
-        name: The path as the user wrote it.
-        included_by: The file whose `$include` names it, if any.
+    The file is looked for beside the including file `included_by` and in the folders above it, then
+    in the working directory, then among the shipped configs. The folders above count because DAC
+    writes its includes relative to the root of its repository.
 
     Raises:
         UserError: If there is no such file.
@@ -117,17 +113,10 @@ def read_settings(
 
 
 def parse_yaml(text: str, origin: str) -> RawValue:
-    """Parse YAML, but leave every scalar except null as text.
+    """Parse YAML into lists and dicts, but leave every scalar except null as text.
 
     YAML's own rules would read `no` as false, `010` as 8 and `1e-4` as text. Here the type of
-    the key decides later.
-
-    Args:
-        text: The YAML document.
-        origin: The file or flag that it comes from, for errors.
-
-    Returns:
-        Text, None, or lists and dicts of those.
+    the key decides later. `origin` is the file or flag that errors name.
 
     Raises:
         UserError: If the YAML is invalid or too large, repeats a key, or has a custom tag.

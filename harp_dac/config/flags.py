@@ -1,4 +1,4 @@
-"""This module turns the trainer's flags into settings, and writes its `--help`."""
+"""Turn the trainer's flags into settings, and write its `--help`."""
 
 import re
 import shlex
@@ -140,9 +140,8 @@ def shown_default(key: schema.Key) -> str:
 def help_text(with_users_keys: bool = False) -> str:
     """Return the trainer's `--help`.
 
-    Args:
-        with_users_keys: Whether to add the parts and keys of the user's imported code. Looking
-            for them imports torch, which is slow.
+    `with_users_keys` adds the parts and keys of the user's imported code. Looking for them imports
+    torch, which is slow.
     """
     owners: list[Owner] = list(schema.OWN_SECTIONS)
     if with_users_keys:

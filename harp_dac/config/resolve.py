@@ -1,4 +1,8 @@
-"""This module resolves config files and flags into a `Config`, which holds every key's value."""
+"""Resolve config files and flags into a `Config`, which holds every key's value.
+
+Scopes are applied by argbind itself, through `argbind_scope` and `scoped_arguments`. Those two work
+around argbind's side effects on the whole process.
+"""
 
 import copy
 import inspect
@@ -29,7 +33,7 @@ _Built = TypeVar("_Built")
 
 @dataclass
 class Config:
-    """A `Config` holds the values of a run's keys. `load_config` makes one.
+    """The values of a run's keys, as `load_config` resolves them.
 
     Read the keys without a prefix as `config.run.batch_size`, and the others as
     `config.section(sections.AdamW, "generator").lr`. Both are typed, and the second applies the
@@ -57,23 +61,16 @@ class Config:
     def section(self, owner: type[Section], scope: str = "") -> Section:
         """Return the keys of one of the classes in `config.sections`, as an instance of it.
 
-        Args:
-            owner: The class, such as `sections.AdamW`.
-            scope: A scope such as "generator". A key set in that scope overrides the plain key.
+        A key that is set in `scope`, such as "generator", overrides the plain key.
         """
         return owner(**self.arguments(owner, scope))
 
     def arguments(self, owner: Owner | str, scope: str = "") -> dict[str, Any]:
-        """Return the keyword arguments that the config gives to a class or function.
+        """Return a copy of the keyword arguments that the config gives to a class or function.
 
-        Args:
-            owner: The class or function, or the name of one of our sections.
-            scope: A scope such as "val". A key set in that scope overrides the plain key.
-
-        Returns:
-            A copy of the value of each of the owner's keys, by the argument's name.
+        `owner` may also be the name of one of our sections. A key that is set in `scope`, such as
+        "val", overrides the plain key.
         """
-        # This imports torch, which `--help` does without.
         pass
 
         function: Owner = getattr(sections, owner) if isinstance(owner, str) else owner
@@ -84,16 +81,10 @@ class Config:
         return {key.argument: as_declared(found[key.argument], key.type) for key in keys}
 
     def build(self, part: Part[_Built], scope: str = "", **context: object) -> _Built:
-        """Build a registered part with the values of its keys.
+        """Build a registered part with the values that its keys have in `scope`.
 
-        Args:
-            part: An entry of a registry.
-            scope: The scope in which its keys are read.
-            **context: What the run offers for the builder's arguments that have no default,
-                such as `sample_rate`. This config is offered too, as `config`.
-
-        Returns:
-            Whatever the part's builder returns.
+        `context` is what the run offers for the builder's arguments that have no default, such as
+        `sample_rate`. This config is offered too, as `config`.
         """
         return part.build(self.arguments(part.builder, scope), context | {"config": self})
 
@@ -133,13 +124,10 @@ def default_values() -> dict[str, Any]:
 
 
 class Request:
-    """A `Request` reads a command line and its config files, and imports the user's code.
+    """A command line and its config files. Constructing one imports the user's code.
 
     This is the first half of `load_config`. No key but `imports` is checked yet, because the
-    user's code can add keys. `--help` needs only this half.
-
-    Args:
-        argv: The command line, without the program's name.
+    user's code can add keys. `--help` needs only this half. `argv` lacks the program's name.
 
     Attributes:
         flags: The name and the words of each flag that sets a key.
@@ -192,11 +180,7 @@ def load_config(argv: Sequence[str]) -> Config:
     Flags override the file of `--args.load`, which overrides its includes. Each key is checked
     alone here; `config.checks` has the rules that span several keys.
 
-    Args:
-        argv: The trainer's arguments, such as `["--args.load", "conf/harp44k.yml"]`.
-
-    Returns:
-        The values of all keys.
+    `argv` holds the trainer's arguments, such as `["--args.load", "conf/harp44k.yml"]`.
 
     Raises:
         UserError: If a key is unknown, or a value has the wrong type or is out of range.
@@ -311,9 +295,6 @@ def scoped_arguments(
         prefix: The prefix of the function's keys, or None if they have none.
         defaults: The default of each of the function's arguments.
         scope: The argbind scope in which it would be called, such as "train", or "" for none.
-
-    Returns:
-        The value of each argument in `defaults`.
     """
 
     def stand_in(**arguments: object) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""This module builds the table of all config keys.
+"""The table of all config keys.
 
 Every key is an argument of a class or function, which is called its *owner*. The owners are our
 sections, DAC's losses, the registered parts, and the functions that a user has bound with argbind.
@@ -56,7 +56,7 @@ _LIBRARY_LIMITS: dict[str, dict[str, float]] = {
 
 @dataclass(frozen=True)
 class Key:
-    """A `Key` describes one config key.
+    """The description of one config key.
 
     Attributes:
         owner: The class or function that takes the key as an argument.
@@ -193,7 +193,7 @@ def _is_user_code(owner: Owner) -> bool:
 
 
 class _Binding(NamedTuple):
-    """A `_Binding` holds the prefix and the scopes with which `argbind.bind` bound a function."""
+    """The prefix and the scopes with which `argbind.bind` bound a function."""
 
     prefix: str | None
     scopes: tuple[str, ...]

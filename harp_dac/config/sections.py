@@ -1,4 +1,4 @@
-"""This module declares our config keys, each with its type, default, limits and help.
+"""Our config keys, each with its type, default, limits and help.
 
 A *section* is a dataclass whose fields are keys. As in argbind, the class's name is the prefix of
 its keys: the field `lr` of `AdamW` is the key `AdamW.lr`. A section is therefore named after the

@@ -1,4 +1,4 @@
-"""This module derives config keys from the signature and docstring of a class or function."""
+"""Derive config keys from the signature and docstring of a class or function."""
 
 import inspect
 import types
@@ -31,17 +31,11 @@ class _Argument(NamedTuple):
 
 
 def arguments_of(owner: Owner) -> Iterator[_Argument]:
-    """Yield the arguments of `owner` that a config can set.
+    """Yield the arguments of the class or function `owner` that a config can set.
 
     Those are the arguments that have a default, and a type that can be written in YAML. The type
     is the annotation, or else the type of the default. Limits are declared as in
     `Annotated[float, {"min": 0}]`, and the help comes from the docstring.
-
-    Args:
-        owner: A class or a function.
-
-    Yields:
-        Each argument's name, type, default, help and limits.
 
     Raises:
         UserError: If an annotation names a limit that does not exist.

@@ -1,4 +1,4 @@
-"""This module converts the text of a file or flag into a value of its key's type."""
+"""Convert the text of a file or flag into a value of its key's type."""
 
 import math
 import operator

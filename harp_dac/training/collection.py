@@ -1,4 +1,4 @@
-"""This module finds the files that a run's config names for training and validation."""
+"""Find the files that a run's config names for training and validation, and probe a sample."""
 
 import hashlib
 from contextlib import suppress
@@ -60,10 +60,8 @@ class Listing:
 def list_data(config: Config, begun_with: Progress | None = None) -> Listing:
     """Return the files that `config` names, after writing any synthetic clips that it asks for.
 
-    Args:
-        config: The run's config.
-        begun_with: The progress of the checkpoint that is resumed, if any. A run that the first
-            release began keeps that release's choice of files.
+    `begun_with` is the progress of the checkpoint that is resumed, if any. A run that the first
+    release began keeps that release's choice of files.
 
     Raises:
         UserError: If the config names no data, or a source cannot be listed.

@@ -1,4 +1,4 @@
-"""`train` and `check` share this code, which reads the arguments and launches the processes."""
+"""The start of `train` and `check`: read the arguments, and launch the processes."""
 
 import sys
 from collections.abc import Callable
@@ -21,13 +21,8 @@ def on_every_process(command: str, argv: list[str], work: Callable[[Config, "Wor
     If several are needed and none has been launched, this process launches them and waits. Each
     of those runs the same command, and so comes here again.
 
-    Args:
-        command: The command's name, "train" or "check".
-        argv: Its arguments.
-        work: The function that every process calls, with the config and its `World`.
-
-    Returns:
-        The exit status.
+    `command` is "train" or "check", and `argv` holds its arguments. Every process calls `work`, and
+    the result is the exit status.
     """
     restore_wrapper()
     if {"-h", "--help"}.intersection(argv):

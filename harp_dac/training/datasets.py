@@ -1,4 +1,4 @@
-"""This module builds audiotools datasets from the config, and loads batches from them."""
+"""Build audiotools datasets from the config, and load batches from them."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -56,10 +56,7 @@ class Excerpts(Dataset):
     excerpt at a time in the loader's processes. On the training device they would make the host
     wait for the device, and would depend on the other excerpts of the batch.
 
-    Args:
-        config: The run's config.
-        scope: "train" or "val".
-        domains: The sources of each domain, as in `Listing.domains[scope]`.
+    `scope` is "train" or "val", and `domains` is `Listing.domains[scope]`.
 
     Raises:
         UserError: If a transform cannot be built, or `AudioLoader.weights` does not fit a domain.
@@ -165,10 +162,8 @@ def _build_transform(config: Config, scope: str) -> transforms.Compose:
 def training_indices(position: int, batch_size: int, world: World) -> Iterator[range]:
     """Yield, for each step without end, the dataset indices of this process's share of the batch.
 
-    Args:
-        position: The number of examples that the run has used so far. None of them is read again.
-        batch_size: The size of the global batch.
-        world: The processes, among which each batch is divided.
+    `position` is the number of examples that the run has used so far, none of which is read again.
+    `batch_size` is the size of the global batch.
     """
     share = batch_size // world.size
     for start in count(position + world.rank * share, batch_size):
@@ -181,12 +176,8 @@ def batches(
 ) -> Iterator[Iterator[AudioBatch]]:
     """Yield an iterator of batches, which loader processes read ahead until the context ends.
 
-    Args:
-        data: The dataset.
-        indices: The indices of each batch.
-        num_workers: The number of loader processes on this machine, of which this process starts
-            its share. With 0, it reads the batches itself.
-        world: The processes.
+    `indices` has one range for each batch. `num_workers` is the number of loader processes on this
+    machine, of which this process starts its share. With 0, it reads the batches itself.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else num_workers
     share = max(num_workers // world.local_size, 1) if num_workers else 0

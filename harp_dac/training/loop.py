@@ -32,14 +32,7 @@ _AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/")
 
 @dataclass
 class Monitors:
-    """The logger, the guards and the callbacks of a run. Only rank 0 has them.
-
-    Attributes:
-        reporter: The writer of the log and of TensorBoard's events.
-        skipped_files: The guard against unreadable files.
-        bad_steps: The guard against non-finite steps.
-        callbacks: The user's callbacks.
-    """
+    """The logger, the guards and the callbacks of a run. Only rank 0 has them."""
 
     reporter: Reporter
     skipped_files: SkippedFiles
@@ -62,12 +55,8 @@ class _Unlogged:
 class Loop:
     """The training loop of one process.
 
-    Args:
-        state: The models, optimisers and progress.
-        world: The processes.
-        data: The datasets of the scopes "train" and "val".
-        watch: The monitors on rank 0, and None on the other processes.
-        stop: The flag that a stop signal sets.
+    `data` holds the datasets of the scopes "train" and "val". `watch` is None on every process but
+    rank 0.
     """
 
     def __init__(
@@ -87,7 +76,7 @@ class Loop:
         self.progress = state.progress
         self._unlogged: list[_Unlogged] = []
         self._last_log_time = time.perf_counter()
-        self._waited = 0.0  # These are the seconds spent waiting for data since then.
+        self._waited = 0.0  # The seconds spent waiting for data since the last log.
 
     def run(self) -> bool:
         """Train to the last step and return True, or to a stop signal and return False."""

@@ -1,4 +1,4 @@
-"""`train` locks the run's folder, finds the data, builds the models, and runs the loop."""
+"""Run a training: lock its folder, find the data, build the models, and run the loop."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -24,13 +24,6 @@ from harp_dac.training.step.state import TrainState
 
 def train(config: Config, world: World) -> TrainState:
     """Train until the last step or a stop signal. Every process of the run calls this.
-
-    Args:
-        config: The run's config.
-        world: The processes.
-
-    Returns:
-        The models and the progress at the end.
 
     Raises:
         UserError: If the config, the data or the run's folder is unusable.
@@ -108,10 +101,7 @@ def train(config: Config, world: World) -> TrainState:
 def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start:
     """Return the `Start` that builds the models: from a checkpoint, from `init_from`, or new.
 
-    Args:
-        config: The run's config.
-        checkpoint: The checkpoint to resume from, if any.
-        world: The processes, all of which must call this.
+    Every process must call this.
     """
     source = config.run.init_from
     if checkpoint is not None:

@@ -54,12 +54,9 @@ Say = Callable[[str], None]
 
 
 class Start:
-    """This class makes a run's models with new weights. `FineTune` and `Resume` derive from it.
+    """The start of a run from new weights. `FineTune` and `Resume` derive from it.
 
-    The constructor settles the config, and `build` then makes the models.
-
-    Args:
-        config: The config as the user gave it.
+    The constructor settles the config that the user gave, and `build` then makes the models.
 
     Attributes:
         config: The config to train with. A subclass may put in it the sizes that its weights have.
@@ -80,13 +77,9 @@ class Start:
 
 
 class FineTune(Start):
-    """This class makes a new run's models from given weights, whose sizes override the config's.
+    """The start of a new run from the generator's weights at `path`.
 
-    A discriminator that is saved beside the weights is loaded too.
-
-    Args:
-        config: The config as the user gave it.
-        path: The generator's weights.
+    Their sizes override the config's. A discriminator that is saved beside them is loaded too.
 
     Raises:
         UserError: If the file holds no generator, or contradicts `architecture` or a flag.
@@ -160,11 +153,10 @@ class FineTune(Start):
 
 
 class Resume(Start):
-    """This class restores a run's models, optimisers and progress exactly from a checkpoint.
+    """The start from a checkpoint, which restores the models, optimisers and progress exactly.
 
-    Args:
-        config: The config as the user gave it. It may change anything but the tensors' shapes.
-        folder: The checkpoint's folder, such as the run's `latest`.
+    `folder` is the checkpoint, such as the run's `latest`. The config may change anything but the
+    tensors' shapes.
 
     Raises:
         UserError: If the checkpoint is not ours, has another format, or does not fit the config.
@@ -244,15 +236,10 @@ class Resume(Start):
 def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
     """Initialise the generator for `init: transform` or `init: filterbank`, in place.
 
-    The quantizer is fitted to `init_clips` training clips. If that key is 0, it is left as it is.
+    The quantizer is fitted to `init_clips` clips of the training set `data`, and `skipped` is told
+    of unreadable files. If `init_clips` is 0, the quantizer is left as it is.
 
     The work is done on the CPU, so that every kind of device begins with the same weights.
-
-    Args:
-        state: The run's models, whose generator is changed in place.
-        data: The training set.
-        skipped: The guard that is told of unreadable files.
-        say: The function that writes a line to the log.
     """
     config = state.config
     run = config.run

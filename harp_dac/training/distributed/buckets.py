@@ -1,4 +1,4 @@
-"""Gradients are summed over the processes while the backward pass that makes them goes on."""
+"""Sum gradients over the processes while the backward pass that makes them is still running."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -20,9 +20,7 @@ class Buckets:
     The buckets are sent in a fixed order. All processes therefore make the same calls, even if
     some parameter gets a gradient on only some of them. With one process, nothing is sent.
 
-    Args:
-        world: The processes.
-        parameters: The parameters, roughly in the order of their use in the forward pass.
+    Give `parameters` roughly in the order of their use in the forward pass.
     """
 
     def __init__(self, world: World, parameters: Iterable[nn.Parameter]):

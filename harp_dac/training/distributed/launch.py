@@ -1,4 +1,4 @@
-"""This module chooses the devices, launches the processes, and joins them into a `World`."""
+"""Choose the devices, launch the processes, and join them into a `World`."""
 
 import logging
 import os
@@ -76,9 +76,7 @@ def plan(run: RunSettings) -> Plan:
 def joined(plan: Plan, timeout_minutes: float = 10) -> Iterator[World]:
     """Set up this process's device, join the others, and yield the `World`.
 
-    Args:
-        plan: This process's plan.
-        timeout_minutes: How long to wait for the others to start, or to join an all-reduce.
+    `timeout_minutes` limits the wait for the others to start, or to join an all-reduce.
 
     Raises:
         UserError: If the GPU cannot run a kernel, or the others cannot be reached.
@@ -121,18 +119,12 @@ def reaching_others(rank: int) -> Iterator[None]:
 
 
 def run_processes(count: int, argv: list[str], command: str = "train", advice: str = "") -> int:
-    """Run a command on several processes with torchrun's process manager, and wait for them.
+    """Run a command on `count` processes with torchrun's process manager, and wait for them.
 
     torchrun itself would kill the workers 30 seconds after a signal, even if they are still saving.
 
-    Args:
-        count: The number of processes.
-        argv: The command's arguments.
-        command: The command's name, "train" or "check".
-        advice: What to print if a process was killed, as happens when memory runs out.
-
-    Returns:
-        The exit status, which is 1 if any process failed.
+    `command` is "train" or "check". `advice` is printed if a process was killed, as happens when
+    memory runs out. The result is the exit status, which is 1 if any process failed.
     """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

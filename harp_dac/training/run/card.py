@@ -24,16 +24,11 @@ decoder = onnxruntime.InferenceSession("decoder.onnx")
 
 
 def model_card(weights: Weights, is_transformers: bool, is_onnx: bool = False) -> str:
-    """Compose the README.md of an export.
+    """Compose the README.md of an export, with the Hugging Face Hub's front matter.
 
-    Args:
-        weights: The exported model. If its file lies in a checkpoint, the card also gets the
-            run's config, and the validation scores if they are of the same step.
-        is_transformers: Whether the export is a `transformers.DacModel` folder.
-        is_onnx: Whether it is a pair of ONNX files.
-
-    Returns:
-        The card, in Markdown with the Hugging Face Hub's front matter.
+    If the file of `weights` lies in a checkpoint, the card also gets the run's config, and the
+    validation scores if they are of the same step. `is_transformers` says that the export is a
+    `transformers.DacModel` folder, and `is_onnx` that it is a pair of ONNX files.
     """
     model = weights.build()
     groups = weights.groups(model)
@@ -78,10 +73,8 @@ def model_card(weights: Weights, is_transformers: bool, is_onnx: bool = False) -
 def _tiers(groups: StageGroups, history: Mapping[str, Sequence[float]], prefix: str) -> Table:
     """Tabulate each tier's bitrate, and its last validation scores if there are any.
 
-    Args:
-        groups: The model's tiers.
-        history: Each validation metric's values over the run, by its name. It may be empty.
-        prefix: "average/" to take the scores of the averaged weights, and otherwise "".
+    `history` holds each validation metric's values over the run, and may be empty. `prefix` is
+    "average/" to take the scores of the averaged weights, and otherwise "".
     """
     columns = ["Tier", "Codebooks", "kbps"]
     rows = [

@@ -1,4 +1,4 @@
-"""Checkpoints are written so that a name such as `latest` always holds a complete one.
+"""Write checkpoints so that a name such as `latest` always holds a complete one.
 
 A checkpoint is first written to a scratch folder, and then put in place in one atomic step.
 """

@@ -1,4 +1,4 @@
-"""This module locks a run's folder, finds its checkpoints, and records its settings."""
+"""Lock a run's folder, find its checkpoints, and record its settings."""
 
 import errno
 import fcntl

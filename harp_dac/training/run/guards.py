@@ -42,12 +42,8 @@ def is_refused(failed: int, tried: int, max_share: float) -> bool:
 class SkippedFiles:
     """The list of unreadable files, each with its cause, in the run's `skipped_files.csv`.
 
-    `len()` gives their number, including those from before a resume.
-
-    Args:
-        folder: The run's folder.
-        max_share: The largest share of reads that may fail.
-        say: The function that writes a line to the log.
+    `len()` gives their number, including those from before a resume. `max_share` is the largest
+    share of reads that may fail, and `say` writes a line to the log.
     """
 
     def __init__(self, folder: Path, max_share: float, say: Callable[[str], None]):
@@ -112,9 +108,7 @@ class SkippedFiles:
 class BadSteps:
     """A count of consecutive steps with a non-finite loss or gradient.
 
-    Args:
-        limit: The count at which the run is stopped.
-        say: The function that writes a line to the log.
+    The run is stopped when the count reaches `limit`. `say` writes a line to the log.
     """
 
     def __init__(self, limit: int, say: Callable[[str], None]):

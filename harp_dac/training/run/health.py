@@ -1,4 +1,4 @@
-"""This module warns when a run's validations show that it is going wrong.
+"""Warn when a run's validations show that it is going wrong.
 
 Each warning is given once in a run, even across resumes.
 """
@@ -25,10 +25,8 @@ Validations = Sequence[Mapping[str, float]]
 def new_warnings(history: Mapping[str, list[float]], config: Config) -> list[str]:
     """Return the warnings that the last validation calls for, and that no earlier one did.
 
-    Args:
-        history: The values of each validation metric from the oldest to the latest, by name. Their
-            steps are under "step".
-        config: The run's config.
+    `history` holds the values of each validation metric from the oldest to the latest, and their
+    steps under "step".
     """
     steps = history["step"]
     # A list is short if its value was not yet measured at first.

@@ -1,4 +1,7 @@
-"""Rank 0 reports on a run here: to the terminal, to log.txt and to TensorBoard."""
+"""Report on a run from rank 0: to the terminal, to log.txt and to TensorBoard.
+
+A `Background` thread writes the log's lines, so that a slow disk does not hold up a step.
+"""
 
 import sys
 import time
@@ -73,10 +76,7 @@ class Background:
 
 
 class Log:
-    """The run's log, whose lines go to the terminal and to log.txt.
-
-    Args:
-        folder: The run's folder.
+    """The run's log, whose lines go to the terminal and to log.txt in `folder`.
 
     Attributes:
         show: The function that puts a line on the terminal.
@@ -117,13 +117,7 @@ class _Pace:
 
 
 class Reporter:
-    """The writer of a run's losses, validations and audio samples to TensorBoard and to its log.
-
-    Args:
-        state: The run's models and progress.
-        log: The run's log.
-        writer: The writer of its TensorBoard events.
-    """
+    """The writer of a run's losses, validations and audio samples to TensorBoard and to its log."""
 
     def __init__(self, state: TrainState, log: Log, writer: SummaryWriter):
         self.state = state
@@ -148,10 +142,8 @@ class Reporter:
     def progress(self, step: int, values: dict[str, float], seconds_per_step: float) -> None:
         """Log a line of progress, but at most every 20 seconds, so that a long log stays readable.
 
-        Args:
-            step: The number of steps done.
-            values: The training scalars of that step.
-            seconds_per_step: The mean time of the steps since the last call.
+        `values` are the training scalars of `step`. `seconds_per_step` is the mean time of the
+        steps since the last call.
         """
         total = self.state.config.run.num_iters
         self._since_line.add(step - self._step, seconds_per_step)

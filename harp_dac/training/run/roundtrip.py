@@ -1,4 +1,4 @@
-"""This module codes a clip with the stock `dac` commands, to show that they load a run's model.
+"""Code a clip with the stock `dac` commands, to show that they load a run's model.
 
 A run with the key `roundtrip`, such as the demo, ends with this.
 """
@@ -21,11 +21,8 @@ def stock_roundtrip(
 ) -> None:
     """Encode and decode a clip at the lowest tier and at full rate, into the run's `listen/`.
 
-    Args:
-        run: The run's folder, whose latest checkpoint is used.
-        clip: The audio [1, 1, samples], at the model's sample rate.
-        groups: The model's groups.
-        say: The function that writes a line to the log.
+    The model is the latest checkpoint in the folder `run`, and `clip` [1, 1, samples] must be at
+    its sample rate. `say` writes a line to the log.
 
     Raises:
         UserError: If a `dac` command fails.

@@ -1,4 +1,4 @@
-"""This module does a step's bookkeeping: it weights the losses, and collects the values to log."""
+"""A step's bookkeeping: weight the losses, and collect the values to log."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -54,9 +54,7 @@ class LossAccumulator:
     def weigh(self, losses: Mapping[str, Tensor], *waveforms: Tensor | None) -> Tensor:
         """Log the scalar `losses`, and return their weighted sum.
 
-        Args:
-            losses: The losses by name.
-            *waveforms: The decodes at which their gradients are measured, if `with_norms` is set.
+        With `with_norms`, their gradients are also measured at the decodes `waveforms`.
         """
         total = torch.zeros_like(self.scale)
         for name, loss in losses.items():

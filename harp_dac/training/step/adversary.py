@@ -1,4 +1,4 @@
-"""This module applies DAC's GAN loss to a run's discriminators: DAC's own, and registered ones."""
+"""Apply DAC's GAN loss to a run's discriminators: DAC's own, and registered ones."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -53,12 +53,8 @@ class Discriminators:
     DAC's GAN loss is a sum over sub-discriminators. The methods yield one term at a time, so that
     the caller can backpropagate it and free its graph before the next is computed.
 
-    Args:
-        discriminators: The modules by their registered names. Each is a `protocols.Discriminator`.
-        number_format: The precision in which they run: "fp32", "bf16" or "fp16".
-
-    Attributes:
-        by_name: The modules by their registered names.
+    Each module is a `harp_dac.protocols.Discriminator`, and `by_name` holds them by their
+    registered names. They run in the precision `number_format`: "fp32", "bf16" or "fp16".
     """
 
     def __init__(self, discriminators: Mapping[str, nn.Module], number_format: str):
@@ -70,7 +66,6 @@ class Discriminators:
         return bool(self.by_name)
 
     def parameters(self) -> list[nn.Parameter]:
-        """Return the parameters of all discriminators."""
         return list(self._modules.parameters())
 
     def discriminator_losses(self, batches: Iterable[Batch]) -> Iterator[Tensor]:

@@ -1,4 +1,4 @@
-"""The trainer can keep a moving average of the generator's weights."""
+"""A moving average of the generator's weights."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,10 +13,7 @@ class WeightAverage:
     After n updates, the weights of update i count in proportion to decay^(n - i), and the initial
     weights do not count at all.
 
-    Args:
-        model: The model to follow.
-        decay: The decay for each update. A decay of 0 turns the average off: it then holds no
-            tensors, and `bool()` of it is False.
+    A `decay` of 0 turns the average off: it then holds no tensors, and `bool()` of it is False.
 
     Attributes:
         tensors: The averaged parameters by name.

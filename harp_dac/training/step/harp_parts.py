@@ -1,4 +1,4 @@
-"""The builders that make HARP's losses and their variants from a run's config."""
+"""Register HARP's losses and their variants, built from a run's config."""
 
 from typing import cast
 
@@ -41,8 +41,7 @@ def _shelf(groups: StageGroups, config: Config) -> Shelf:
 class BandMelLoss(nn.Module):
     """DAC's mel loss on each band's decode, averaged over the bands of a `BandSplitCodec`.
 
-    Args:
-        config: The run's config, whose `MelSpectrogramLoss.*` keys apply.
+    The config's `MelSpectrogramLoss.*` keys apply.
     """
 
     def __init__(self, config: Config):

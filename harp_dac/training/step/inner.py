@@ -1,4 +1,4 @@
-"""A DAC's inner layers can be trained alone, while its outer layers stay a fixed filterbank.
+"""Train a DAC's inner layers alone, while its outer layers stay a fixed filterbank.
 
 The inner layers are the encoder's last strided block and what follows it, the quantizer, and the
 decoder up to its first strided block. At DAC's usual strides they run at 689 Hz or slower.
@@ -32,8 +32,7 @@ def outer_layers(model: nn.Module) -> list[nn.Module]:
 class FixedFilterbanks:
     """The matrices that stand in for a model's outer layers, measured by their impulse responses.
 
-    Args:
-        model: A DAC, or a model made of several.
+    `model` is a DAC, or a model made of several.
 
     Raises:
         UserError: If the outer layers are not linear filterbanks.

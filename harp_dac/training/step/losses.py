@@ -1,4 +1,4 @@
-"""DAC's reconstruction and VQ losses are registered here, as a user's losses would be."""
+"""Register DAC's reconstruction and VQ losses, in the same way as a user's losses."""
 
 from dac.nn.loss import L1Loss, MelSpectrogramLoss, MultiScaleSTFTLoss
 from torch import Tensor, nn
@@ -12,12 +12,7 @@ from harp_dac.plugins.registry import register_loss
 class SignalLoss(nn.Module):
     """One of DAC's losses between two `AudioSignal`s, applied to a `Batch`.
 
-    Args:
-        kind: The class of DAC's loss.
-        config: The run's config, which gives that class's arguments.
-
-    Attributes:
-        between: DAC's loss itself.
+    The attribute `between` is DAC's loss itself: the class `kind`, built with the config's keys.
     """
 
     def __init__(self, kind: type[nn.Module], config: Config):

@@ -1,4 +1,4 @@
-"""This module has a micro-batch's forward pass, its registered losses, and its backward pass."""
+"""A micro-batch's forward pass, its registered losses, and its backward pass."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -51,11 +51,7 @@ def forward(
     Losses on increments are computed and logged here, since they need decoder passes of their own.
     Their lower tiers are backpropagated at once, so this call can add to the decoder's gradients.
 
-    Args:
-        state: The models and the losses.
-        accumulator: The step's loss weights and logs.
-        audio: The micro-batch [B, 1, samples].
-        draws: The step's random choices for these examples.
+    `audio` is the micro-batch [B, 1, samples], and `draws` holds the step's random choices for it.
     """
     model = state.generator
     number_format = state.config.run.number_format
@@ -109,14 +105,8 @@ def backward(
     """Compute the losses on a micro-batch's `Batch`, and accumulate the generator's gradients.
 
     Each loss is backpropagated at once, but only as far as the tensors of the `Batch`, so that one
-    loss's graph lives at a time. The summed gradients then go through the generator in one pass.
-
-    Args:
-        state: The models and the losses.
-        accumulator: The step's loss weights and logs.
-        result: The result of `forward`.
-        around: A function that returns a context manager, within which the backward pass through
-            the generator runs.
+    loss's graph lives at a time. The summed gradients then go through the generator in one pass,
+    which runs within the context `around()`.
 
     Returns:
         The codebooks' statistics, `result.statistics`. The caller can then free `result`.

@@ -1,4 +1,4 @@
-"""This module has the trainer's optimiser, and fp16's loss scale.
+"""The trainer's optimiser, and fp16's loss scale.
 
 Both decide on the device whether to skip a non-finite step, so the host never waits for it.
 """
@@ -153,10 +153,8 @@ def rate_factors(
 ) -> dict[Tensor, float]:
     """Return the factor on the learning rate of each parameter that a pattern matches.
 
-    Args:
-        parameters: The parameters by name.
-        patterns: Factors by shell-style pattern. A pattern matches a parameter's name, or that of
-            a module that holds it. The factors of all matching patterns are multiplied.
+    A pattern is shell-style, and matches a parameter's name or that of a module that holds it. The
+    factors of all matching patterns are multiplied.
 
     Raises:
         UserError: If a pattern matches nothing.
@@ -179,8 +177,7 @@ class LossScale(nn.Module):
 
     `GradScaler` itself reads on the host whether a step overflowed, which waits for the device.
 
-    Args:
-        enabled: Whether the run is in fp16. If not, the scale stays 1.
+    Outside fp16, `enabled` is false and the scale stays 1.
 
     Attributes:
         value: The scale, a scalar.
@@ -207,9 +204,8 @@ class LossScale(nn.Module):
     def update(self, accepted: Tensor, overflowed: Tensor) -> None:
         """Halve the scale after an overflow, or double it after `GROWTH_INTERVAL` good steps.
 
-        Args:
-            accepted: A boolean scalar that tells whether the step updated the generator.
-            overflowed: A boolean scalar that tells whether it was skipped for too high a scale.
+        Both arguments are boolean scalars. `accepted` tells whether the step updated the generator,
+        and `overflowed` whether it was skipped for too high a scale.
         """
         if self.enabled:
             self.good_steps = torch.where(overflowed, 0, self.good_steps + accepted)

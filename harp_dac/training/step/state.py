@@ -112,10 +112,6 @@ class TrainState:
 
     Building one seeds torch's global generator with the run's seed.
 
-    Args:
-        config: The run's config.
-        device: The device to train on.
-
     Attributes:
         progress: The run's counters.
         generator: The codec: a `dac.DAC`, or a registered architecture with its interface.
@@ -213,13 +209,8 @@ class TrainState:
     ) -> dict[str, _Built]:
         """Build registered parts, and move those that are modules to the device.
 
-        Args:
-            kind: The registry.
-            names: The parts to build.
-            **more: Further values from which a builder's arguments may be filled.
-
-        Returns:
-            The parts by name, without those whose builder returned None.
+        `more` offers further values for the builders' arguments. The parts are returned by name,
+        without those whose builder returned None.
         """
         context = {
             "groups": self.groups,

@@ -1,4 +1,4 @@
-"""This module is one training step. It reads no value from the device, and so never waits for it.
+"""One training step, which reads no value from the device and so never waits for it.
 
 As in DAC, the discriminators are updated first, and the generator then faces the updated ones.
 """
@@ -34,13 +34,10 @@ Logs = dict[str, Tensor]
 
 
 def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = False) -> Logs:
-    """Update the discriminators and then the generator on one batch.
+    """Update the discriminators and then the generator on one batch, changing `state` in place.
 
-    Args:
-        state: The models, optimisers and progress, which are changed in place.
-        world: The processes, all of which must call this.
-        audio: This process's share of the global batch [B, 1, samples], on its device.
-        log_all: Whether to compute the losses of weight 0 too, and any gradient norms.
+    Every process must call this, with its share of the global batch as `audio` [B, 1, samples] on
+    its device. With `log_all`, the losses of weight 0 and any gradient norms are computed too.
 
     Returns:
         The losses and other scalars of the global batch.
