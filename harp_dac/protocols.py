@@ -1,4 +1,4 @@
-"""These protocols are the contracts of the parts that can be registered with the trainer.
+"""The contracts of the parts that can be registered with the trainer.
 
 A part need not inherit from one. Each `register_*` decorator is annotated with the protocols that
 it accepts, so a type checker such as mypy reports a part that breaks its contract.

@@ -1,4 +1,4 @@
-"""This module sets the weights that carry the spectral envelope from the encoder to the decoder.
+"""Set the weights that carry the spectral envelope from the encoder to the decoder.
 
 At DAC's bitrates, the treble's waveform cannot be coded, and only its level can. Training is slow
 to discover that. The encoder must measure levels, a codebook must resolve them, and the decoder
@@ -40,12 +40,9 @@ def envelope_bands(
 ) -> list[slice]:
     """Divide the subbands whose waveform is not coded into bands, each of which gets one level.
 
-    Args:
-        encoder: The encoder, whose spare channels limit the number of bands.
-        decoder: The decoder, whose spare channels limit it too.
-        bank: The filterbank that `set_filterbank` gave them.
-        dimensions: The number of codebook dimensions that the stages can give to the envelope.
-        coded_bins: The number of MDCT bins that the stages can code with their other dimensions.
+    `bank` is the filterbank that `set_filterbank` gave the encoder and the decoder, whose spare
+    channels limit the number of bands. The stages can give `dimensions` codebook dimensions to the
+    envelope, and can code `coded_bins` MDCT bins with their others.
 
     Returns:
         Each band as a slice of the subbands' channels. There are as many as there is room for, and

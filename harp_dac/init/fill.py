@@ -1,4 +1,4 @@
-"""This module fills the bands that no stage codes with noise, at a level that the codes predict.
+"""Fill the bands that no stage codes with noise, at a level that the codes predict.
 
 Each dimension of a code is copied there with random signs, and a gain for each band. Copies
 into the frames around it steady the level, which one frame's few numbers tell only roughly.

@@ -1,10 +1,10 @@
-"""This module sets the layers of a DAC for `init: filterbank`.
+"""Set the layers of a DAC for `init: filterbank`.
 
 The outer layers become a linear filterbank, which `inner_only` can skip. At DAC's usual strides
 it has 64 subbands, each sampled at 689 Hz. The inner layers start with three kinds of channel:
 
 - The first ones are linear, and carry the lowest bins of an MDCT at the model's hop.
-- The next few carry the spectral envelope above those bins; see `_envelope`.
+- The next few carry the spectral envelope above those bins; see `envelope`.
 - All others are random, and reach the output only faintly. They are for training to put to use.
 """
 
@@ -67,16 +67,8 @@ def set_filterbank(
 ) -> Filterbank:
     """Set the outer layers to a filterbank, and the inner layers to an MDCT, in place.
 
-    The decoder's strides must mirror the encoder's, and there must be at least two.
-
-    Args:
-        encoder: The encoder, which gets the analysis filters.
-        decoder: The decoder, which gets the synthesis filters.
-        sample_rate: The model's sample rate, in Hz.
-        band: The lowest and highest frequency to carry, in Hz.
-
-    Returns:
-        A description of the subbands and bins that the first channels then hold.
+    The decoder's strides must mirror the encoder's, and there must be at least two. `band` is the
+    lowest and highest frequency to carry, in Hz.
     """
     *outer, down = [part.block[-1] for part in encoder.block[1:-2]]
     block = math.prod(layer.stride[0] for layer in outer)

@@ -1,4 +1,4 @@
-"""This module fits a DAC's quantizer to the spectra of some audio, stage by stage.
+"""Fit a DAC's quantizer to the spectra of some audio, stage by stage.
 
 Each stage takes the principal axes of the residual that earlier stages leave, and its entries are
 cluster means. Each clip is weighted by the inverse of its remaining error, as in a mean SI-SDR.
@@ -56,7 +56,7 @@ def fit_stages(
 
     Returns:
         The kernel [channels, spare latents used, taps] that makes that noise. Give it to
-        `layers.add_from_spare_latents`.
+        `transform.add_from_spare_latents`.
     """
     members = band_members(spectrum)
     signal, energy, band_energy = _analyse(audio, spectrum, members)

@@ -1,4 +1,4 @@
-"""This module defines the MDCT that `init: transform` and `init: filterbank` put in the latents.
+"""The MDCT that `init: transform` and `init: filterbank` put in the latents.
 
 Its hop is the model's. A model may have fewer latents than the MDCT has bins. High bins are then
 *folded*, which means that several of them share one latent.

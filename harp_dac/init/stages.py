@@ -1,4 +1,4 @@
-"""This module fits the quantizer to some audio for `init: filterbank`, stage by stage.
+"""Fit the quantizer to some audio for `init: filterbank`, stage by stage.
 
 As in `fit`, each stage takes the principal axes of the waveform that is left, and its entries are
 cluster means. Two stages also give a few of their dimensions to the envelope. The envelope is a
@@ -25,7 +25,7 @@ from harp_dac.init.spectrum import random_signs
 # every tier has the whole envelope.
 _ENVELOPE_DIMENSIONS = (0, 2, 3)
 _ENVELOPE_LEVEL = 0.7  # This is the norm of a stage's envelope dimensions, relative to its others.
-_ENVELOPE_TILT = -0.5  # This replaces `_TILT`, since quiet frames matter more to the envelope.
+_ENVELOPE_TILT = -0.5  # This replaces `TILT`, since quiet frames matter more to the envelope.
 _PROBE_LEVEL = 0.3  # This is the probe's size, relative to its stage's other waveform dimensions.
 _PROBE_GAIN = 3.0  # The probe is decoded this much too loud, or the envelope's noise would bury it.
 
@@ -43,11 +43,8 @@ def fit_quantizer(
 ) -> None:
     """Fit the stages' projections and codebooks to audio, in place, for `init: filterbank`.
 
-    Args:
-        stages: The quantizer's stages, in order.
-        bank: The filterbank, which says which MDCT bins the first latents hold.
-        bands: The bands of the spectral envelope, whose latents come next.
-        audio: The clips to fit to [clips, samples].
+    `audio` is [clips, samples]. `bank` says which MDCT bins the first latents hold, and the latents
+    of the spectral envelope's `bands` come next.
     """
     residual, lost, envelope = _analyse(audio, bank, bands)
     first_band = 0
@@ -86,7 +83,7 @@ def fit_quantizer(
 def _analyse(audio: Tensor, bank: Filterbank, bands: list[slice]) -> tuple[Tensor, Tensor, Tensor]:
     """Compute the latents that an exact encoder would give, before their gains.
 
-    Each clip is framed at `_SHIFTS` offsets, and each offset counts as a clip in the results.
+    Each clip is framed at `SHIFTS` offsets, and each offset counts as a clip in the results.
 
     Returns:
         The MDCT bins that the latents carry [clips, frames, bins], each clip's energy in the

@@ -1,4 +1,4 @@
-"""This module initialises a whole codec, for `init: transform` and `init: filterbank`."""
+"""Initialise a whole codec, for `init: transform` and `init: filterbank`."""
 
 import math
 from collections.abc import Callable

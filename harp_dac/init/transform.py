@@ -1,4 +1,4 @@
-"""This module sets a DAC's encoder to an MDCT, and its decoder to the inverse.
+"""Set a DAC's encoder to an MDCT, and its decoder to the inverse.
 
 The outer strided layers only gather samples into blocks, without loss. The innermost one, whose
 kernel spans two hops, is the MDCT. Snakes on that path start linear, and residual units at zero.
@@ -33,10 +33,7 @@ def narrowest(encoder_rates: Sequence[int], decoder_rates: Sequence[int]) -> tup
     """Return the least `encoder_dim` and `decoder_dim` that the transform initialisations need.
 
     At those widths, each outer layer has a channel for every audio sample in one of its frames.
-
-    Args:
-        encoder_rates: The encoder's strides, as `dac.DAC` takes them.
-        decoder_rates: The decoder's strides.
+    The rates are the strides, as `dac.DAC` takes them.
     """
 
     def blocks(rates: Sequence[int]) -> Iterator[tuple[int, int]]:
@@ -53,11 +50,7 @@ def set_transform(
 ) -> tuple[Spectrum, Tensor]:
     """Set an encoder's weights to compute an MDCT, and its decoder's to invert it, in place.
 
-    Args:
-        encoder: A DAC's encoder.
-        decoder: Its decoder.
-        sample_rate: The model's sample rate, in Hz.
-        band: The lowest and highest frequency to carry, in Hz.
+    `band` is the lowest and highest frequency to carry, in Hz.
 
     Returns:
         The transform that the first latents then hold, and the gain [channels] on each of them.

@@ -1,4 +1,4 @@
-"""This module types the `ctx` of torch's autograd functions, and asks it for wanted gradients."""
+"""A type for the `ctx` of torch's autograd functions, and a test for wanted gradients."""
 
 from typing import Protocol
 

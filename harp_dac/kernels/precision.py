@@ -1,4 +1,4 @@
-"""These helpers choose the precision that torch computes in, and restore the caller's settings."""
+"""Choose the precision that torch computes in, and restore the caller's settings afterwards."""
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence

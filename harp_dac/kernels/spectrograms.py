@@ -1,4 +1,4 @@
-"""Spectrograms for DAC's losses, which are audiotools' own but cost less."""
+"""Compute audiotools' spectrograms for DAC's losses, at less cost."""
 
 import functools
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from torch.autograd.function import FunctionCtx
 
 
 class LossSignal(AudioSignal):
-    """This `AudioSignal` gives DAC's losses the same mel spectrograms, only faster.
+    """An `AudioSignal` that gives DAC's losses the same mel spectrograms, only faster.
 
     It keeps its mel filters on the device. audiotools 0.7.2 copies them from the host at every
     call, which waits for the GPU. On a CPU it also uses an STFT with a faster backward pass.
@@ -20,16 +20,10 @@ class LossSignal(AudioSignal):
     def mel_spectrogram(
         self, n_mels: int = 80, mel_fmin: float = 0.0, mel_fmax: float | None = None, **stft: Any
     ) -> Tensor:
-        """Return the mel spectrogram of the STFT's magnitudes, as audiotools does.
+        """Return audiotools' mel spectrogram of magnitudes [batch, channels, n_mels, frames].
 
-        Args:
-            n_mels: The number of mel bins.
-            mel_fmin: The lowest frequency, in Hz.
-            mel_fmax: The highest frequency, in Hz. By default it is the Nyquist frequency.
-            **stft: The arguments of `AudioSignal.stft`.
-
-        Returns:
-            The mel spectrogram [batch, channels, n_mels, frames].
+        `mel_fmin` and `mel_fmax` are in Hz, and the latter defaults to the Nyquist frequency.
+        `stft` holds the arguments of `AudioSignal.stft`.
         """
         if self._suits_fast_stft(stft):
             window_type = stft["window_type"] or self.stft_params.window_type
@@ -64,22 +58,17 @@ def _mel_filters(
 
 
 def stft_magnitudes(audio: Tensor, window: Tensor, hop: int) -> Tensor:
-    """Return what `torch.stft(...).abs()` gives, with frames before frequencies.
+    """Return what `torch.stft(...).abs()` gives, but as [batch, channels, frames, frequencies].
 
-    Args:
-        audio: The signals [batch, channels, samples].
-        window: The window function [samples]. Its length must be even, and a multiple of `hop`.
-        hop: The number of samples between frames.
-
-    Returns:
-        The magnitudes [batch, channels, frames, frequencies].
+    `audio` is [batch, channels, samples]. The length of `window` must be even, and a multiple of
+    `hop`, which is in samples.
     """
     padded = nn.functional.pad(audio, (len(window) // 2,) * 2, "reflect")
     return _Magnitudes.apply(padded, window.to(audio.dtype), hop)
 
 
 class _Context(FunctionCtx):
-    """This declares, for the type checker, what the forward pass keeps for the backward pass."""
+    """What the forward pass keeps for the backward pass, declared for the type checker."""
 
     saved_tensors: tuple[Tensor, ...]
     hop: int

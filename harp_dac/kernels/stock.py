@@ -1,4 +1,4 @@
-"""What the faster layers need to know of stock layers: their kind, geometry and weights."""
+"""Inspect stock layers for their kind, geometry and hooks, and read or set their weights."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

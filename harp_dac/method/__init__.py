@@ -1,4 +1,4 @@
-"""This package is the HARP paper's method, as functions and modules that take and return tensors.
+"""The HARP paper's method, as functions and modules that take and return tensors.
 
 Nothing here knows of configs, files or processes. `harp_dac.harp_loss` puts the parts together.
 

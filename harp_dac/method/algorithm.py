@@ -1,4 +1,4 @@
-"""This module is the paper's Algorithm 1, as the trainer runs it."""
+"""The paper's Algorithm 1, as the trainer runs it."""
 
 from collections.abc import Callable
 

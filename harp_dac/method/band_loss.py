@@ -1,4 +1,4 @@
-"""This module scores the increments that Algorithm 1 decodes, and holds the band loss's formula."""
+"""The band loss's formula, and the scoring of the increments that Algorithm 1 decodes."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -108,10 +108,7 @@ class BandDistance(nn.Module):
 
         loss_k = mean over bins m and frames of w_k(m) * |logmel(increment_k) - logmel(x)|
 
-    Args:
-        groups: The groups of stages.
-        mel: The mel spectrogram.
-        bands: The weights w_k(m).
+    `bands` gives the weights w_k(m).
     """
 
     def __init__(self, groups: StageGroups, mel: MelPower, bands: GaussianBands):

@@ -1,4 +1,7 @@
-"""A group's band is its weighting of the mel bins in the band loss. Its weights sum to one."""
+"""The bands of the band loss: Gaussian, rectangular, and those of the authors' code.
+
+A group's band is its weighting of the mel bins. Its weights sum to one.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -12,14 +15,9 @@ class GaussianBands(nn.Module):
 
         w_k(m) is proportional to floor + (1 - floor) * exp(-(m - centre_k)^2 / (2 width_k^2))
 
-    Train the centres and widths without weight decay, which would drag every centre towards the
-    bass.
-
-    Args:
-        n_groups: The number of bands.
-        n_mels: The number of mel bins.
-        floor: A band's weight far from its centre, as a share of its peak.
-        learn: Whether the centres and widths are trained.
+    `floor` is a band's weight far from its centre, as a share of its peak. With `learn`, the
+    centres and widths are trained. Train them without weight decay, which would drag every centre
+    towards the bass.
 
     Attributes:
         centres: Each band's centre [groups], in mel bins. They are evenly spaced at first.
@@ -59,8 +57,7 @@ class GaussianBands(nn.Module):
 class RectangularBands(GaussianBands):
     """Fixed bands with equal weights inside and none outside, as in the paper's ablation.
 
-    Args:
-        edges: The first mel bin of each band, followed by the number of bins [groups + 1].
+    `edges` [groups + 1] holds the first mel bin of each band, followed by the number of bins.
 
     Raises:
         ValueError: If a band holds no bin.
@@ -89,13 +86,9 @@ def bell(bins: Tensor, centres: Tensor, widths: Tensor, floor: float | Tensor) -
 class ReleasedBands(GaussianBands):
     """The bands of the HARP authors' code, which are Gaussians above a floor that is learned too.
 
-    A band's standard deviation is softplus(width) + 1 mel bins, and the floor is a sigmoid.
-
-    Args:
-        n_groups: The number of bands.
-        n_mels: The number of mel bins.
-        floor: The first value of the floor's logit, so 0.3 gives a floor of 0.57.
-        learn: Whether the centres, the widths and the floor are trained.
+    A band's standard deviation is softplus(width) + 1 mel bins, and the floor is a sigmoid. The
+    argument `floor` is the first value of its logit, so 0.3 gives a floor of 0.57. Without `learn`,
+    the floor stays fixed, as do the centres and widths.
     """
 
     def __init__(self, n_groups: int, n_mels: int, floor: float = 0.3, learn: bool = True):

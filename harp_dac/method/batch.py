@@ -1,4 +1,4 @@
-"""`Batch` is the record of a training step that losses and targets read."""
+"""The record of a training step that losses and targets read."""
 
 from dataclasses import dataclass
 

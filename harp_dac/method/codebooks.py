@@ -1,4 +1,4 @@
-"""Codebooks can be set without gradients: fitted to data, averaged over steps, and revived."""
+"""Set codebooks without gradients: fit them to data, average over steps, revive unused entries."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -135,10 +135,7 @@ def initialise_stage(stage: "VectorQuantize", residual: Tensor, generator: torch
     DAC picks an entry by direction alone, which would give a quiet frame a loud entry. So the
     last dimension holds a constant. Vectors that differ in length then differ in direction too.
 
-    Args:
-        stage: One of DAC's quantizer stages.
-        residual: The stage's input [B, D, frames].
-        generator: A generator on the CPU, for the random choices.
+    `residual` is the stage's input [B, D, frames]. `generator` must be on the CPU.
     """
     codebook = stage.codebook.weight
     size, width = codebook.shape

@@ -1,7 +1,8 @@
-"""A step's random choices depend only on the seed, the step and the index in the global batch.
+"""The random choices of a training step, such as dropout.
 
-A resumed run, and a run on any number of processes, therefore sees the same choices.
-They are made on the host, so acting on them never waits for the device.
+They depend only on the seed, the step and the index in the global batch. A resumed run, and a run
+on any number of processes, therefore sees the same choices. They are made on the host, so acting on
+them never waits for the device.
 """
 
 from dataclasses import dataclass
@@ -19,12 +20,8 @@ _DROPOUT, _SUBSAMPLE, _REVIVAL, _GROUP = range(4)
 class RandomChoices:
     """The random choices of one step, such as dropout, for a slice of its global batch.
 
-    Attributes:
-        seed: The run's random seed.
-        step: The number of steps done before this one.
-        start: The index of the first of these examples in the global batch.
-        size: The number of these examples.
-        total: The size of the global batch, over all processes and micro-batches.
+    The slice is the `size` examples from index `start`. `total` is the size of the global batch,
+    over all processes and micro-batches, and `step` is the number of steps done before this one.
     """
 
     seed: int
@@ -44,11 +41,9 @@ class RandomChoices:
     ) -> NDArray[np.int64]:
         """Return each example's number of active groups [size] under the paper's group dropout.
 
-        Args:
-            n_groups: The number of groups.
-            dropout: The probability that an example keeps a random number n of groups, where n is
-                drawn with a probability in proportion to n. The other examples keep all groups.
-            together: Whether one draw serves the whole global batch.
+        With the probability `dropout`, an example keeps a random number n of groups, where n is
+        drawn with a probability in proportion to n. The other examples keep all groups. With
+        `together`, one draw serves the whole global batch.
         """
         indices = np.zeros_like(self._indices) if together else self._indices
         dropped, which = self._uniform(_DROPOUT, self.total, 2)[indices].T
@@ -59,10 +54,8 @@ class RandomChoices:
     def active_stages(self, n_stages: int, dropout: float) -> NDArray[np.int64]:
         """Return each example's number of active stages [size] under DAC's quantizer dropout.
 
-        Args:
-            n_stages: The number of stages.
-            dropout: The share of the global batch, from its beginning, whose examples keep a
-                uniformly drawn number of stages. The other examples keep all stages.
+        `dropout` is the share of the global batch, from its beginning, whose examples keep a
+        uniformly drawn number of stages. The other examples keep all stages.
         """
         drawn = 1 + (self._uniform(_DROPOUT, self.total)[self._indices] * n_stages).astype(int)
         return np.where(self._indices < int(self.total * dropout), drawn, n_stages)

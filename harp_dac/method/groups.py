@@ -1,4 +1,4 @@
-"""A codec's RVQ stages are divided into groups, which are ordered from bass to treble."""
+"""The division of a codec's RVQ stages into groups, which are ordered from bass to treble."""
 
 import math
 from collections.abc import Sequence
@@ -107,11 +107,9 @@ def group_sizes(
 ) -> tuple[int, ...]:
     """Return the number of stages in each group.
 
-    Args:
-        n_codebooks: The model's number of stages.
-        sizes: The sizes to check and return. By default the stages are split evenly, and the
-            first groups take the remainder, so that 9 stages give 3-2-2-2.
-        n_groups: The number of groups. The default is 4, or `n_codebooks` if that is less.
+    If `sizes` is given, it is checked and returned. Otherwise the stages are split evenly, and the
+    first groups take the remainder, so that 9 stages give 3-2-2-2. The default of `n_groups` is 4,
+    or `n_codebooks` if that is less.
 
     Raises:
         ValueError: If the arguments contradict each other.

@@ -1,4 +1,4 @@
-"""Validation and evaluation share these measures of SI-SDR, spectral centroid and codebook use.
+"""SI-SDR, spectral centroid and codebook use, as validation and evaluation both measure them.
 
 A value that is undefined is NaN.
 """
@@ -20,12 +20,8 @@ def decibels(signal: Tensor, noise: Tensor) -> Tensor:
 def signal_moments(estimate: Tensor, reference: Tensor) -> Tensor:
     """Return the sums from which SI-SDR follows. Those of a signal's pieces can be added up.
 
-    Args:
-        estimate: The decoded signal e [..., samples].
-        reference: The original r, of the same shape.
-
-    Returns:
-        The sums of 1, e, r, e * e, r * r and e * r over the samples [..., 6], in float64.
+    For the estimate e and the reference r, both [..., samples], they are the sums of 1, e, r, e *
+    e, r * r and e * r over the samples. The result is [..., 6], in float64.
     """
     e = estimate.double()
     r = reference.double()

@@ -1,4 +1,4 @@
-"""The band loss and the measured centroids share this mel spectrogram."""
+"""The mel spectrogram that the band loss and the measured centroids share."""
 
 import warnings
 
@@ -17,13 +17,8 @@ LOG_FLOOR = 1e-5
 class MelPower(nn.Module):
     """A power spectrogram in unnormalised HTK mel bins, from 0 Hz to the Nyquist frequency.
 
-    It is computed in float32 even under autocast.
-
-    Args:
-        sample_rate: The audio's sample rate, in Hz.
-        n_mels: The number of mel bins.
-        n_fft: The length of the STFT's Hann window, in samples.
-        hop: The STFT's hop, in samples.
+    It is computed in float32 even under autocast. The STFT has a Hann window of `n_fft` samples,
+    and a hop of `hop` samples.
     """
 
     window: Tensor

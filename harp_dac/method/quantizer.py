@@ -1,4 +1,4 @@
-"""`GroupQuantizer` runs DAC's residual quantizer in groups of stages, with group dropout."""
+"""Run DAC's residual quantizer in groups of stages, with group dropout."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""This module computes Algorithm 1's gradients from fewer decoder passes, and in less memory."""
+"""Compute Algorithm 1's gradients from fewer decoder passes, and in less memory."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -56,10 +56,8 @@ def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tup
     of their gradients. It runs once more on the second decode's gradient, for its input only,
     and that result is subtracted from the gradient that reaches `earlier`.
 
-    Args:
-        decoder: The decoder G.
-        earlier: The sum of the earlier groups' latents [B, D, frames].
-        own: The last active group's latent, of the same shape.
+    G is `decoder`. `earlier` is the sum of the earlier groups' latents, and `own` is the last
+    active group's latent. Both are [B, D, frames].
     """
     if not (torch.is_grad_enabled() and earlier.requires_grad):
         audio = decoder(earlier + own)

@@ -1,1 +1,1 @@
-"""This package holds the registries of parts, and imports the users' code that fills them."""
+"""The registries of parts, and the import of the users' code that fills them."""

@@ -1,4 +1,4 @@
-"""Callbacks tell a user's code of a run's logs, validations and checkpoints."""
+"""Tell a user's callbacks of a run's logs, validations, checkpoints and end."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,10 +12,7 @@ EVENTS = ("on_log", "on_validation", "on_save", "on_end")
 
 
 class Callbacks:
-    """A run's callbacks. Each event is passed on to those that have a method for it.
-
-    Args:
-        callbacks: The callbacks by their registered names.
+    """A run's callbacks, by registered name. Each event goes to those that have a method for it.
 
     Raises:
         UserError: If a callback has none of `EVENTS`, or another method that begins with `on_`.

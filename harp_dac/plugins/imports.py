@@ -1,4 +1,4 @@
-"""This module imports a user's code.
+"""Import a user's code.
 
 Only a command's own config or flags may ask for an import: a checkpoint or weights file never does.
 """
@@ -23,11 +23,9 @@ def located(entry: str, folder: Path) -> str:
 
 
 def import_code(entries: Iterable[str], where: str = "imports") -> None:
-    """Import modules and files. Each runs only once in a process.
+    """Import modules by name, and `.py` files by path. Each runs only once in a process.
 
-    Args:
-        entries: Names of modules, and paths of `.py` files.
-        where: The key or flag that asks for them, with which error messages begin.
+    `where` is the key or flag that asks for them, with which error messages begin.
 
     Raises:
         UserError: If an entry does not exist. An error within the user's code is raised as it is.

@@ -1,4 +1,4 @@
-"""The registries hold the parts that a config can name: losses, discriminators and so on.
+"""The registries of the parts that a config can name: losses, discriminators and so on.
 
 A user's parts and our own are registered in the same way. What is registered is a *builder*: a
 class, or a function that returns the part. Each of its arguments that has a default becomes the
@@ -44,10 +44,8 @@ _BUILT_IN_PACKAGES = ("harp_dac", "dac", "audiotools")
 class Part(Generic[_Built]):
     """An entry of a registry, which says how to build one loss, discriminator or other part.
 
-    Attributes:
-        names: The names under which it is registered.
-        builder: The class, or the function that returns the part.
-        always: For a loss, whether it is built and logged even if the config does not name it.
+    `builder` is the class, or the function that returns the part. A loss with `always` is built and
+    logged even if the config does not name it.
     """
 
     names: tuple[str, ...]

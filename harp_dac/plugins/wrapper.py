@@ -1,7 +1,7 @@
-"""A wrapper is a user's script that registers parts and then calls the trainer.
+"""Register a wrapper's parts again in the processes that the trainer launches.
 
-The processes that the trainer launches need those parts too. As in `multiprocessing`, each one
-therefore imports the script, under another name than `__main__`.
+A *wrapper* is a user's script that registers parts and then calls the trainer. As in
+`multiprocessing`, each launched process imports the script, under another name than `__main__`.
 """
 
 import json
@@ -19,7 +19,7 @@ _importing = False
 
 
 class _ReachedTrainer(BaseException):
-    """This ends the import of a script that calls the trainer without a `__main__` guard."""
+    """Raised to end the import of a script that calls the trainer without a `__main__` guard."""
 
 
 def describe_wrapper() -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""This package holds the utilities that all others share, such as errors, files and plots."""
+"""Utilities that the other packages share, for errors, files, text, devices and processes."""

@@ -1,4 +1,4 @@
-"""This module caches arrays on disk, such as a file's index, for other processes and later runs.
+"""Cache arrays on disk, such as a file's index, for other processes and later runs.
 
 The cache is the folder `$HARP_DAC_CACHE`, or else `harp-dac` in the user's cache folder.
 """

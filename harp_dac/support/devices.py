@@ -1,4 +1,4 @@
-"""This module gives `--device` its meaning in every command, and explains a device's failures."""
+"""Choose the device that `--device` asks for, and explain a device's failures."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""This module defines the error for mistakes that a user can fix, and how commands report it."""
+"""The error for mistakes that a user can fix, and how commands report it."""
 
 import difflib
 import io
@@ -66,14 +66,12 @@ def writing_to(place: object) -> Iterator[None]:
 def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
     """Call a command's `main` with the command-line arguments, and exit with its status.
 
-    A `UserError`, or an `OSError` outside the user's code, is reported in one line with status 1.
-    If the environment variable HARP_DAC_DEBUG is set, its traceback is printed too. Ctrl-C gives
-    status 130. This also hides some libraries' warnings for the whole process and, unless
-    OMP_NUM_THREADS is set, lets `share_cores` adjust torch's threads.
+    A status of None counts as 0. A `UserError`, or an `OSError` outside the user's code, is
+    reported in one line with status 1. If the environment variable HARP_DAC_DEBUG is set, its
+    traceback is printed too. Ctrl-C gives status 130.
 
-    Args:
-        main: A function that takes the command line's arguments, and returns the exit status.
-            None counts as 0.
+    This also hides some libraries' warnings for the whole process and, unless OMP_NUM_THREADS is
+    set, lets `share_cores` adjust torch's threads.
     """
     # DAC and audiotools use deprecated parts of torch, which the user can do nothing about.
     warnings.filterwarnings("ignore", category=FutureWarning)

@@ -1,4 +1,4 @@
-"""This module writes result files atomically, and reports progress and problems to the user."""
+"""Write result files atomically, read JSON, and report progress and problems to the user."""
 
 import csv
 import json
@@ -59,10 +59,9 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, content: Mapping[str, object]) -> dict[str, Any]:
-    """Write `content` to `path` as JSON, atomically.
+    """Write `content` to `path` as JSON, atomically, and return what was written.
 
-    Returns:
-        What was written. JSON has no NaN or infinity, so those have become None.
+    JSON has no NaN or infinity, so those become None.
     """
     written = {name: _without_nan(value) for name, value in content.items()}
     write_text(path, json.dumps(written, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
@@ -93,11 +92,7 @@ def progress_bar(
 ) -> tqdm:
     """Wrap `items` in a progress bar. If stderr is no terminal, it is redrawn only every 30 s.
 
-    Args:
-        items: What to iterate over.
-        unit: The word for one item, such as "file".
-        title: The text in front of the bar.
-        total: The number of items, if `items` has no length.
+    `unit` is the word for one item, such as "file". Give `total` if `items` has no length.
     """
     seconds_between_updates = 0.2 if sys.stderr.isatty() else 30
     return tqdm(items, title, total, unit=unit, mininterval=seconds_between_updates)
@@ -105,27 +100,17 @@ def progress_bar(
 
 @dataclass(frozen=True, order=True)
 class Skipped:
-    """`Skipped` records something that was left out of the data.
-
-    Attributes:
-        path: The file, folder or list.
-        cause: Why it was left out.
-    """
+    """A file, folder or list that was left out of the data, and why."""
 
     path: str
     cause: str
 
 
 class Problems:
-    """`Problems` reports the files that a command left out, or that look wrong.
+    """A report of the files that a command left out, or that look wrong.
 
-    All are written to a CSV file as they come, and the first 20 are also printed.
-
-    Args:
-        path: The CSV file, which is replaced.
-
-    Attributes:
-        rows: The `file`, `system` and `problem` of each report so far.
+    All are written as they come to the CSV file `path`, which is replaced, and the first 20 are
+    also printed. `rows` holds the `file`, `system` and `problem` of each so far.
     """
 
     def __init__(self, path: Path):

@@ -1,4 +1,4 @@
-"""This module changes settings of the whole process, so it is only for our own commands.
+"""Set a whole process's threads, memory allocator and lifetime, in our own commands only.
 
 torch's threads wait for each other in every operation. A thread that has to share its core holds up
 all of them, and the program becomes many times slower. So `share_cores` limits them to the cores

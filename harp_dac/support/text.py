@@ -1,4 +1,4 @@
-"""This module reads text and CSV files in varied encodings, and makes text safe for a CSV file."""
+"""Read text and CSV files in varied encodings, and make text safe for a CSV file."""
 
 import codecs
 import csv

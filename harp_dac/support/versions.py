@@ -1,4 +1,4 @@
-"""This module collects the software versions that a run or a result records."""
+"""The software versions that a run or a result records."""
 
 import platform
 

@@ -1,4 +1,4 @@
-"""BSCodec is the paper's parallel baseline: it splits audio into bands, and gives each a DAC.
+"""BSCodec, the paper's parallel baseline, which splits audio into bands and gives each a DAC.
 
 The model keeps the bands' latents side by side in one tensor, and so has the interface of one DAC.
 The same quantizer, trainer and evaluation therefore serve it. Stock `dac` cannot load it.

@@ -1,4 +1,4 @@
-"""The leakage loss penalises energy below a group's band. It is ours, and not in the paper."""
+"""The leakage loss, which penalises energy below a group's band. It is not in the paper."""
 
 import torch
 from torch import Tensor, nn
@@ -22,12 +22,8 @@ class Leakage(nn.Module):
     the input has in each bin. Otherwise one group could lower its loss by adding loud treble
     noise, which the next would take away again.
 
-    Args:
-        groups: The groups, whose nominal bands are used.
-        n_mels: The number of mel bins.
-
-    Attributes:
-        shortfall: Each bin's squared distance below each group's band [groups, mels].
+    The bands are the nominal ones of `groups`. The buffer `shortfall` [groups, mels] holds each
+    bin's squared distance below each of them.
     """
 
     shortfall: Tensor

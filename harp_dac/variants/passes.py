@@ -1,4 +1,4 @@
-"""This module has the decoder passes that can replace those of the paper's Algorithm 1.
+"""The decoder passes that can replace those of the paper's Algorithm 1.
 
 Some are ablations. The others estimate its loss from a sample of the examples or groups.
 """
@@ -49,9 +49,8 @@ class Passes:
     def one_group(self, groups: NDArray[np.int64], backward_scale: Scale | None) -> Tensor:
         """Return the loss of one group of each example, with Algorithm 1's gradients.
 
-        Args:
-            groups: The group to score for each example [B].
-            backward_scale: See `algorithm_1`.
+        `groups` [B] holds the group to score for each example. `backward_scale` is as in
+        `algorithm_1`.
         """
         is_earlier = on_device(np.arange(len(self.latents))[:, None] < groups, self.latents)
         earlier = (self.latents.detach() * is_earlier[..., None, None]).sum(0)
@@ -110,16 +109,10 @@ def of_some_examples(
     quantized: Quantized,
     scores: IncrementScorer,
 ) -> tuple[Tensor, Tensor]:
-    """Estimate the losses on increments from a random sample of the examples.
+    """Estimate the losses on increments from a random sample of one example in `one_in`.
 
-    Only the sampled examples are decoded tier by tier. The others are decoded once.
-
-    Args:
-        run: The method of `Passes` that gives the sample's decode and loss.
-        one_in: One example in this many is sampled.
-        decode: The decoder.
-        quantized: The whole batch.
-        scores: The scorer of the whole batch.
+    Only the sampled examples are decoded tier by tier, by `run`, which is a method of `Passes`. The
+    others are decoded once. `quantized` and `scores` are those of the whole batch.
 
     Returns:
         The whole batch's decode [B, 1, samples], and an unbiased estimate of its loss.
@@ -146,12 +139,8 @@ def of_one_group(
 ) -> tuple[Tensor, Tensor]:
     """Estimate the losses on increments from one random active group of each sampled example.
 
-    Args:
-        one_in: One example in this many is sampled.
-        decode: The decoder.
-        quantized: The whole batch.
-        scores: The scorer of the whole batch.
-        scale: The `backward_scale` of `algorithm_1`.
+    One example in `one_in` is sampled. `quantized` and `scores` are those of the whole batch, and
+    `scale` is the `backward_scale` of `algorithm_1`.
 
     Returns:
         The whole batch's decode [B, 1, samples], which takes a pass of its own, and an unbiased

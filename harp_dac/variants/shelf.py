@@ -1,4 +1,4 @@
-"""The shelf is a filter on the training target, which asks each tier only for its groups' bands.
+"""The shelf, a filter on the training target that asks each tier only for its groups' bands.
 
 It is ours, and not in the paper.
 """

@@ -1,4 +1,4 @@
-"""This module offers SI-SDR as a loss. The paper does not train with it."""
+"""SI-SDR as a loss. The paper does not train with it."""
 
 import torch
 from torch import Tensor, nn

@@ -1,4 +1,4 @@
-"""These are DAC's layers for inference. Each turns one stream of blocks into another.
+"""DAC's layers for inference, each of which turns one stream of blocks into another.
 
 A *block* is a piece of a signal, as [batch, steps, channels], and a *step* is a sample or frame at
 that layer's rate. A layer takes blocks from the one before it as it needs them, so a long signal

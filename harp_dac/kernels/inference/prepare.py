@@ -1,4 +1,4 @@
-"""These functions prepare a model for inference once, so that no call has to change it."""
+"""Prepare a model for inference once, so that no call has to change it."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -127,12 +127,10 @@ def _snakes_reading(layers: Sequence[Layer]) -> list[FusedSnake]:
 
 
 def run_whole(network: Chain, batch: Tensor, lengths: list[int]) -> list[Tensor]:
-    """Run `network` on a batch of whole signals, which may differ in length.
+    """Run a `streamable` network on a batch of whole signals, which may differ in length.
 
-    Args:
-        network: a result of `streamable`.
-        batch: [signals, channels, steps], where shorter signals are padded at the end with zeros.
-        lengths: each signal's number of steps without the padding.
+    `batch` is [signals, channels, steps], where shorter signals are padded at the end with zeros,
+    and `lengths` holds each signal's number of steps without the padding.
 
     Returns:
         Each signal's output [channels, steps], as if that signal had been given alone.

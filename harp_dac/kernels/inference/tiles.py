@@ -1,4 +1,4 @@
-"""This module convolves with fewer multiplications, by the Toom-Cook (Winograd) method.
+"""Convolve with fewer multiplications, by the Toom-Cook (Winograd) method.
 
 A tile is a short run of consecutive outputs. Computing it is a product of two polynomials, so it
 can be done by evaluating both at a few points, multiplying there, and interpolating. The points
@@ -83,10 +83,7 @@ def suits_tiles(weight: Tensor) -> bool:
 class TiledConvolution:
     """A convolution of stride 1 without padding, computed by the Toom-Cook (Winograd) method.
 
-    Args:
-        weight: [outputs, taps, inputs], for which `suits_tiles` is true.
-        bias: [outputs].
-        dilation: the distance between taps.
+    `weight` is [outputs, taps, inputs] and must pass `suits_tiles`. `bias` is [outputs].
     """
 
     def __init__(self, weight: Tensor, bias: Tensor, dilation: int):

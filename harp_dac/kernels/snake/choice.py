@@ -1,6 +1,6 @@
-"""This is DAC's Snake activation, x + sin(alpha x)^2 / alpha, saving only its input for backward.
+"""DAC's Snake activation, x + sin(alpha x)^2 / alpha, saving only its input for backward.
 
-This module chooses between the fused kernel and the eager form. The kernel is used on a device
+`apply_snake` chooses between the fused kernel and the eager form. The kernel is used on a device
 only after it has given the eager form's results there.
 """
 

@@ -1,4 +1,4 @@
-"""This is Snake in torch's own operators, for CPUs and wherever the fused kernel fails."""
+"""Snake in torch's own operators, for CPUs and wherever the fused kernel fails."""
 
 import math
 

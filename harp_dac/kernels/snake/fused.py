@@ -1,4 +1,4 @@
-"""This module runs Snake as one GPU kernel for the forward pass, and one for the backward pass.
+"""Run Snake as one GPU kernel for the forward pass, and one for the backward pass.
 
 The kernels also add the bias and the residual that precede the activation. They are registered as
 torch operators. So profilers and the benchmark's counter see them as they see torch's own, and meta
@@ -36,7 +36,7 @@ def fused_snake(
 ) -> Activated:
     """Compute Snake of `x + bias + residual` in one GPU kernel, with float32 arithmetic.
 
-    Call this only if `snake._can_fuse(x)` is true, since it has no fallback.
+    Call this only if `choice.can_fuse(x)` is true, since it has no fallback.
 
     Args:
         x: [..., channels]. It is copied unless it is contiguous.
@@ -148,9 +148,8 @@ def fused_gradients(
 
 def _launch(name: str, x: Tensor, *others: Tensor | None) -> None:
     """Run the Triton kernel `name` on the tiles of `x` [..., channels]."""
-    from harp_dac.kernels.snake import (
-        triton_kernels,  # Triton is slow to import, and may be missing
-    )
+    # Triton is slow to import, and may be missing.
+    from harp_dac.kernels.snake import triton_kernels
 
     channels = x.shape[-1]
     rows = x.numel() // channels

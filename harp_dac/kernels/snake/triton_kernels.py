@@ -1,4 +1,4 @@
-"""These Triton kernels are Snake's forward and backward passes. `_fused_snake` launches them.
+"""The Triton kernels of Snake's forward and backward passes, which `fused` launches.
 
 Signals are contiguous [rows, channels], in any floating-point format, and the arithmetic is in
 float32. Each program takes one tile. Triton leaves out the code for an argument that is None.

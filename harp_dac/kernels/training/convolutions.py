@@ -1,4 +1,4 @@
-"""These functions compute torch's convolution layers with the channels innermost in memory.
+"""Compute torch's convolution layers with the channels innermost in memory.
 
 cuDNN's tensor-core kernels work in that layout. Given any other, they convert on the way in and
 out of every layer.
@@ -85,20 +85,14 @@ def _by_taps(layer: AnyConv1d | nn.Conv2d, x: Tensor, weight: Tensor) -> Tensor:
 def convolve(x: Tensor, weight: Tensor, bias: Tensor, geometry: Geometry) -> Tensor:
     """Convolve along time, as one matrix product for each kernel position. It is differentiable.
 
-    Args:
-        x: [time, batch, inputs].
-        weight: [taps, inputs, outputs].
-        bias: [outputs].
-        geometry: the stride, padding and dilation, and whether the convolution is transposed.
-
-    Returns:
-        [time, batch, outputs].
+    `x` is [time, batch, inputs], `weight` is [taps, inputs, outputs], and `bias` is [outputs]. The
+    result is [time, batch, outputs].
     """
     return _Convolution.apply(x.contiguous(), weight, bias, geometry)
 
 
 class _Context(Context, Protocol):
-    """This declares, for the type checker, what the forward pass keeps for the backward pass."""
+    """What the forward pass keeps for the backward pass, declared for the type checker."""
 
     geometry: Geometry
 

@@ -1,4 +1,4 @@
-"""These contexts run DAC's modules with less work and memory.
+"""Contexts that run DAC's modules with less work and memory.
 
 Each undoes its changes when it ends, so a model that is saved afterwards is a stock DAC.
 """
@@ -21,17 +21,13 @@ from harp_dac.kernels.training.folding import FoldedRunner
 def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[Callable[[], None]]:
     """Apply weight norm once within a context, however many passes use the weights.
 
-    Backward passes accumulate their gradients on the normalised weights. The sums are propagated
-    to `weight_g` and `weight_v` when the context ends.
+    Backward passes accumulate their gradients on the normalised weights. The sums are propagated to
+    `weight_g` and `weight_v` when the context ends. If `trainable` is false, all of the model's
+    parameters are frozen within the context.
 
-    Args:
-        model: any module.
-        trainable: if false, all its parameters are frozen within the context.
-
-    Yields:
-        A function to call just before the last backward pass, if the parameters' gradients are
-        needed before the context ends. Each weight's sum is then propagated during that pass, as
-        soon as it is complete.
+    The context yields a function to call just before the last backward pass, if the parameters'
+    gradients are needed before the context ends. Each weight's sum is then propagated during that
+    pass, as soon as it is complete.
     """
     hooks = [
         (module, handle, hook)
@@ -76,12 +72,11 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
 def faster_layers(model: nn.Module, compile: bool = False) -> Iterator[None]:
     """Give the Snakes and convolutions of `model` faster `forward` methods, within a context.
 
-    Snakes save only their input, and convolutions keep their channels innermost in memory.
+    Snakes save only their input, and convolutions keep their channels innermost in memory. Layers
+    that are not built as DAC builds them are left alone.
 
-    Args:
-        model: any module. Layers that are not built as DAC builds them are left alone.
-        compile: whether each Snake runs as one GPU kernel, together with the bias and the
-            residual addition before it. Where that does not work, one warning is printed.
+    With `compile`, each Snake runs as one GPU kernel, together with the bias and the residual
+    addition before it. Where that does not work, one warning is printed.
     """
     layers = install_faster_layers(model, compile)
     try:

@@ -1,4 +1,4 @@
-"""This module runs DAC's layers with each bias and residual addition folded into the next Snake.
+"""Run DAC's layers with each bias and residual addition folded into the next Snake.
 
 On a GPU, torch adds a convolution's bias in a pass of its own, and finds its gradient in another.
 A residual connection takes one more pass each way. In DAC, a Snake reads the result next, so its
@@ -42,8 +42,7 @@ class FoldedRunner:
     A module that has hooks, or that is not one of DAC's layers, is called as usual. Nothing is
     folded into or out of it, so its input and output are those of the stock model.
 
-    Args:
-        model: the model, before any `forward` has been replaced by a faster one.
+    Build the runner before any `forward` of `model` has been replaced by a faster one.
     """
 
     def __init__(self, model: nn.Module):
