@@ -1,5 +1,6 @@
 """A trained model as a codec.
 
 `weights` finds and loads the model, `codec` runs it, and `tokenizer` adds sample rates, levels and
-channels. `formats` holds the codes and their files. `corpus` codes whole collections.
+channels. `streaming` codes a signal as it arrives. `formats` holds the codes and their files.
+`corpus` codes whole collections.
 """

@@ -1,4 +1,4 @@
-"""Short clips are pooled and batched here, and padding changes no result."""
+"""Pool short clips and run them in batches, without letting padding change a result."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence

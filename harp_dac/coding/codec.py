@@ -1,6 +1,8 @@
-"""This module runs a model on audio of any length, in overlapping chunks.
+"""Run a model on audio of any length, in overlapping chunks.
 
-The result is that of one pass over the whole signal, up to rounding.
+The result is that of one pass over the whole signal, up to rounding. `ChunkedCodec` does the
+chunking, and `ModelCodec` runs a DAC through the inference copies that `PreparedParts` caches.
+`input_gains` gives the factors that bring audio to the loudness of training.
 """
 
 import math
@@ -103,9 +105,7 @@ class ChunkedCodec(ABC):
 def input_gain(blocks: Iterable[Block], rate: int) -> float:
     """Return the factor that brings mono audio to -16 LUFS, but never past full scale.
 
-    Args:
-        blocks: the signal in pieces [1, samples].
-        rate: its sample rate in Hz.
+    `blocks` is the signal in pieces [1, samples], at `rate` Hz.
     """
     return input_gains(blocks, rate, 1)[0]
 
@@ -113,12 +113,8 @@ def input_gain(blocks: Iterable[Block], rate: int) -> float:
 def input_gains(blocks: Iterable[Block], rate: int, channels: int) -> list[float]:
     """Return the gain that `dac encode` would give each channel.
 
-    The gain brings the channel to -16 LUFS, as in training, but never past full scale.
-
-    Args:
-        blocks: the signal in pieces [channels, samples].
-        rate: its sample rate.
-        channels: the number of channels.
+    The gain brings the channel to -16 LUFS, as in training, but never past full scale. `blocks` is
+    the signal in pieces [channels, samples], at `rate` Hz.
     """
     meters = [Meter(rate) for _ in range(channels)]
     peaks = np.full(channels, 1e-12)
@@ -180,7 +176,6 @@ class PreparedParts:
         return self._get(name, module, _fastest_form)
 
     def stages(self, quantizer: nn.Module) -> Stages:
-        """Return the stages of `quantizer`, prepared for inference."""
         return self._get("quantizer", quantizer, Stages)
 
     def _get(
@@ -196,13 +191,9 @@ class PreparedParts:
 class ModelCodec(ChunkedCodec):
     """Runs a DAC, or a model with DAC's interface, as a codec that any number of threads can call.
 
-    The model itself is never run. Inference copies of its encoder, quantizer and decoder are made
-    on first use, and again whenever its weights or hooks have changed.
-
-    Args:
-        model: the generator. It is moved to `device` and put in eval mode.
-        groups: how its codebooks fall into tiers.
-        device: where it runs.
+    `model` is moved to `device` and put in eval mode, but is never run itself. Inference copies of
+    its encoder, quantizer and decoder are made on first use, and again whenever its weights or
+    hooks have changed.
     """
 
     def __init__(self, model: dac.DAC, groups: StageGroups, device: torch.device):

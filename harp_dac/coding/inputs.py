@@ -1,4 +1,4 @@
-"""This module checks the samples and codes that callers pass as arrays, tensors or lists."""
+"""Check the samples and codes that callers pass as arrays, tensors or lists."""
 
 import os
 from collections.abc import Iterator
@@ -17,9 +17,7 @@ from harp_dac.support.errors import UserError
 def is_list_of_clips(given: object, axes: int) -> bool:
     """Return whether `given` is a list of separate clips, and not one array as nested lists.
 
-    Args:
-        given: the audio or tokens that were passed to `Tokenizer.encode` or `decode`.
-        axes: the fewest axes that one clip has, which is 1 for samples and 2 for codes.
+    `axes` is the fewest axes that one clip has, which is 1 for samples and 2 for codes.
     """
     if not isinstance(given, list):
         return False

@@ -1,4 +1,4 @@
-"""These streams code a signal as it arrives, and match a single call up to rounding."""
+"""Code a signal as it arrives, with the results of a single call up to rounding."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

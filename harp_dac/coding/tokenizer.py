@@ -1,4 +1,4 @@
-"""This module holds `Tokenizer`, which turns recordings into tokens and back."""
+"""`Tokenizer`, which turns recordings into tokens and back."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence

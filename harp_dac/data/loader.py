@@ -1,4 +1,4 @@
-"""This module draws random excerpts from audio files, for audiotools' `AudioDataset`."""
+"""Draw random excerpts from audio files, for audiotools' `AudioDataset`."""
 
 import copy
 import math
@@ -28,7 +28,7 @@ _FILE_TRIES = 64
 
 
 class _Excerpt(AudioSignal):
-    """This `AudioSignal` measures its loudness with our meter.
+    """An `AudioSignal` that measures its loudness with our meter.
 
     audiotools designs its filters anew for each clip, which takes longer than decoding it.
     """
@@ -58,7 +58,7 @@ class _Loaded(TypedDict):
 
 
 class ExcerptLoader:
-    """An `ExcerptLoader` replaces audiotools' `AudioLoader`, and chooses the same excerpts.
+    """A replacement for audiotools' `AudioLoader` that chooses the same excerpts.
 
     A file that cannot be read is replaced by one that is drawn from the example's own random
     state, so the data does not depend on the number of workers or processes.

@@ -1,4 +1,4 @@
-"""This module synthesises varied audio, so that the demo and the tests need no recordings."""
+"""Synthesise varied audio, so that the demo and the tests need no recordings."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -19,10 +19,8 @@ SECONDS = 3.0
 def write_collection(folder: Path, n_clips: int, sample_rate: int) -> None:
     """Write WAV files of five kinds of sound. The same arguments always give the same files.
 
-    Args:
-        folder: It receives `train/<kind>/` and `val/<kind>/`.
-        n_clips: The number of training clips. There is also one validation clip of each kind.
-        sample_rate: The sample rate in Hz.
+    `n_clips` training clips go to `train/<kind>/` within `folder`, and one validation clip of each
+    kind goes to `val/<kind>/`.
     """
     kinds = list(_KINDS)
     for split_number, (split, count) in enumerate([("train", n_clips), ("val", len(kinds))]):

@@ -1,4 +1,4 @@
-"""Importing this module registers audiotools' transforms under their class names.
+"""Register audiotools' transforms under their class names, as a side effect of the import.
 
 The base classes are left out, and so are those that combine other transforms, which a config
 cannot give as arguments.

@@ -1,6 +1,6 @@
-"""This module runs the `encode` and `decode` commands over a collection of files.
+"""Run the `encode` and `decode` commands over a collection of files.
 
-It names each input's output, and codes only those whose outputs are missing or out of date.
+A job names each input's output, and codes only the inputs whose outputs are missing or out of date.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""This module records which input each output of `encode` or `decode` was made from.
+"""Tell which input each output of `encode` or `decode` was made from.
 
 A repeated command can then skip what is done, and never takes one recording's output for another's.
 Each output folder has a hidden journal of these *origins*. An input whose path, size and
@@ -6,8 +6,8 @@ modification time are unchanged is recognised without being read. Any other is r
 digest of its content, so a collection can be moved or copied.
 
 Some outputs have no recorded origin: those of earlier releases, and the last few of a job that was
-killed. The `holds_` functions compare such an output's header with the input, and then encode or
-decode a little of the input again.
+killed. `holds_tokens_of` and `holds_decode_of` compare such an output's header with the input, and
+then encode or decode a little of the input again.
 """
 
 import copy

@@ -1,4 +1,4 @@
-"""This module does the work of `encode` and `decode` on one device, with one task for each file.
+"""Do the work of `encode` and `decode` on one device, with one task for each file.
 
 Long files are coded in chunks, and short ones are gathered into batches.
 """
@@ -117,8 +117,7 @@ class Encoding:
 class Decoding:
     """The options of the `decode` command, and its steps from token files to WAV files.
 
-    Attributes:
-        n_quantizers: the number of codebooks to use, or None for all that a file holds.
+    If `n_quantizers` is None, all the codebooks that a file holds are used.
     """
 
     n_quantizers: int | None

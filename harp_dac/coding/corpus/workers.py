@@ -1,4 +1,4 @@
-"""This module spreads the files of the `encode` and `decode` commands over processes and GPUs."""
+"""Spread the files of the `encode` and `decode` commands over processes and GPUs."""
 
 import math
 import multiprocessing

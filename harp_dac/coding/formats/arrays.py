@@ -1,4 +1,4 @@
-"""This module stores tokens as plain `.npy` arrays, with one index for a collection."""
+"""Store tokens as plain `.npy` arrays, with one index for a collection."""
 
 import json
 import os
@@ -86,14 +86,9 @@ def blocks_of(codes: NDArray) -> Iterator[NDArray]:
 
 
 def indexed_header(path: Path, codes: NDArray) -> Header | None:
-    """Find an array's header in the index of a folder above it.
+    """Return an array's header from the index of a folder above it, or None if no index names it.
 
-    Args:
-        path: the array's file.
-        codes: its content [channels, codebooks, frames].
-
-    Returns:
-        The header, or None if no index names the array.
+    `codes` [channels, codebooks, frames] is the content of the array's file `path`.
 
     Raises:
         BadTokens: if the row is damaged, or the array has been changed since it was written.

@@ -1,4 +1,4 @@
-"""This module reads stock `.dac` files without running their pickle, and drops codebooks."""
+"""Read stock `.dac` files without running their pickle, and drop codebooks from them."""
 
 import pickle
 from pathlib import Path
@@ -52,14 +52,9 @@ def read_dac(path: Path) -> DacContent:
 
 
 def cut_dac(source: Path, target: Path, n_quantizers: int) -> None:
-    """Write a `.dac` file with only the first codebooks of another.
+    """Copy the `.dac` file `source` to `target`, keeping only its first `n_quantizers` codebooks.
 
     The result equals a direct encode, because no RVQ stage depends on a later one.
-
-    Args:
-        source: The file to read.
-        target: The file to write.
-        n_quantizers: The number of codebooks to keep.
 
     Raises:
         UserError: if `source` cannot be read, or has fewer codebooks.

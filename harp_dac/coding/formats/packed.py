@@ -123,13 +123,9 @@ def read_packed(path: Path) -> TokenStream:
 
 
 def cut_packed(source: Path, target: Path, tier: int | None, n_quantizers: int | None) -> None:
-    """Copy a `.hdac` file, keeping only its first codebooks.
+    """Copy the `.hdac` file `source` to `target`, keeping only its first codebooks.
 
-    Args:
-        source: the file to read.
-        target: the file to write.
-        tier: keep the codebooks of this many groups.
-        n_quantizers: keep this many codebooks, in place of a `tier`.
+    Those of the first `tier` groups are kept, or else the first `n_quantizers`.
 
     Raises:
         UserError: if `source` is damaged, or holds fewer codebooks than are asked for.

@@ -1,4 +1,4 @@
-"""These classes hold a recording's codes, and the header that is needed to decode them."""
+"""A recording's codes, and the header that is needed to decode them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -164,10 +164,8 @@ class Tokens:
 def stages_asked(tiers: tuple[int, ...], tier: int | None, n_quantizers: int | None) -> int | None:
     """Return the number of codebooks that a caller asks for, or None if it asks for no number.
 
-    Args:
-        tiers: the number of codebooks in each of the model's tiers.
-        tier: a tier, counted from 1.
-        n_quantizers: a number of codebooks, in place of a `tier`.
+    The caller gives either a `tier`, counted from 1, or `n_quantizers`. `tiers` holds the number of
+    codebooks in each of the model's tiers.
 
     Raises:
         UserError: if both are given, or the model has no such tier or so many codebooks.
@@ -182,12 +180,10 @@ def stages_asked(tiers: tuple[int, ...], tier: int | None, n_quantizers: int | N
 
 
 def check_codes(codes: NDArray, size: int, first_frame: int = 0) -> None:
-    """Raise `BadTokens` for the first code that is out of range.
+    """Raise `BadTokens` for the first code that lies outside a codebook of `size` entries.
 
-    Args:
-        codes: [channels, codebooks, frames].
-        size: the number of entries in a codebook.
-        first_frame: where `codes` begin within the recording, for the message.
+    `codes` is [channels, codebooks, frames]. `first_frame` says where they begin within the
+    recording, for the message.
     """
     wrong = (codes < 0) | (codes >= size)
     if wrong.any():

@@ -1,4 +1,4 @@
-"""This module reads the files of a `transformers.DacModel` as a stock DAC, without that library.
+"""Read the files of a `transformers.DacModel` as a stock DAC, without that library.
 
 The two define the same layers under other names. `DacModel` also stores each convolution's weight
 whole, where DAC's weight norm stores a length `weight_g` and a direction `weight_v`.

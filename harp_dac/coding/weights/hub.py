@@ -1,4 +1,4 @@
-"""This module fetches a model's weights from the Hugging Face Hub, and never its code."""
+"""Fetch a model's weights from the Hugging Face Hub, and never its code."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A DAC is written here as a folder that `transformers.DacModel` loads."""
+"""Write a DAC as a folder that `transformers.DacModel` loads."""
 
 from pathlib import Path
 
@@ -12,13 +12,9 @@ from harp_dac.support.errors import UserError
 
 
 def write_transformers(weights: Weights, output: Path) -> None:
-    """Write a model, its config and its feature extractor for `transformers`.
+    """Write a model, its config and its feature extractor to the folder `output`.
 
     The config also gets the weights' notes, so that the tiers and the tokens' fingerprint survive.
-
-    Args:
-        weights: The model.
-        output: The folder for the files.
 
     Raises:
         UserError: if `transformers` is missing, or `DacModel` cannot represent this model.

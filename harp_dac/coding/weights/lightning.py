@@ -1,4 +1,4 @@
-"""This module turns a Lightning checkpoint of the HARP authors' code into stock DAC weights."""
+"""Turn a Lightning checkpoint of the HARP authors' code into stock DAC weights."""
 
 import inspect
 from pathlib import Path
@@ -26,13 +26,9 @@ _UNUSED_SUFFIXES = (".ema_usage", ".usage_initialized")
 
 
 def read_lightning(path: Path) -> Weights:
-    """Read a checkpoint of the authors' code.
+    """Read a checkpoint of the authors' code, in fp32 or fp16, as stock weights in fp32.
 
-    Args:
-        path: The checkpoint, in fp32 or fp16.
-
-    Returns:
-        Stock weights in fp32, whose notes hold the groups and any learned bands.
+    The weights' notes hold the groups and any learned bands.
 
     Raises:
         UserError: if the file is no such checkpoint, or a tensor is missing, not finite, or

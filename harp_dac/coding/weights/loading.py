@@ -1,4 +1,4 @@
-"""This module finds a model's weights, reads them safely, and loads them strictly."""
+"""Find a model's weights, read them safely, and load them strictly."""
 
 import hashlib
 import inspect
@@ -147,12 +147,9 @@ def _stock_dac(**kwargs: object) -> dac.DAC:
 
 
 def build_codec(architecture: str, kwargs: dict[str, Any], sizes: Sequence[int] | None) -> dac.DAC:
-    """Return a new, untrained generator.
+    """Return a new, untrained generator of the registered `architecture`, such as `dac`.
 
-    Args:
-        architecture: a registered name, such as `dac`.
-        kwargs: the arguments of its class.
-        sizes: the number of codebooks in each group, for an architecture that needs them.
+    `sizes` is the number of codebooks in each group, for an architecture that needs them.
     """
     return ARCHITECTURES[architecture].build(kwargs, {"sizes": sizes})
 

@@ -1,4 +1,4 @@
-"""A DAC is written here as `encoder.onnx` and `decoder.onnx`, for any batch size and length."""
+"""Write a DAC as `encoder.onnx` and `decoder.onnx`, for any batch size and length."""
 
 import json
 from pathlib import Path
@@ -24,11 +24,9 @@ _CHECKED_FRAMES = 24  # The files are compared with the model on this many frame
 
 
 def write_onnx(weights: Weights, output: Path) -> None:
-    """Write a model as two ONNX files, once ONNX Runtime has reproduced its results with them.
+    """Write a model as two ONNX files in the folder `output`.
 
-    Args:
-        weights: The model.
-        output: The folder for the files.
+    ONNX Runtime must first reproduce the model's results with them.
 
     Raises:
         UserError: if ONNX Runtime is missing, the model has a layer that DAC lacks or is too

@@ -1,4 +1,4 @@
-"""This module builds an ONNX graph, and writes it in protobuf's wire format.
+"""Build an ONNX graph, and write it in protobuf's wire format.
 
 The `onnx` package, which torch's exporters need, requires a newer protobuf than audiotools allows.
 A model uses few of ONNX's messages, so they are encoded here. The numbers are those of the fields

@@ -1,4 +1,4 @@
-"""This module defines the interface through which all audio is read, from disk or from memory.
+"""The interface through which all audio is read, and helpers for its channels and samples.
 
 Every implementation promises that an excerpt equals the same slice of the whole decoded recording.
 As in libsndfile, a *frame* here is one sample of every channel.
@@ -31,7 +31,7 @@ class UnreadableAudio(Exception):
 
 
 class AudioFile(ABC):
-    """An `AudioFile` is an open recording.
+    """An open recording.
 
     Attributes:
         rate: The sample rate in Hz.
@@ -62,12 +62,9 @@ Opener = Callable[[str], AbstractContextManager[AudioFile]]
 
 
 class Sliced(AudioFile):
-    """This is the base of recordings that can read any range of samples, and know their length.
+    """The base of recordings that can read any range of samples, and know their length.
 
     A subclass sets `rate`, `frames` and `channels`, and implements only `slice`.
-
-    Attributes:
-        channels: The number of channels.
     """
 
     channels: int
@@ -95,16 +92,14 @@ class Sliced(AudioFile):
         return samples
 
     def read(self, start: int, count: int) -> Samples:
-        """Return up to `count` samples from the sample `start` on, mixed to mono, as [samples]."""
         return to_mono(self.read_channels(start, count))
 
     def blocks(self, size: int) -> Iterator[Samples]:
-        """Yield the whole recording in order, in blocks [samples, channels] of up to `size`."""
         return (self.read_channels(start, size) for start in range(0, self.frames, size))
 
 
 class HeldAudio(Sliced):
-    """`HeldAudio` is a recording that is held in memory.
+    """A recording that is held in memory.
 
     Args:
         samples: [samples], or [channels, samples] as torch holds audio. Floats have a full scale
@@ -122,7 +117,6 @@ class HeldAudio(Sliced):
         self.frames, self.channels = self._samples.shape
 
     def slice(self, start: int, end: int) -> Samples:
-        """Return the samples from `start` to `end`, as [samples, channels]."""
         return as_float(self._samples[start:end])
 
 
@@ -142,12 +136,9 @@ def _check_number_format(samples: NDArray) -> None:
 
 
 class Segment(Sliced):
-    """A `Segment` presents a part of a recording as a recording of its own.
+    """A part of the recording `whole`, presented as a recording of its own.
 
-    Args:
-        whole: The recording.
-        start: Where the segment starts, in seconds.
-        end: Where it ends, in seconds. It is cut to the recording's length, and may be infinite.
+    `start` and `end` are in seconds. `end` is cut to the recording's length, and may be infinite.
 
     Raises:
         UnreadableAudio: If `start` lies at or after the end of the recording.
@@ -164,12 +155,11 @@ class Segment(Sliced):
             raise UnreadableAudio(f"the segment starts after the end, at {last / self.rate:.3f} s")
 
     def slice(self, start: int, end: int) -> Samples:
-        """Return the segment's samples from `start` to `end`, as [samples, channels]."""
         return self._whole.slice(self._first + start, self._first + end)
 
 
 class Joined(Sliced):
-    """`Joined` presents several streams, one after another, as a single recording.
+    """Several streams, one after another, presented as a single recording.
 
     All are converted to the first one's sample rate and channels.
 
@@ -187,7 +177,6 @@ class Joined(Sliced):
         self._open_stream = open_stream
 
     def slice(self, start: int, end: int) -> Samples:
-        """Return the samples from `start` to `end`, as [samples, channels]."""
         parts = []
         for index in pieces_between(self._starts, start, end):
             stream_start, stream_end = self._starts[index : index + 2].tolist()
@@ -204,10 +193,7 @@ class Joined(Sliced):
 def pieces_between(starts: NDArray, start: int, end: int) -> range:
     """Return the indices of the consecutive pieces that overlap the samples `start` to `end`.
 
-    Args:
-        starts: The first sample of each piece, in rising order.
-        start: The first sample that is wanted.
-        end: The sample after the last that is wanted.
+    `starts` holds the first sample of each piece, in rising order. `end` is exclusive.
     """
     return range(int(starts.searchsorted(start, "right")) - 1, int(starts.searchsorted(end)))
 
@@ -248,12 +234,8 @@ def to_mono(samples: Samples) -> Samples:
 def channels_cancel(energy_of_mean: float, energy_of_all: float, channels: int) -> bool:
     """Return whether the channels cancel each other in a mono mix, as opposite polarities do.
 
-    They count as cancelling if their mean is 10 dB weaker than that of uncorrelated channels.
-
-    Args:
-        energy_of_mean: The sum of squares of the channels' mean.
-        energy_of_all: The sum of squares over all channels.
-        channels: The number of channels.
+    They count as cancelling if their mean is 10 dB weaker than that of uncorrelated channels. The
+    energies are sums of squares: one of the channels' mean, and one over all channels.
     """
     return channels**2 * energy_of_mean < 0.1 * energy_of_all
 

@@ -1,4 +1,4 @@
-"""This module lets a decoder read part of a file, such as a tar member, as if it were a file."""
+"""Let a decoder read part of a file, such as a tar member, as if it were a file."""
 
 import io
 import os
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ByteRange:
-    """A `ByteRange` is a whole open file, a tar member, or one of several streams in a file.
+    """The bytes of a whole open file, of a tar member, or of one of several streams in a file.
 
     Attributes:
         descriptor: The open file. Whoever opened it must close it.
@@ -32,7 +32,6 @@ class ByteRange:
 
     @property
     def is_whole_file(self) -> bool:
-        """Whether the range covers all of its file."""
         _, file_size, _ = self.file
         return self.size == file_size
 

@@ -1,4 +1,4 @@
-"""This module opens audio by its name, and chooses the decoder by the file's content.
+"""Open audio by its name, and choose the decoder by the file's content.
 
 A name is a file's path, or `SHARD.tar/MEMBER` for a file within a tar archive. Either may end in
 `#t=START,END`, which selects a segment in seconds.
@@ -112,11 +112,7 @@ def file_of(name: str) -> str:
 def open_audio(path: str) -> Iterator[AudioFile]:
     """Open audio in any supported format, and close it when the context ends.
 
-    Args:
-        path: A file or `SHARD.tar/MEMBER`, optionally followed by `#t=START,END`.
-
-    Yields:
-        The recording, or its segment.
+    `path` is a file or `SHARD.tar/MEMBER`. If `#t=START,END` follows, only that segment is opened.
 
     Raises:
         UnreadableAudio: For any failure, whether in opening the audio or in reading it later.
@@ -313,7 +309,7 @@ def _open_joined(data: ByteRange, links: list[list[int]], stack: ExitStack) -> J
 
 
 class _Guarded(Sliced):
-    """This wrapper raises `UnreadableAudio` for a decoder's errors, and for a short read."""
+    """A wrapper that raises `UnreadableAudio` for a decoder's errors, and for a short read."""
 
     def __init__(self, audio: Sliced):
         self._audio = audio

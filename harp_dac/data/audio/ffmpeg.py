@@ -1,4 +1,4 @@
-"""This module reads audio through FFmpeg's libraries, which PyAV provides.
+"""Read audio through FFmpeg's libraries, which PyAV provides.
 
 Neither the length in a header nor a timestamp can be trusted, so `survey` decodes a stream once and
 counts its samples. A short stream is then held in memory. A long one gets an index, which divides
@@ -75,7 +75,7 @@ class RateChange(Exception):
 
 
 class _Cell(NamedTuple):
-    """A `_Cell` is an index's entry for a short run of packets: where it lies, and how to seek it.
+    """An index's entry for a short run of packets: where it lies, and how to seek it.
 
     Packets are numbered from 0 within the stream.
     """
@@ -176,11 +176,9 @@ def _divide_into_cells(packets: NDArray, rate: int, total: int, seconds: float) 
 
 
 class Indexed(Sliced):
-    """`Indexed` reads excerpts of a long stream with FFmpeg, and decodes only the packets nearby.
+    """A long stream, of which FFmpeg decodes only the packets near each excerpt.
 
-    Args:
-        span: The bytes of the file.
-        index: What `survey` returned for them, which says where to seek for each excerpt.
+    `index` is what `survey` returned for the bytes `span`, and says where to seek for each excerpt.
     """
 
     def __init__(self, span: ByteRange, index: Arrays):
@@ -193,12 +191,10 @@ class Indexed(Sliced):
         self._last_decoded: tuple[range, Samples] | None = None
 
     def close(self) -> None:
-        """Release FFmpeg's container."""
         if self._container is not None:
             self._container.close()
 
     def slice(self, start: int, end: int) -> Samples:
-        """Return the samples from `start` to `end`, as [samples, channels]."""
         cells = pieces_between(self._starts, start, end)
         if self._is_repeatable:
             parts = [self._samples_of(cells)]

@@ -1,6 +1,6 @@
-"""This module measures the ITU-R BS.1770 loudness of mono audio.
+"""Measure the ITU-R BS.1770 loudness of mono audio.
 
-It agrees with audiotools' meter, but designs its filters only once for each sample rate.
+The meter agrees with that of audiotools, but designs its filters only once for each sample rate.
 """
 
 import functools
@@ -42,13 +42,10 @@ def stream_loudness(pieces: Iterable[NDArray[np.float32]], rate: int) -> float:
 
 
 class Meter:
-    """A `Meter` measures the loudness of mono audio that is added piece by piece.
+    """A loudness meter for mono audio at `rate` Hz that is added piece by piece.
 
-    Loudness is the mean K-weighted power of 400 ms blocks that begin every 100 ms. Two gates
-    leave out the blocks below -70 LUFS, and then those 10 dB below the mean of the rest.
-
-    Args:
-        rate: The sample rate in Hz.
+    Loudness is the mean K-weighted power of 400 ms blocks that begin every 100 ms. Two gates leave
+    out the blocks below -70 LUFS, and then those 10 dB below the mean of the rest.
 
     Attributes:
         length: The number of samples added so far.

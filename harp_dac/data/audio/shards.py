@@ -1,4 +1,4 @@
-"""This module finds files within shards, so that they can be read without unpacking.
+"""Find files within shards, so that they can be read without unpacking.
 
 A *shard* is an uncompressed tar archive, as WebDataset writes them, and a *member* is a file in it.
 """
@@ -40,7 +40,7 @@ def find_member(name: str) -> tuple[str, int, int] | None:
 
 
 class Index:
-    """An `Index` says where each member of a shard lies. `index_of` returns one.
+    """A table of where each member of a shard lies. `index_of` returns one.
 
     It keeps the sorted names in one array, so that it takes little memory in a loader process.
 

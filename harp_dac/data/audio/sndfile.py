@@ -1,7 +1,7 @@
-"""This module reads audio with libsndfile, and says for which files that gives exact results.
+"""Read audio with libsndfile, and tell for which files that gives exact results.
 
-libsndfile is faster than FFmpeg, so it is used wherever it can be trusted. It guesses an MP3
-file's length from its beginning, so the true length is counted here.
+libsndfile is faster than FFmpeg, so it is used wherever it can be trusted. It guesses an MP3 file's
+length from its beginning, so the true length is counted here from the frames' headers.
 """
 
 import os
@@ -24,13 +24,12 @@ _MAX_VORBIS_PACKET_SAMPLES = 2**12
 # This finds an Ogg page's granule position, which is the sample at which the page ends.
 _GRANULE_POSITION = re.compile(b"OggS\0.(.{8})", re.DOTALL)
 
-
-# An MP3 frame is a four-byte header, and the data of 576 or 1,152 samples.
 # The MP3 decoder begins with this many silent samples. FFmpeg keeps them unless a gapless encoder
 # has recorded what to trim.
 _DECODER_DELAY = 529
 _GAPLESS_ENCODERS = (b"LAME", b"Lavf", b"Lavc")
 
+# An MP3 frame is a four-byte header, and the data of 1,152 samples in MPEG-1 or else of 576.
 _LOWEST_MPEG1_RATE = 32000  # Lower sample rates belong to MPEG-2 and MPEG-2.5.
 # A header holds an index into one of these tables. The zeros are not valid here.
 _MPEG1_KBPS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
@@ -52,7 +51,7 @@ class _SequentialFile(soundfile.SoundFile):
 
 
 class Libsndfile(Sliced):
-    """`Libsndfile` reads a recording with libsndfile, and works around its inexact seeks.
+    """A recording that is read with libsndfile, with workarounds for its inexact seeks.
 
     For a new file, call `reads_exactly` before reading. It settles `frames` and `lead`, which can
     be passed in when the same file is opened again.
@@ -83,7 +82,6 @@ class Libsndfile(Sliced):
         self.subtype = self._file.subtype
 
     def close(self) -> None:
-        """Close libsndfile's handle."""
         self._file.close()
 
     def reads_exactly(self) -> bool:
@@ -108,7 +106,6 @@ class Libsndfile(Sliced):
             return False
 
     def slice(self, start: int, end: int) -> Samples:
-        """Return the samples from `start` to `end`, as [samples, channels]."""
         if not self.lead:
             return self._read(start, end)
         decoded = self._read(max(start - self.lead, 0), max(end - self.lead, 0))
@@ -167,10 +164,7 @@ def _samples_in_last_page(data: ByteRange) -> int:
 def _mp3_length(span: ByteRange, stated: int, rate: int) -> tuple[int, int] | None:
     """Count the samples of an MP3 file, as FFmpeg would decode it.
 
-    Args:
-        span: The bytes of the file.
-        stated: The number of samples that libsndfile reports. It reads no further than that.
-        rate: The sample rate in Hz.
+    `stated` is the number of samples that libsndfile reports. It reads no further than that.
 
     Returns:
         The number of samples, and how many silent ones libsndfile drops at the beginning. It is

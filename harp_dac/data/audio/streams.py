@@ -1,4 +1,4 @@
-"""This module processes audio in blocks, so that memory does not grow with a recording's length.
+"""Process audio in blocks, so that memory does not grow with a recording's length.
 
 A *stream* is an iterable of consecutive blocks [channels, samples], which may differ in length.
 """
@@ -20,14 +20,9 @@ Block = NDArray[np.float32]
 def read_mono(
     path: str, rate: int, channel: int | None = None, opener: Opener = open_audio
 ) -> Iterator[Block]:
-    """Yield a recording as mono blocks [1, samples].
+    """Yield a recording as mono blocks [1, samples], resampled to `rate` Hz.
 
-    Args:
-        path: The recording's name.
-        rate: The sample rate to resample to, in Hz.
-        channel: The channel to read. By default, or if the recording has no such channel, the
-            mean of all channels is read.
-        opener: The function that opens `path`.
+    Without a `channel`, or if the recording has no such channel, the mean of all channels is read.
 
     Raises:
         UnreadableAudio: If the recording cannot be read, or is empty.
@@ -87,11 +82,7 @@ def fitted(blocks: Iterable[Block], channels: int, length: int) -> Iterator[Bloc
 
 
 class Stacked:
-    """`Stacked` joins the channels of two streams into one stream, which ends with the shorter.
-
-    Args:
-        first: The stream whose channels come first.
-        second: The stream whose channels follow.
+    """One stream with the channels of `first` and then of `second`. It ends with the shorter.
 
     Attributes:
         lengths: The full length of each stream in samples, once the iteration has ended.
@@ -122,7 +113,7 @@ class Stacked:
 
 @dataclass
 class Window:
-    """A `Window` is a piece of a stream, together with context on either side.
+    """A piece of a stream, together with context on either side.
 
     The piece is the window's *own* part. The own parts of a stream's windows cover it once.
 
@@ -146,8 +137,7 @@ class Window:
     def own_frames(self, hop: int) -> slice:
         """Return the slice that drops the context from the frames that a codec makes of `audio`.
 
-        Args:
-            hop: The number of samples between frames. It must divide `start`.
+        `hop`, the number of samples between frames, must divide `start`.
         """
         end = None if self.is_last else (self.start + self.length) // hop
         return slice(self.start // hop, end)

@@ -1,4 +1,4 @@
-"""This module stores lists of millions of file names, without a copy in each data loader worker.
+"""Store lists of millions of file names, without a copy in each data loader worker.
 
 In a Python list, the names would be copied into every worker process. Here a long list lives in a
 temporary file, which forked workers share.
@@ -33,13 +33,9 @@ _TAIL_WITHOUT_LOUDNESS = b"\0" + struct.pack("f", math.nan)
 
 
 class Blob:
-    """A `Blob` holds read-only bytes: up to 1 MB in memory, and more in an unnamed temporary file.
+    """Read-only bytes, joined from `pieces`.
 
-    Args:
-        pieces: The bytes, in pieces that are joined.
-
-    Attributes:
-        size: The number of bytes.
+    Up to 1 MB is held in memory, and more in an unnamed temporary file.
     """
 
     def __init__(self, pieces: Iterable[bytes]):
@@ -72,16 +68,12 @@ class Blob:
 
 
 class FileList:
-    """A `FileList` is a sorted, read-only sequence of the names of one source's audio.
+    """A sorted, read-only sequence of the names of one source's audio.
 
     Args:
         source: What was listed, such as a folder's path. Messages name it.
         rows: Each file's name, and its loudness in LUFS or NaN if that is not known.
-        opener: The function that opens a name.
-
-    Attributes:
-        source: What was listed.
-        open: The function that opens a name.
+        opener: The function that opens a name. It is kept as the attribute `open`.
 
     Raises:
         UserError: If there are more than `MOST_FILES` rows.

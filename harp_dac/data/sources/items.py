@@ -1,4 +1,4 @@
-"""This module gives each input a relative name, so that outputs can mirror the inputs' folders."""
+"""Give each input a relative name, so that outputs can mirror the inputs' folders."""
 
 import os
 from collections import Counter
@@ -12,7 +12,7 @@ from harp_dac.data.sources.filelist import FileList
 
 @dataclass(frozen=True)
 class Item:
-    """An `Item` is one input of a command such as `encode` or `evaluate`.
+    """One input of a command such as `encode` or `evaluate`.
 
     Attributes:
         path: The name by which it is opened.

@@ -1,4 +1,4 @@
-"""This module reads file lists in JSON: JSON Lines, as in NeMo and audiocraft, or a JSON array."""
+"""Read file lists in JSON: JSON Lines, as in NeMo and audiocraft, or a JSON array."""
 
 import json
 import math
@@ -23,7 +23,7 @@ _DECODER = json.JSONDecoder(strict=False)  # A transcript may hold a raw tab or 
 
 
 class Entry(NamedTuple):
-    """An `Entry` is one file of a JSON list, or a segment of one.
+    """One file of a JSON list, or a segment of one.
 
     Attributes:
         name: The file's path.
@@ -45,12 +45,10 @@ def is_document(head: str) -> bool:
 
 
 def read_entries(path: str, head: str, bases: list[str]) -> Iterator[Entry]:
-    """Return the entries of a JSON list.
+    """Return the entries of the JSON list `path`.
 
-    Args:
-        path: The list's file.
-        head: The beginning of its text, which tells JSON Lines from an array.
-        bases: The folders to which its relative paths may be relative.
+    `head` is the beginning of its text, which tells JSON Lines from an array. `bases` are the
+    folders to which its paths may be relative.
     """
     if is_document(head):
         rows = read_names(path, partial(_parse_document, path), bases, _MAX_DOCUMENT)

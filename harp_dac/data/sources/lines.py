@@ -1,4 +1,4 @@
-"""This module reads the lines of a file list, in any encoding, and locates the files they name."""
+"""Read the lines of a file list, in any encoding, and locate the files that they name."""
 
 import codecs
 import gzip

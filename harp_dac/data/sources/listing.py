@@ -1,4 +1,4 @@
-"""This module lists the audio of a source.
+"""List the audio of a source.
 
 A *source* is whatever a user can name as audio: a file, a folder, a glob pattern, a file list, a
 tar shard, or `NAME:LOCATION` for a registered data source.
@@ -27,7 +27,7 @@ _MAX_SHARDS = 10**6
 
 @dataclass(frozen=True)
 class ListingRules:
-    """These rules for choosing files have changed between releases.
+    """The rules for choosing files that differ between releases.
 
     A resumed run follows the rules that it began under, so that its data stays the same.
 
@@ -58,7 +58,7 @@ _CURRENT_RULES = ListingRules()
 
 @dataclass
 class Finder:
-    """A `Finder` lists the audio of sources, and records what it had to leave out.
+    """Lists the audio of sources, and records what it had to leave out.
 
     Attributes:
         extensions: The extensions of the wanted files, in lower case and with their dots.
@@ -90,11 +90,9 @@ class Finder:
         return self.list_sources(source, [source])
 
     def list_sources(self, title: str, sources: list[str]) -> FileList:
-        """Return the audio of several sources as one list.
+        """Return the audio of several sources as one list, which messages call `title`.
 
-        Args:
-            title: The name of the list in messages.
-            sources: What to list. A registered data source must be the only one.
+        A registered data source must be the only one in `sources`.
 
         Raises:
             UserError: If a source does not exist or is a malformed list, or if none holds audio.
@@ -119,7 +117,6 @@ class Finder:
         return splits.split(self, source)
 
     def skip(self, path: str, cause: str) -> None:
-        """Record that `path` is left out because of `cause`."""
         self.skipped.append(Skipped(path, cause))
 
     def is_wanted(self, path: str) -> bool:

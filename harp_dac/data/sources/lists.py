@@ -1,4 +1,4 @@
-"""This module recognises a file list by its content, and registers a data source for each kind.
+"""Recognise a file list by its content, and register a data source for each kind.
 
 The kinds are `list` (plain or CSV), `jsonl` (audiocraft and NeMo), `kaldi` (`wav.scp`) and `shard`
 (a WebDataset tar archive). docs/data.md describes them.
@@ -39,14 +39,9 @@ _MAX_CONTROLS_IN_SHORT_TEXT = 8
 
 
 def kind_of(path: str, finder: "Finder") -> str | None:
-    """Recognise the kind of a file list.
+    """Return the name of the data source that reads the file `path`, or None if it is no list.
 
-    Args:
-        path: An existing file.
-        finder: It says which extensions are audio, and where relative paths begin.
-
-    Returns:
-        The name of the data source that reads the file, or None if it is not a list.
+    The file must exist. `finder` says which extensions are audio, and where relative paths begin.
     """
     if extension(path) in finder.extensions:
         return None

@@ -1,4 +1,4 @@
-"""This module reads plain and CSV file lists, as programs, people and spreadsheets save them."""
+"""Read plain and CSV file lists, as programs, people and spreadsheets save them."""
 
 import csv
 import math

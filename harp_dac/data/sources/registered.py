@@ -1,4 +1,4 @@
-"""This module runs registered data sources, which a user names as `NAME:LOCATION`."""
+"""Run registered data sources, which a user names as `NAME:LOCATION`."""
 
 import math
 import os
@@ -24,7 +24,7 @@ _built_sources: dict[tuple[int, str], IndexedSource] = {}
 
 
 class Row(NamedTuple):
-    """A `Row` is one listed file.
+    """One listed file.
 
     Attributes:
         name: The name by which it is opened.
@@ -36,12 +36,7 @@ class Row(NamedTuple):
 
 
 class Label(NamedTuple):
-    """A `Label` is what a list says about a file, apart from its path.
-
-    Attributes:
-        key: Its key in a Kaldi list.
-        text: Its transcript.
-    """
+    """What a list says about a file besides its path: its Kaldi `key`, and its transcript."""
 
     key: str | None = None
     text: str | None = None
@@ -49,7 +44,7 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True)
 class RegisteredSource:
-    """A `RegisteredSource` lists and opens the items of a registered data source.
+    """Lists and opens the items of a registered data source.
 
     The registered builder returns either the paths of files, or a sequence of `(samples, rate)`
     pairs. Such a sequence is never sent between processes: each builds its own when it first opens

@@ -1,4 +1,4 @@
-"""This module decides which files are for training, for validation, and left out for testing.
+"""Decide which files are for training, for validation, and left out for testing.
 
 A folder's *role* is "train", "val" or "test", and is told from its name. Where no folder is for
 validation, a fraction of the files is held out instead.
@@ -65,14 +65,10 @@ def role_of(folder: str) -> str | None:
 
 
 def split(finder: "Finder", source: str) -> tuple[FileList, FileList]:
-    """Divide a source into training and validation files, and leave out its test folders.
+    """Return the training and the validation files of `source`, and leave out its test folders.
 
-    Args:
-        finder: It lists the source, and its `notes` receive what was chosen.
-        source: A folder, or anything else that the finder can list.
-
-    Returns:
-        The training files and the validation files. Neither is empty.
+    Neither list is empty. `source` is a folder, or anything else that `finder` can list. The
+    finder's `notes` receive what was chosen.
 
     Raises:
         UserError: If the source holds only test folders, or too few files to divide.
@@ -83,9 +79,8 @@ def split(finder: "Finder", source: str) -> tuple[FileList, FileList]:
 def without_tests(finder: "Finder", files: FileList) -> FileList:
     """Leave the test folders out of a folder that was named as training data.
 
-    Args:
-        finder: Its `notes` receive what was left out.
-        files: The listed source. If that is not a folder, it is returned unchanged.
+    `finder.notes` receives what was left out. If the source of `files` is not a folder, they are
+    returned unchanged.
 
     Raises:
         UserError: If no file remains.
@@ -102,9 +97,9 @@ def without_tests(finder: "Finder", files: FileList) -> FileList:
 
 
 def split_by_train_and_val(finder: "Finder", source: str) -> tuple[FileList, FileList]:
-    """Return the training and validation files of `source` by version 1 of the rules.
+    """Return the training and validation files of `source` by the first release's rules.
 
-    That knows only the folders `train` and `val`. Without `val`, it holds out individual files.
+    They know only the folders `train` and `val`. Without `val`, individual files are held out.
     """
     train_folder = os.path.join(source, "train")
     val_folder = os.path.join(source, "val")
@@ -118,6 +113,7 @@ def split_by_train_and_val(finder: "Finder", source: str) -> tuple[FileList, Fil
 
 
 def split_by_names_or_hash(finder: "Finder", source: str) -> tuple[FileList, FileList]:
+    """Divide `source` by its folders' names, or else hold out a fraction that a hash chooses."""
     if os.path.isdir(source):
         train, val = _split_by_names(finder, source)
         if train and val:
