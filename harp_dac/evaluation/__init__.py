@@ -1,4 +1,4 @@
-"""This package measures codecs, whether they are given as DAC checkpoints or as decoded audio.
+"""Measure codecs, whether they are given as DAC checkpoints or as decoded audio.
 
 `run.evaluate` scores the systems and compares them, and `analysis.analyze` measures their
 frequency order. A *system* is a codec under evaluation, and a *reference* is an original

@@ -1,4 +1,4 @@
-"""`analyze` measures the frequency order of a codec's groups, and runs the harmonic probe."""
+"""Measure the frequency order of a codec's groups, and run the harmonic probe."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -118,12 +118,8 @@ def measure_increments(
 ) -> dict[Unit, dict[str, list[float]]]:
     """Measure what each stage and each group of a model adds to the decode of one file.
 
-    Args:
-        system: The model. The file is measured at its sample rate.
-        reference: The original audio.
-
-    Returns:
-        The results of `IncrementSpectra`, once under "stages" and once under "groups".
+    The file is measured at the model's sample rate. The result holds the measures of
+    `IncrementSpectra`, once under "stages" and once under "groups".
 
     Raises:
         UnreadableAudio: if the file cannot be read, or a decode is not finite.

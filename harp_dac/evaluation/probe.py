@@ -1,4 +1,4 @@
-"""The paper's harmonic probe measures how well a codec keeps the partials of a tone."""
+"""The paper's harmonic probe, which measures how well a codec keeps the partials of a tone."""
 
 import math
 from collections.abc import Callable
@@ -91,13 +91,8 @@ class Probe:
 def _decoded_partials(codec: ChunkedCodec, basis: NDArray, sent: NDArray) -> NDArray[np.complex128]:
     """Code a tone, and fit its decode's partials by least squares at their known frequencies.
 
-    Args:
-        codec: The model.
-        basis: Each partial's cosine and then each one's sine, as [2 * partials, samples].
-        sent: The partials' complex amplitudes [partials].
-
-    Returns:
-        Their complex amplitudes in the decode [partials].
+    `basis` [2 * partials, samples] holds each partial's cosine and then each one's sine. `sent` is
+    the partials' complex amplitudes [partials] in the tone, and the result is those in the decode.
     """
     tone = (np.concatenate([sent.real, -sent.imag]) @ basis)[None].astype(np.float32)
     gain = input_gain([tone], codec.groups.sample_rate)

@@ -1,4 +1,4 @@
-"""`evaluate` runs an evaluation from start to finish, and writes its result files."""
+"""Run an evaluation from start to finish, and write its result files."""
 
 import csv
 from collections.abc import Sequence
@@ -139,10 +139,7 @@ def evaluate(
 def origin(source: str | Path, references: Sequence[Reference], command: str | None) -> Provenance:
     """Return what a result file records of the references, the software and the command.
 
-    Args:
-        source: The references, as the user gave them.
-        references: The files that were found there.
-        command: The command line, if there was one.
+    `source` is what the user gave, and `references` are the files that were found there.
     """
     return {
         "reference": printable(str(source)),

@@ -1,4 +1,4 @@
-"""This module makes the report's opening: its main table, and a sentence on each system.
+"""Make the report's opening: its main table, and a sentence on each system.
 
 Both compare each system with the baseline. A *verdict* calls a difference "better" or "worse".
 """

@@ -1,4 +1,4 @@
-"""A `Table` can be written as text, Markdown or LaTeX. Users' names are escaped in each."""
+"""Write a `Table` as text, Markdown or LaTeX. The last two escape users' names."""
 
 import re
 from collections.abc import Sequence
@@ -25,10 +25,8 @@ _LATEX = {
 class Cell:
     """One cell of a table.
 
-    Attributes:
-        text: Its content.
-        detail: Small print that only the HTML page shows, such as an interval.
-        verdict: "better" or "worse" for a difference that the evidence supports, or else empty.
+    `detail` is small print that only the HTML page shows, such as an interval. `verdict` is
+    "better" or "worse" for a difference that the evidence supports, and is otherwise empty.
     """
 
     text: str
@@ -41,16 +39,11 @@ class Cell:
 
 @dataclass
 class Table:
-    """A table of text.
+    """A table of text, with a `note` to go below it.
 
-    Attributes:
-        title: Its heading.
-        columns: The columns' titles.
-        rows: Each row's cells.
-        labels: The number of leading columns that hold names, and so are aligned left.
-        note: The text below the table.
-        breaks: The indices of the rows that the HTML page draws a line above. By default they
-            are the rows in which the first cell changes.
+    The first `labels` columns hold names, and so are aligned left. `breaks` are the indices of the
+    rows that the HTML page draws a line above. By default they are the rows in which the first cell
+    changes.
     """
 
     title: str

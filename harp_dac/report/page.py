@@ -1,4 +1,7 @@
-"""The report is one HTML file that needs no network and no other file. `page.html` lays it out."""
+"""Write the report, one HTML file that needs no network and no other file.
+
+The template `page.html` lays it out.
+"""
 
 import base64
 import io
@@ -29,12 +32,8 @@ _MEDIA_TYPES = {".png": "image/png", ".flac": "audio/flac"}
 def write_report(output: Path) -> Path:
     """Write report.html. If there are scores, also write their main table as Markdown and LaTeX.
 
-    Args:
-        output: The folder that gets the files. The page shows whichever of summary.json,
-            analysis.json and mushra.json it holds.
-
-    Returns:
-        The path of report.html.
+    The files go into the folder `output`, and the page shows whichever of summary.json,
+    analysis.json and mushra.json that folder holds. The page's path is returned.
 
     Raises:
         UserError: if one of those files is damaged, or of another format version.

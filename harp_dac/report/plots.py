@@ -1,6 +1,6 @@
-"""This module draws the figures for TensorBoard and the report.
+"""Draw the figures for TensorBoard and the report.
 
-It does without pyplot, so it never touches the caller's GUI back end.
+The figures are made without pyplot, so that the caller's GUI back end is never touched.
 """
 
 import math
@@ -21,12 +21,9 @@ _MAX_LABEL_LENGTH = 22
 
 
 class MelAxis(Protocol):
-    """A `MelAxis` describes a mel transform well enough to label the axes of its spectrograms.
+    """What is needed of a mel transform to label the axes of its spectrograms.
 
-    Attributes:
-        sample_rate: The sample rate in Hz.
-        n_mels: The number of mel bins.
-        hop: The number of samples between frames.
+    `sample_rate` is in Hz, and `hop` is the number of samples between frames.
     """
 
     sample_rate: int
@@ -40,9 +37,8 @@ class MelAxis(Protocol):
 def increments_figure(powers: NDArray, mel: MelAxis) -> Figure:
     """Draw the mel spectrograms of an input and of what each group adds, on one colour scale.
 
-    Args:
-        powers: [1 + groups, mels, frames]: the mel power of the input, then of each increment.
-        mel: The transform that made them.
+    `powers` [1 + groups, mels, frames] holds the power under `mel` of the input, and then of each
+    increment.
     """
     titles = ["input", *(f"group {group} adds" for group in range(len(powers) - 1))]
     level = 10 * np.log10(powers + 1e-12)
@@ -75,10 +71,8 @@ def bands_figure(weights: NDArray, mel: MelAxis) -> Figure:
 def rate_quality_figure(scores: Sequence["TierScores"], titles: dict[str, str]) -> Figure:
     """Draw quality against bitrate, with a panel for each metric and a curve for each system.
 
-    Args:
-        scores: The scores of each tier of each system. A system whose bitrate is not known is
-            drawn as a horizontal line.
-        titles: The title of each panel, by the name of its metric.
+    `titles` gives each panel's title by the name of its metric. A system whose bitrate is not known
+    is drawn as a horizontal line.
     """
     columns = min(len(titles), 4)
     rows = math.ceil(len(titles) / columns)
@@ -159,8 +153,7 @@ def _legend(figure: Figure, lines: list[Line2D], names: list[str]) -> None:
 def ratings_figure(scores: dict[str, list[float]]) -> Figure:
     """Draw a box plot of MUSHRA ratings: the median, the quartiles, and whiskers at 1.5 IQR.
 
-    Args:
-        scores: The ratings from 0 to 100, by the name of their condition.
+    `scores` holds the ratings from 0 to 100, by the name of their condition.
     """
     figure = Figure(figsize=(8, 0.4 * len(scores) + 1), layout="constrained")
     axes = figure.subplots()

@@ -1,4 +1,4 @@
-"""These types describe the result files: summary.json, analysis.json and mushra.json.
+"""The types of the result files: summary.json, analysis.json and mushra.json.
 
 They are also what `evaluate`, `analyze` and `score_test` return. A number that is undefined is
 None in a file. Keys that are not required are either optional results, or absent from the files

@@ -1,4 +1,4 @@
-"""These functions fill the paper's tables from our result files, which `schema` describes."""
+"""Fill the paper's tables from our result files, which `schema` describes."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -197,12 +197,7 @@ def why_no_verdict(row: Difference, metric: str) -> str | None:
 def increment_spectra(analysis: Analysis, unit: Unit) -> Table:
     """Tabulate the centroid, level and band shares of what each stage or group adds to a decode.
 
-    Args:
-        analysis: The content of analysis.json.
-        unit: "stages" or "groups".
-
-    Returns:
-        The table. Its note says of each system whether its centroids rise.
+    The table's note says of each system whether its centroids rise.
     """
     systems = [system for system in analysis["systems"] if system[unit]]
     parts = [part for system in systems for part in system[unit]]
@@ -344,13 +339,8 @@ def number_cell(value: float | None, decimals: int) -> Cell:
 def mean_cell(values: Statistic | None, decimals: int, sign: str = "") -> Cell:
     """Return a table cell that shows a mean, and its standard deviation over any random seeds.
 
-    Args:
-        values: The mean and its interval, or None.
-        decimals: The number of digits after the point.
-        sign: "+" shows the sign of a positive number too, as suits a difference.
-
-    Returns:
-        A cell whose detail is the interval. It shows `EMPTY` if there is no mean.
+    Its detail is the interval, and it shows `EMPTY` if there is no mean. A `sign` of "+" shows the
+    sign of a positive number too, as suits a difference.
     """
     if values is None or values["mean"] is None:
         return Cell(EMPTY)

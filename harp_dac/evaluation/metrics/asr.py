@@ -1,4 +1,4 @@
-"""Whisper transcribes references and their decodes here, for the word error rate."""
+"""Transcribe references and their decodes with Whisper, and count the word errors."""
 
 import math
 from collections import Counter
@@ -268,17 +268,9 @@ def compare_words(
 ) -> Transcripts | None:
     """Transcribe each decode of a reference, and count its word errors.
 
-    Args:
-        recogniser: The speech recogniser.
-        given: The reference's transcript. If it is None, the expected text is what the model
-            heard in those passages that hold speech.
-        passages: The reference's passages, from `Recogniser.passages`.
-        reference: The original audio [samples].
-        decodes: Each tier's decode [samples].
-        rate: Their sample rate in Hz.
-
-    Returns:
-        The texts and their errors, or None if the expected text has no words.
+    `given` is the reference's transcript. If it is None, the expected text is what the model heard
+    in those `passages` (from `Recogniser.passages`) that hold speech. The reference and each tier's
+    decode are [samples] at `rate` Hz. The result is None if the expected text has no words.
     """
     import jiwer
 

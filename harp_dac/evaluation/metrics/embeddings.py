@@ -1,4 +1,4 @@
-"""These classes run pretrained models as embeddings for KAD, in the way that kadtk 1.1.0 does.
+"""Run pretrained models as embeddings for KAD, in the way that kadtk 1.1.0 does.
 
 A *row* is one embedding vector. A recording gives one row or several, depending on the model.
 """
@@ -44,10 +44,8 @@ def _resampler(rate: int, new_rate: int) -> torch.nn.Module:
 class Embedder(ABC):
     """A pretrained model that turns audio into embedding vectors for KAD, as kadtk runs it.
 
-    Attributes:
-        files: The model's files.
-        rate: The model's sample rate in Hz.
-        seconds: The length of the longest clip that the model is given, in seconds.
+    Its `rate` is the model's sample rate in Hz, and `seconds` is the length of the longest clip
+    that the model is given.
     """
 
     rate: int

@@ -1,4 +1,4 @@
-"""The Kernel Audio Distance (KAD) compares the distributions of two sets of audio embeddings.
+"""The Kernel Audio Distance (KAD) between the distributions of two sets of audio embeddings.
 
 It is a scaled squared maximum mean discrepancy (MMD), and its interval comes from a jackknife.
 A *row* is one embedding vector. A recording gives one row or several.
@@ -122,9 +122,8 @@ def load_one_of(source: str, device: str, wanted: str, model_types: list[str]) -
 class EmbeddingSet:
     """The embedding vectors, or rows, of a set of files.
 
-    Args:
-        files: Each file's embedding vectors [vectors, width].
-        device: Where the kernel's sums are computed.
+    It is made from each file's vectors [vectors, width]. The kernel's sums are computed on
+    `device`.
 
     Attributes:
         rows: The vectors of all files, one after another, as [vectors, width].

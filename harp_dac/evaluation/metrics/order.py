@@ -1,4 +1,4 @@
-"""This module measures where on the frequency axis each increment lies.
+"""Measure where on the frequency axis each increment lies.
 
 An increment is what a decode adds to the decode at the next lower bitrate.
 """
@@ -16,8 +16,7 @@ from harp_dac.method.mel import MelPower
 class IncrementSpectra:
     """An accumulator of the spectrum of each increment: what a decode adds to the one below it.
 
-    Args:
-        rate: The decodes' sample rate in Hz.
+    The decodes are at `rate` Hz.
     """
 
     def __init__(self, rate: int):

@@ -1,7 +1,7 @@
-"""These functions call the packages that compute STOI, PESQ and ViSQOL.
+"""Call the packages that compute STOI, PESQ and ViSQOL.
 
-They run in a child process, which starts quickly because this module does not import torch.
-Each takes a mono reference and an estimate of the same length, at `rate` Hz. It returns NaN
+The functions run in a child process, which starts quickly because this module does not import
+torch. Each takes a mono reference and an estimate of the same length, at `rate` Hz. It returns NaN
 where its package gives no score, whichever of the two signals is the cause.
 """
 

@@ -1,4 +1,4 @@
-"""STOI, PESQ and ViSQOL are computed here, under one rule for their failures.
+"""Compute STOI, PESQ and ViSQOL, under one rule for their failures.
 
 Only the reference can make a score undefined. A decode that makes a metric fail gets that
 metric's lowest score, so that failing never improves a system's mean.
@@ -35,15 +35,9 @@ _LONGEST_SECONDS = {"pesq": 19}
 def score(name: str, reference: Block, estimate: Block, rate: int) -> float:
     """Compute one perceptual metric of a decode, in this process and not in a `Worker`.
 
-    Args:
-        name: A key of `PERCEPTUAL_METRICS`.
-        reference: Mono audio [samples].
-        estimate: Its decode [samples].
-        rate: Their sample rate in Hz.
-
-    Returns:
-        The score, or NaN if the metric cannot score this reference even against itself. Where
-        the estimate is silent, or makes the metric fail, it gets the lowest score of the scale.
+    `name` is a key of `PERCEPTUAL_METRICS`, and both signals are mono [samples] at `rate` Hz. The
+    score is NaN if the metric cannot score this reference even against itself. Where the estimate
+    is silent, or makes the metric fail, it gets the lowest score of the scale.
     """
     return SegmentMetric(name, rate).score(reference, estimate)
 

@@ -1,4 +1,4 @@
-"""This module loads and runs the Hugging Face models that KAD and the word error rate need.
+"""Load and run the Hugging Face models that KAD and the word error rate need.
 
 No code from a model's repository is run, and torch's and transformers' settings are restored.
 """

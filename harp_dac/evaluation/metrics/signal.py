@@ -1,4 +1,4 @@
-"""SI-SDR, spectral distances and band SNRs are accumulated here, one window of a file at a time.
+"""Accumulate SI-SDR, spectral distances and band SNRs, and detect silence and time offsets.
 
 A window's *own* samples are those that it scores. It also holds some context on either side, so
 that its STFT frames equal those of the whole file. An undefined score is NaN.
@@ -75,15 +75,10 @@ def padded(window: Window) -> Tensor:
 
 
 def band_energies(audio: Tensor, window: Window, rate: int) -> Tensor:
-    """Measure the energy of a window's own samples in each of the `BANDS`.
+    """Return the energies [channels, bands] of a window's own samples in each of the `BANDS`.
 
-    Args:
-        audio: Signals [channels, 1, samples] that are aligned with `padded(window)`.
-        window: The window, which says which frames count.
-        rate: The sample rate in Hz.
-
-    Returns:
-        The energies [channels, bands].
+    `audio` holds signals [channels, 1, samples] at `rate` Hz that are aligned with
+    `padded(window)`.
     """
     spectrum = LossSignal(audio, rate).stft(CONTEXT, CONTEXT // 4)[:, 0]
     power = spectrum[..., window.own_frames(CONTEXT // 4)].abs().double().square().sum(-1)
@@ -93,12 +88,9 @@ def band_energies(audio: Tensor, window: Window, rate: int) -> Tensor:
 
 
 class SignalScores:
-    """An accumulator of SI-SDR, DAC's spectral distances and band SNRs.
+    """An accumulator of SI-SDR, DAC's spectral distances and band SNRs, for a signal at `rate` Hz.
 
-    Any division of a signal into windows gives the same result.
-
-    Args:
-        rate: The signal's sample rate in Hz.
+    Any division of the signal into windows gives the same result.
     """
 
     def __init__(self, rate: int):
@@ -161,12 +153,7 @@ def _sum_over_frames(frames: slice, first: Tensor, second: Tensor) -> Tensor:
 
 
 def suspected_offset(reference: Block, estimate: Block, rate: int) -> int:
-    """Look for a time offset of up to a second between two signals.
-
-    Args:
-        reference: The original audio [samples].
-        estimate: Its decode [samples].
-        rate: Their sample rate in Hz.
+    """Look for a time offset of up to a second between two signals [samples] at `rate` Hz.
 
     Returns:
         The number of samples by which the estimate is late, which is negative if it is early.

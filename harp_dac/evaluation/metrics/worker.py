@@ -1,4 +1,4 @@
-"""Calls into native code run in a child process, so that a crash there does not end ours.
+"""Call native code in a child process, so that a crash there does not end ours.
 
 `multiprocessing` does not serve: forking is unsafe beside CUDA and threads, and spawning runs
 the caller's script again.

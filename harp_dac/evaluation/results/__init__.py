@@ -1,1 +1,1 @@
-"""From one file's scores to each domain's means and differences, and what is stored of them."""
+"""Score and cache each file, and make each domain's means, differences and excerpts."""

@@ -1,4 +1,4 @@
-"""One domain's scores are held here as arrays over its files, so that systems can be paired."""
+"""One domain's scores as arrays over its files, so that systems can be paired."""
 
 import math
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""This module cuts the excerpts that the report plays and draws, and that listening tests use."""
+"""Cut the excerpts that the report plays and draws, and that listening tests use."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,14 +28,9 @@ def excerpts(
 ) -> Iterator[tuple[Reference, Block, list[Block]]]:
     """Cut an excerpt from the middle of each reference, and decode it with every system.
 
-    An excerpt starts at most 60 s into its file. A reference is skipped if its excerpt is inaudible
-    or under 0.25 s long, or if a system has no decode of it.
-
-    Args:
-        systems: The systems.
-        references: The files, in the order in which they are tried.
-        rate: The excerpts' sample rate in Hz.
-        seconds: The length of an excerpt, in seconds. A shorter file is used whole.
+    The `references` are tried in order. An excerpt is at `rate` Hz and `seconds` long, but a
+    shorter file is used whole. It starts at most 60 s into its file. A reference is skipped if its
+    excerpt is inaudible or under 0.25 s long, or if a system has no decode of it.
 
     Yields:
         The reference, its excerpt [samples], and each system's decodes [tiers, samples]. All
@@ -70,16 +65,9 @@ def write_examples(
 ) -> list[Example]:
     """Write excerpts of some files, their decodes, and spectrograms of what each tier adds.
 
-    Args:
-        systems: The systems.
-        references: The files to choose from. The choice is spread over their domains.
-        rate: The sample rate in Hz.
-        count: The number of files to choose.
-        output: The folder for the results.
-        folder: The sub-folder of `output` that gets the files.
-
-    Returns:
-        The `examples` of a result file, with paths relative to `output`.
+    It chooses `count` files, spread over the domains, and writes them at `rate` Hz to the
+    sub-folder `folder` of `output`. It returns the `examples` of a result file, with paths relative
+    to `output`.
     """
     found = excerpts(systems, spread_over_domains(references), rate, _SECONDS)
     examples = []
@@ -109,15 +97,9 @@ def write_worst(
 ) -> list[WorstFiles]:
     """Write excerpts of the files on which each system's highest tier scores worst.
 
-    Args:
-        systems: The systems.
-        scored: Their results, by system's name and then by reference.
-        rate: The sample rate in Hz.
-        count: The number of files for each system.
-        output: The folder for the results. The excerpts go into its sub-folder `worst`.
-
-    Returns:
-        The `worst` of summary.json, with paths relative to `output`.
+    `scored` holds the results by system's name and then by reference. Each system gets `count`
+    excerpts at `rate` Hz, in the sub-folder `worst` of `output`. The result is the `worst` of
+    summary.json, with paths relative to `output`.
     """
     entries: list[WorstFiles] = []
     for index, system in enumerate(systems):

@@ -1,4 +1,4 @@
-"""A pool is a set of runs that differ only in their random seed, and so count as one system."""
+"""Pools: sets of runs that differ only in their random seed, and so count as one system."""
 
 from collections.abc import Iterator, Sequence
 

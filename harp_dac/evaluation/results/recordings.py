@@ -1,7 +1,8 @@
-"""The pretrained models compute one file's embeddings and transcripts here.
+"""Compute one file's embeddings and transcripts with the pretrained models.
 
-They need whole recordings, whereas the other metrics take a window at a time. The reference's
-embeddings and transcript are cached by themselves, so that they are computed once for all systems.
+Those models need whole recordings, whereas the other metrics take a window at a time. The
+reference's embeddings and transcript are cached by themselves, so that they are computed once for
+all systems.
 """
 
 import tempfile
@@ -23,13 +24,9 @@ from harp_dac.support.errors import writing_to
 class Recordings:
     """A collector of one reference's whole decodes, which it then embeds or transcribes.
 
-    The decodes are kept in temporary files, so that only one at a time is in memory.
-
-    Args:
-        reference: The original audio.
-        rate: The decodes' sample rate in Hz.
-        n_tiers: The number of decodes.
-        cache: The folder that keeps the reference's embeddings and transcript, if there is one.
+    The decodes, one for each tier and at `rate` Hz, are kept in temporary files, so that only one
+    at a time is in memory. The folder `cache`, if there is one, keeps the reference's embeddings
+    and transcript.
     """
 
     def __init__(self, reference: Reference, rate: int, n_tiers: int, cache: Path | None):

@@ -1,4 +1,4 @@
-"""One system is scored on one file here, and the result is cached."""
+"""Score one system on one file, and cache the result."""
 
 import math
 from contextlib import ExitStack, closing, suppress
@@ -40,7 +40,7 @@ class Settings:
 
     Attributes:
         rate: The sample rate in Hz at which the reference and the decode are compared.
-        perceptual: The names of the `perceptual.METRICS` to compute.
+        perceptual: The names of the `PERCEPTUAL_METRICS` to compute.
         embedding: The embedding for KAD, if that is wanted.
         recogniser: The model for the word error rate, if that is wanted.
         worker: The child process that computes the perceptual metrics. It ends when it is
@@ -118,15 +118,7 @@ def score_file(
     """Decode one reference with a system, and score every tier.
 
     A decode that is damaged, stops early or holds NaN is scored as silence in those places.
-
-    Args:
-        system: The codec.
-        reference: The original audio.
-        settings: The sample rate and the optional metrics.
-        cache: A folder that keeps the reference's embeddings and transcript for other systems.
-
-    Returns:
-        Each metric's value for each tier, and what looks wrong with the decode.
+    The folder `cache` keeps the reference's embeddings and transcript for other systems.
 
     Raises:
         UnreadableAudio: if the reference cannot be read, or the system has no decode of it.

@@ -1,4 +1,4 @@
-"""These functions give means over files with bootstrap intervals, and margins over seeds."""
+"""Means over files with bootstrap intervals, and margins over seeds."""
 
 import warnings
 from collections.abc import Sequence
@@ -16,13 +16,9 @@ RESAMPLES = 2000
 def describe(values: ArrayLike, weights: ArrayLike | None = None) -> Statistic:
     """Return the mean of a metric over the files, with its bootstrap confidence interval.
 
-    Args:
-        values: Each file's value [files], with NaN where it is undefined.
-        weights: Each file's weight [files], such as its number of words, or None for equal ones.
-
-    Returns:
-        The `mean` of the defined values, and the ends `low` and `high` of its 95% interval,
-        each None if there are too few. `n` counts those values, and `undefined` the others.
+    `values` [files] is NaN where the metric is undefined. `weights` [files] can be the files'
+    numbers of words, for example, and by default they are equal. The interval is at 95%, and
+    `Statistic` describes the result.
     """
     every = np.asarray(values, float)
     is_defined = np.isfinite(every)

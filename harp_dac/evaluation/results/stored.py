@@ -1,4 +1,4 @@
-"""This module reads and writes an evaluation's cache: a folder with an .npz file for each key."""
+"""Read and write an evaluation's cache: a folder with an .npz file for each key."""
 
 import hashlib
 import json
@@ -17,12 +17,7 @@ _RULES = 4
 
 
 class Stored(NamedTuple):
-    """The content of one file of the cache.
-
-    Attributes:
-        value: Anything that JSON can hold.
-        arrays: Numeric arrays, by name.
-    """
+    """The content of one file of the cache: any `value` that JSON can hold, and named arrays."""
 
     value: Any
     arrays: dict[str, NDArray]

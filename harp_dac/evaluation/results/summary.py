@@ -1,4 +1,4 @@
-"""The files' scores as each domain's means and paired differences, and as rows of metrics.csv."""
+"""Turn the files' scores into each domain's means and differences, and rows of metrics.csv."""
 
 import math
 from collections import Counter, defaultdict
@@ -62,10 +62,6 @@ class Results:
 
     Every figure is computed on the files that all systems have, so that any two can be compared.
 
-    Args:
-        systems: The systems that will be scored.
-        references: The files that they will be scored on.
-
     Attributes:
         domains: The references of each domain.
         files: The results so far, by system's name and then by reference.
@@ -101,18 +97,14 @@ class Results:
     def by_domain(
         self, settings: Settings, bandwidth: Bandwidth, baseline: str | None = None
     ) -> dict[str, Domain]:
-        """Return each domain's mean scores, and the paired differences between its systems.
+        """Return the `domains` of summary.json: mean scores, and paired differences of systems.
 
-        This also sets the tiers of a system of variable bitrate, such as Opus, to the bitrates
-        that were measured.
+        `settings` are those that the files were scored with, and `bandwidth` names the set whose
+        median pairwise distance is the width of KAD's kernel. Differences are taken from the system
+        or pool `baseline`, which by default is the first.
 
-        Args:
-            settings: What the files were scored with.
-            bandwidth: The set whose median pairwise distance is the width of KAD's kernel.
-            baseline: The system or pool that differences are taken from; by default the first.
-
-        Returns:
-            The `domains` of summary.json.
+        This also sets the tiers of a system of variable bitrate, such as Opus, to the bitrates that
+        were measured.
         """
         common_results = self._common_results(ALL)
         for system in self.systems:

@@ -1,4 +1,4 @@
-"""`System` is the interface that every codec under evaluation implements."""
+"""The interface of every codec under evaluation, and the replacement of faults in its decodes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -55,8 +55,9 @@ class DecodeStream:
 class System(ABC):
     """A codec under evaluation. It decodes a reference at one or more bitrates, its tiers.
 
-    A subclass sets `name` and `source`, and implements `tiers`, `fingerprint` and `decode`. The
-    methods with a leading underscore are for our own systems, and their defaults suit any other.
+    Your subclass sets `name` and `source`, and implements `tiers`, `fingerprint` and `decode`. It
+    may also override `own_rate` and `origin`. Only these five methods are meant for it. The others
+    serve our own systems, and have defaults that suit any other.
 
     Attributes:
         name: What the results call it.
@@ -186,14 +187,9 @@ def zero_invalid_samples(block: Block) -> Block:
 class CompletedDecode:
     """An iterable over a decode's blocks [tiers, samples] that replaces its faults with silence.
 
-    NaN, infinite and enormous samples become zeros. A decode that stops early or cannot be read
-    is padded to `wanted_length`, unless it lacks no more than a codec's last frame may explain.
-
-    Args:
-        blocks: The system's decode, as consecutive blocks [tiers, samples].
-        n_tiers: The number of the system's tiers.
-        wanted_length: The reference's length in samples.
-        rate: The sample rate in Hz.
+    NaN, infinite and enormous samples become zeros. A decode that stops early or cannot be read is
+    padded to `wanted_length`, the reference's length in samples at `rate` Hz, unless it lacks no
+    more than a codec's last frame may explain.
 
     Attributes:
         length: The number of samples before any padding, once the blocks have been read.

@@ -1,4 +1,4 @@
-"""`Checkpoint` makes a system of a model's weights."""
+"""A model's weights as a system, and the scores of its use of the codebooks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -66,18 +66,11 @@ class Checkpoint(System):
         tiers: Sequence[int] | None = None,
         code_counts: NDArray[np.int64] | None = None,
     ) -> Iterator[Block]:
-        """Encode a reference once, and decode it at every tier.
+        """Encode a reference once, and decode it at every tier and at the reference's level.
 
-        Args:
-            reference: The original audio.
-            rate: The sample rate of the result, in Hz.
-            span: The start and length in seconds of the part to code; by default, all of it.
-            tiers: The number of codebooks for each decode; by default, the system's tiers.
-            code_counts: Counters [stages, entries], to which each use of an entry is added as the
-                result is read.
-
-        Returns:
-            Consecutive blocks [tiers, samples], at the reference's level.
+        It adds two arguments to `System.decode`. `tiers` is the number of codebooks for each
+        decode, by default the system's tiers. Each use of a codebook entry is added to the counters
+        `code_counts` [stages, entries] as the result is read.
         """
         own_rate = self.codec.groups.sample_rate
         gain = input_gain(reference.read(own_rate, span), own_rate)
@@ -167,11 +160,7 @@ class _ModelDecodeStream(DecodeStream):
 
 
 def code_scores(counts: NDArray, groups: StageGroups) -> dict[str, list[float]]:
-    """Measure how fully a model uses its codebooks.
-
-    Args:
-        counts: How often each entry occurred, as [stages, entries].
-        groups: The model's groups of stages.
+    """Measure how fully a model uses its codebooks, from each entry's `counts` [stages, entries].
 
     Returns:
         For each tier, `entropy_kbps` is its bitrate under ideal entropy coding, and

@@ -1,4 +1,4 @@
-"""`Decodes` makes a system of several tiers from any codec's decodes at rising bitrates."""
+"""A system of several tiers, made from any codec's decodes at rising bitrates."""
 
 import functools
 import os
@@ -15,10 +15,8 @@ from harp_dac.support.errors import UserError
 class Decodes(System):
     """A codec that is known only by the audio that it decoded.
 
-    Args:
-        name: What the results call it.
-        sources: A folder, list or pattern for each tier, from the lowest bitrate up. Each is
-            paired with the references as `Estimates` are.
+    `sources` has a folder, list or pattern for each tier, from the lowest bitrate up. Each is
+    paired with the references as `Estimates` are.
 
     Raises:
         UserError: if there are fewer than two sources, or one is repeated or holds no audio.

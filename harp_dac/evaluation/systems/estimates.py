@@ -1,4 +1,4 @@
-"""An estimate is a decode that another program wrote. This module pairs each with its reference."""
+"""Pair each estimate, a decode that another program wrote, with its reference."""
 
 import os
 from collections import defaultdict
@@ -20,13 +20,9 @@ from harp_dac.support.outputs import Problems
 class Estimates(System):
     """A system of one tier, given as audio files that another program decoded.
 
-    Files are paired with the references by relative path, whatever their extension, until
+    `source` is a folder, list, pattern or file, and `kbps` is its bitrate, if that is known. Files
+    are paired with the references by relative path, whatever their extension, until
     `choose_pairing` finds that another rule applies.
-
-    Args:
-        name: What the results call it.
-        source: A folder, list, pattern or file of decoded audio.
-        kbps: Its bitrate, if that is known.
 
     Attributes:
         skipped: The entries of `source` that could not be listed.
@@ -46,7 +42,6 @@ class Estimates(System):
         self._pairing: _ByPath | _ByLabel = _ByPath(self._files, [])
 
     def tiers(self) -> list[Tier]:
-        """Return the one tier."""
         return [{"tier": 1, "n_quantizers": None, "kbps": self.kbps}]
 
     def fingerprint(self, reference: Reference) -> str:

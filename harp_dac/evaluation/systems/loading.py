@@ -1,4 +1,4 @@
-"""Systems are named and loaded here, from arguments of the form PATH or NAME=PATH."""
+"""Name and load systems, from arguments of the form PATH or NAME=PATH."""
 
 import os
 from collections import Counter

@@ -1,4 +1,7 @@
-"""Opus is offered for comparison. libopus runs at variable bitrate, in mono and 20 ms frames."""
+"""Opus as a system, for comparison.
+
+libopus runs at variable bitrate, in mono and with frames of 20 ms.
+"""
 
 import functools
 import sys
@@ -84,11 +87,13 @@ class Opus(System):
         return resampled((block / gain for block in stacked), _RATE, rate)
 
     def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
+        """Return the decode of `reference` at `rate` Hz, as a stream that measures its bitrate."""
         return _OpusDecodeStream(self, reference, rate)
 
     def record_bitrates(
         self, scores: Sequence[dict[str, list[float]]], seconds: Sequence[float]
     ) -> None:
+        """Set `kbps` to the mean of each file's "kbps" in `scores`, weighted by its `seconds`."""
         rates = [file["kbps"] for file in scores]
         self.kbps = np.average(rates, axis=0, weights=seconds).tolist()
 

@@ -1,4 +1,4 @@
-"""A reference is an original recording that decodes are scored against. They are listed here."""
+"""List and read the references, the original recordings that decodes are scored against."""
 
 import glob
 import hashlib
@@ -214,17 +214,10 @@ def read_span(
     channel: int | None = None,
     opener: Opener = open_audio,
 ) -> Iterator[Block]:
-    """Read a file, or a part of it, as mono audio.
+    """Read a file as consecutive blocks [1, samples] at `rate` Hz.
 
-    Args:
-        path: The file.
-        rate: The sample rate of the result, in Hz.
-        span: The start and length in seconds of the part to read, or None for all of it.
-        channel: The channel to read, or None for the mean of all.
-        opener: The function that opens `path`.
-
-    Returns:
-        Consecutive blocks [1, samples].
+    `span` is the start and length in seconds of the part to read, or None for all of it. If
+    `channel` is None, the mean of all channels is read.
     """
     blocks = read_mono(path, rate, channel, opener)
     if not span:

@@ -1,1 +1,1 @@
-"""This package holds the benchmarks of `harp_dac.bench`, and their reference implementations."""
+"""The benchmarks of `harp_dac.bench`, and their reference implementations."""

@@ -1,4 +1,4 @@
-"""This module builds the training steps that are compared, on the same audio and dropout.
+"""Build the training steps that are compared, on the same audio and dropout.
 
 An *arm* is one implementation of a training step. `stock` is DAC's own, and `literal` is the HARP
 paper's Algorithm 1 line by line; these two are the references. `dac`, `exact` and `sampled` are our
@@ -59,12 +59,8 @@ class Workload:
 def build_step(arm: str, load: Workload, round_index: int) -> Callable[[], object]:
     """Return a function that takes one training step of the generator and the discriminator.
 
-    Every call trains on the same batch of noise, with the same group dropout.
-
-    Args:
-        arm: The implementation of the step, as a name in `harp_dac.bench.ARMS`.
-        load: The model, batch and device.
-        round_index: The benchmark's round, from which `typical_draws` chooses the group dropout.
+    `arm` is a name in `harp_dac.bench.ARMS`. Every call trains on the same batch of noise, with the
+    same group dropout, which `typical_draws` chooses from the benchmark's `round_index`.
     """
     config = _config_of(arm, load)
     device = torch.device(load.device)
@@ -93,11 +89,8 @@ def typical_draws(batch_size: int, n_groups: int, round_index: int) -> RandomCho
     the arm `sampled` computes the band loss, at most a quarter draw the first group, since that
     group saves a decoder pass.
 
-    Args:
-        batch_size: The number of examples.
-        n_groups: The number of RVQ groups.
-        round_index: The benchmark's round. If the expected total is not a whole number, successive
-            rounds take it up or down, so that their mean is right.
+    If the expected total is not a whole number, successive values of `round_index` take it up or
+    down, so that the mean over the benchmark's rounds is right.
     """
     mean = (1 - _DROPOUT) * n_groups + _DROPOUT * (2 * n_groups + 1) / 3
     due = round(mean * batch_size * (round_index + 1)) - round(mean * batch_size * round_index)

@@ -1,4 +1,4 @@
-"""This module times our `encode` and `decode` commands beside DAC's own, start-up included."""
+"""Time our `encode` and `decode` commands beside DAC's own, start-up included."""
 
 import subprocess
 import sys
@@ -20,11 +20,7 @@ def compare_coding(source: str, size: str, device: str) -> dict[str, dict[str, f
     """Time DAC's and our `encode` and `decode` commands, and measure the coded files' sizes.
 
     Both get the same random weights, and WAV copies, since stock `dac` skips other formats.
-
-    Args:
-        source: A folder or a list of audio files.
-        size: The model's size, `paper` or `small`.
-        device: `cpu` or `cuda`.
+    `source` is a folder or a list of audio files, and the model's `size` is `paper` or `small`.
 
     Returns:
         For `stock` and `harp_dac`: `encode_seconds`, `decode_seconds` and the tokens' `bytes`,

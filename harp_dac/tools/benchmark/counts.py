@@ -1,4 +1,4 @@
-"""This module compares our cost on a GPU with stock DAC's, in counts that need no GPU."""
+"""Compare our cost on a GPU with stock DAC's, in counts that need no GPU."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence

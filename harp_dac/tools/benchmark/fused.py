@@ -1,4 +1,4 @@
-"""This module finds what DAC's own Snake costs on a GPU, where TorchScript fuses it.
+"""Find what DAC's own Snake costs on a GPU, where TorchScript fuses it.
 
 A *pass* is one read or one write of a tensor as large as Snake's input.
 """
@@ -55,10 +55,7 @@ def fused_snakes(traffic: Traffic) -> Iterator[None]:
 def scripted_passes() -> tuple[list[int], list[int]]:
     """Count the memory passes of the kernels into which TorchScript fuses DAC's Snake in training.
 
-    A pass is one read or one write of a tensor as large as Snake's input.
-
-    Returns:
-        The number of passes of each forward kernel, and that of each backward kernel.
+    The result is the number of passes of each forward kernel, and that of each backward kernel.
     """
     scripted = dac.nn.layers.snake
     x = torch.ones(_PROBE_SHAPE, requires_grad=True)

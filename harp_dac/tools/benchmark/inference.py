@@ -1,4 +1,4 @@
-"""This module times our coding beside the stock model, `transformers` and ONNX Runtime.
+"""Time our coding beside the stock model, `transformers` and ONNX Runtime.
 
 All run in one process, on the same random weights and the same clip.
 """
@@ -42,13 +42,8 @@ def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Ti
     """Time several implementations of DAC on a clip of noise, and compare their outputs.
 
     They are the stock model, `Tokenizer` on the whole clip and streaming, and, where they are
-    installed, `transformers` and (on a CPU) ONNX Runtime.
-
-    Args:
-        size: The model's size, `paper` or `small`.
-        device: `cpu` or `cuda`.
-        seconds: The length of the clip, in seconds.
-        rounds: How many times each implementation runs.
+    installed, `transformers` and (on a CPU) ONNX Runtime. Each runs `rounds` times on a clip that
+    is `seconds` long. The model's `size` is `paper` or `small`.
 
     Returns:
         For each implementation: the fastest round's `encode_seconds` and `decode_seconds`, and

@@ -1,4 +1,4 @@
-"""This module measures the throughput of one loader process, beside audiotools' `AudioLoader`."""
+"""Measure the throughput of one loader process, beside audiotools' `AudioLoader`."""
 
 import time
 from contextlib import suppress
@@ -22,11 +22,7 @@ _LONGEST_ROUND = 3.0  # seconds
 def compare_loaders(folder: str, duration: float) -> dict[str, dict[str, float]]:
     """Time our `ExcerptLoader` and audiotools' `AudioLoader` on the same files in the same order.
 
-    Both look for excerpts above -40 LUFS.
-
-    Args:
-        folder: The folder of audio files.
-        duration: The length of a clip, in seconds.
+    Both look for excerpts of `duration` seconds above -40 LUFS.
 
     Returns:
         For `stock` and `harp_dac`: `clips_per_second`, and its `speed_ratio` to stock's.

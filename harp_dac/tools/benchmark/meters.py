@@ -1,4 +1,4 @@
-"""This module measures the time, FLOPs and memory of one arm's training step."""
+"""Measure the time, FLOPs and memory of one arm's training step."""
 
 import resource
 import sys
@@ -90,7 +90,7 @@ def count_work(step: Callable[[], object]) -> tuple[int, int]:
 
 
 class _NoModules:
-    """Takes the place of the FLOP counter's module tracker, and tracks nothing."""
+    """A stand-in for the FLOP counter's module tracker, which tracks nothing."""
 
     parents = frozenset({"Global"})
 

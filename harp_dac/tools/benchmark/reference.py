@@ -1,4 +1,4 @@
-"""These are the reference implementations that the trainer is tested and timed against.
+"""The reference implementations that the trainer is tested and timed against.
 
 They use unmodified `dac` modules and nothing of `harp_dac.method`. Keep them plain and slow.
 """
@@ -78,11 +78,7 @@ class ReferenceTrainer:
     """A plain trainer that follows DAC's training script, as a reference for tests and benchmarks.
 
     The generator's forward pass is `DAC.forward` for stock DAC, or `literal_algorithm_1` for HARP.
-
-    Args:
-        config: The settings of the networks, losses and optimisers. Its random seed is set as
-            torch's global seed.
-        device: The device to train on.
+    The random seed of `config` is set as torch's global seed.
     """
 
     def __init__(self, config: Config, device: torch.device):

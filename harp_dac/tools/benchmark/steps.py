@@ -1,4 +1,4 @@
-"""This module times the arms, our name for implementations of a training step, against DAC's."""
+"""Time the arms, our name for implementations of a training step, against DAC's."""
 
 import multiprocessing
 import sys
@@ -47,13 +47,8 @@ def compare_steps(
     """Measure the time, FLOPs and memory of several implementations (arms) of a training step.
 
     Every round runs each arm in a new process. Rounds alternate their order, so that a drift in
-    the machine's speed affects all arms alike.
-
-    Args:
-        arms: Names in `harp_dac.bench.ARMS`. Stock DAC's step always runs.
-        load: The model, batch and device.
-        rounds: How many times each arm runs.
-        steps: The number of steps that are timed in each process.
+    the machine's speed affects all arms alike. Each process times `steps` steps. The `arms` are
+    names in `harp_dac.bench.ARMS`, and stock DAC's step always runs.
 
     Returns:
         For each arm: its mean `seconds` and `flops`, its largest `memory_bytes` and

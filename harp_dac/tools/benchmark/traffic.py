@@ -1,8 +1,9 @@
-"""This module counts the memory traffic, FLOPs and waits that torch code would cost on a GPU.
+"""Count the memory traffic, FLOPs and waits that torch code would cost on a GPU.
 
-The code can run on meta tensors, so no GPU is needed.
+The code can run on meta tensors, so no GPU is needed. `meta_as_gpu` gives those tensors a GPU's
+optimiser kernels and autocast, and `laid_out_by_cudnn` gives them cuDNN's memory layouts.
 
-An operation is one call of a torch operator that touches memory. It reads each input once and
+An *operation* is one call of a torch operator that touches memory. It reads each input once and
 writes each output once, and nothing is taken to stay in a cache.
 """
 

@@ -1,4 +1,4 @@
-"""This package holds the checks of `harp_dac.check`, which tell whether a training run can work.
+"""The checks of `harp_dac.check`, which tell whether a training run can work.
 
 Each check returns its finding as a line of text, or raises a `UserError` that gives the remedy.
 """

@@ -1,4 +1,4 @@
-"""This check estimates how much audio a run has and how much is unreadable, from a sample."""
+"""Estimate from a sample how much audio a run has, and how much of it is unreadable."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""This check compares the trainer's gradients with those of a plain reference implementation.
+"""Compare the trainer's gradients with those of a plain reference implementation.
 
 The reference is the HARP paper's Algorithm 1, run line by line on unmodified `dac` modules.
 """

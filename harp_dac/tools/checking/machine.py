@@ -1,4 +1,4 @@
-"""These checks cover the software, the devices, the links between them, and the disk."""
+"""Check the software, the devices, the links between them, and the disk."""
 
 import io
 import os

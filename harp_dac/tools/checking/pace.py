@@ -1,4 +1,4 @@
-"""These checks time real training steps, validation and the data loader."""
+"""Time real training steps, validation and the data loader."""
 
 import math
 import time
@@ -31,12 +31,8 @@ class Pace:
     """A timer of a run's training step, validation and data loader, which predicts its duration.
 
     Each method returns its finding as a line of text, and all processes must call it together.
-    Call `step` first, since the other methods build on it.
-
-    Args:
-        state: The run's models and optimisers. Measuring trains them, so discard them afterwards.
-        world: The run's processes.
-        data: The training and validation datasets, under "train" and "val".
+    Call `step` first, since the other methods build on it. Measuring trains the models in `state`,
+    so discard them afterwards. `data` holds the datasets under "train" and "val".
 
     Attributes:
         first_step: The step at which the run would begin.

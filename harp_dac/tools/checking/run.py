@@ -1,4 +1,4 @@
-"""This module runs all the checks, in the order in which a run would meet their faults."""
+"""Run all the checks, in the order in which a run would meet their faults."""
 
 import gc
 import tempfile

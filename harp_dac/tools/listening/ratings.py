@@ -1,4 +1,4 @@
-"""This module reads the ratings in the CSV files of webMUSHRA and pymushra."""
+"""Read the ratings in the CSV files of webMUSHRA and pymushra."""
 
 import codecs
 import csv
@@ -28,13 +28,9 @@ _PYMUSHRA = _Columns("questionaire_uuid", "wm_id", "responses_stimulus", "respon
 
 
 def read_ratings(paths: Sequence[Path]) -> Ratings:
-    """Read the ratings of a listening test.
+    """Read the ratings of a listening test, from CSV files that webMUSHRA or pymushra wrote.
 
-    Args:
-        paths: CSV files that webMUSHRA or pymushra wrote.
-
-    Returns:
-        All their ratings. One that is repeated, as when a listener submits twice, counts once.
+    A rating that is repeated, as when a listener submits twice, counts once.
 
     Raises:
         UserError: if a file holds no ratings or a malformed one, or two ratings contradict.

@@ -1,4 +1,4 @@
-"""Listeners are screened here as ITU-R BS.1534-3 says, and the conditions are compared."""
+"""Screen the listeners as ITU-R BS.1534-3 says, and compare the conditions."""
 
 from collections import defaultdict
 from itertools import combinations
@@ -37,13 +37,8 @@ _Scores = dict[tuple[str, str], float]  # One condition's scores, by listener an
 def score_test(ratings: Ratings, output: Path, screen: bool = True) -> MushraResults:
     """Summarise a listening test, and test the differences between its systems.
 
-    Args:
-        ratings: The ratings, as from `read_ratings`.
-        output: The folder for mushra.json and the box plot mushra.png.
-        screen: Whether to leave out the listeners whom `screen_listeners` names.
-
-    Returns:
-        The content of mushra.json.
+    It writes mushra.json and the box plot mushra.png to the folder `output`, and returns the
+    content of the former. With `screen`, the listeners whom `screen_listeners` names are left out.
 
     Raises:
         UserError: if screening is not possible, or leaves no listener.
@@ -86,9 +81,6 @@ def screen_listeners(ratings: Ratings) -> dict[str, str]:
 
     A listener is named for rating the reference below 90, or the anchor above 90, in over 15% of
     the trials. A high rating of the anchor is excused where over 25% of the listeners give one.
-
-    Args:
-        ratings: The ratings, as from `read_ratings`.
 
     Returns:
         The reason for leaving out each such listener, by listener.

@@ -1,4 +1,4 @@
-"""`prepare_test` writes a listening test's stimuli, and the webMUSHRA config that presents them."""
+"""Write a listening test's stimuli and webMUSHRA config, without changing an existing test."""
 
 import csv
 import hashlib
@@ -141,11 +141,8 @@ class _Draft:
     def add(self, item: int, file: Reference, original: Block, decodes: list[Block]) -> None:
         """Write the stimuli of one excerpt, and add a page and the key's rows for each tier.
 
-        Args:
-            item: The excerpt's number in the test.
-            file: The recording that it was cut from.
-            original: The excerpt [samples].
-            decodes: Each system's decodes of it [tiers, samples].
+        `item` is the excerpt's number in the test, and `original` [samples] was cut from `file`.
+        `decodes` holds each system's decodes of it [tiers, samples].
         """
         # All of an item's stimuli get one gain, since a codec's error in level is part of the test.
         gain = min(1.0, 10 ** ((_LOUDNESS - loudness(original, RATE)) / 20))
@@ -284,14 +281,9 @@ def _config(name: str, trials: list[dict[str, object]]) -> dict[str, object]:
 def publish(draft: Path, output: Path, config: Path, unrated: str) -> None:
     """Copy a listening test from the folder `draft` to `output`, with its `config` last.
 
-    If `output` has that config already, only missing files are copied.
-
-    Args:
-        draft: The folder that holds the whole new test.
-        output: The folder where the test belongs.
-        config: The path of webMUSHRA's config within both folders.
-        unrated: The name of a file that may differ from the existing test's, such as the list of
-            problems, because no rating depends on it.
+    `config` is the path of webMUSHRA's config within both folders. If `output` has it already, only
+    missing files are copied. The file named `unrated`, such as the list of problems, may differ
+    from the existing test's, because no rating depends on it.
 
     Raises:
         UserError: if `output` holds another test of that name. Nothing is then written.

@@ -1,4 +1,4 @@
-"""This module says which runs a study makes.
+"""The arms that a study can compare, and the runs that it makes of them.
 
 An *arm* is a recipe, perhaps with some keys changed. A *run* is an arm at one seed.
 """

@@ -1,4 +1,4 @@
-"""This module draws a study's main figure: each run's quality and frequency order."""
+"""Draw a study's main figure: each run's quality and frequency order."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""This module scores one finished run of a study."""
+"""Score one finished run of a study."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -26,20 +26,12 @@ def measure(
     recogniser: Recogniser | None = None,
     model_domain: str | None = None,
 ) -> Measurements:
-    """Evaluate a run's latest checkpoint.
+    """Score the latest checkpoint in the folder `run` on the audio in `reference`.
 
-    Args:
-        run: the run's folder.
-        reference: the audio to score it on.
-        cache: the folder in which the evaluation keeps each file's scores.
-        tones: the number of tones in the harmonic probe.
-        metrics: perceptual metrics to add, such as "visqol".
-        embedding: adds KAD in this embedding.
-        recogniser: adds the word error rate under this model.
-        model_domain: the sub-folder of `reference` that those two score; by default, all of it.
-
-    Returns:
-        The scores, as the study stores them.
+    The evaluation keeps each file's scores in `cache`, and the harmonic probe uses `tones` tones.
+    `metrics` adds perceptual metrics such as "visqol", `embedding` adds KAD, and `recogniser` adds
+    the word error rate. The last two score the sub-folder `model_domain` of `reference`, or by
+    default all of it.
     """
     (system,) = load_checkpoints([str(run)])
     scores = partial(evaluate, systems=[system], examples=0, cache=cache)

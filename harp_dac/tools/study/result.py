@@ -1,4 +1,4 @@
-"""These types describe the JSON file that a study keeps for each of its runs."""
+"""The types of the JSON file that a study keeps for each of its runs."""
 
 from typing import Literal, NotRequired, TypedDict
 

@@ -1,4 +1,4 @@
-"""This module trains and measures a study's runs, and keeps whatever is finished."""
+"""Train and measure a study's runs, and keep whatever is finished."""
 
 import subprocess
 import sys
@@ -37,9 +37,7 @@ _ANNEALED_TO = 0.1
 class Study:
     """Trains and measures the runs of a design, and writes their tables.
 
-    Args:
-        design: what to run.
-        output: the study's folder. A run whose figures are in its results/ is not run again.
+    `output` is the study's folder. A run whose figures are in its results/ is not run again.
     """
 
     def __init__(self, design: Design, output: Path):

@@ -1,4 +1,4 @@
-"""This module gathers a study's runs over their seeds, into Markdown tables."""
+"""Gather a study's runs over their seeds, into Markdown tables."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
