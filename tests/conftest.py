@@ -46,6 +46,13 @@ def collection(tmp_path_factory):
 
 
 @pytest.fixture
+def here(tmp_path, monkeypatch):
+    """Work in the test's own folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
 def own_code(monkeypatch):
     """Forget whatever a test registers, binds or imports as a user's code."""
     for registry in REGISTRIES:

@@ -53,20 +53,6 @@ def test_an_unknown_command_gets_a_suggestion():
         main(["analyse"])
 
 
-def test_an_ascii_terminal_and_a_full_disk_give_one_clear_line():
-    program = (
-        "from harp_dac.support.errors import run_command, writing_to\n"
-        "def main(argv):\n"
-        "    print('caf\\xe9')\n"
-        "    with writing_to('out'), open('/dev/full', 'w') as file: file.write('x')\n"
-        "run_command(main)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, env={"PYTHONIOENCODING": "ascii"}
-    )
-    assert (done.stdout, done.stderr) == (b"caf\\xe9\n", b"error: out: No space left on device\n")
-
-
 def part_of(path):
     """The folder of a source file, or its own name if it lies at the top."""
     *folders, name = path.relative_to(ROOT / "harp_dac").with_suffix("").parts

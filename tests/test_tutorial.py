@@ -16,7 +16,7 @@ from harp_dac.config.resolve import load_config
 
 PAGE = (ROOT / "docs/tutorial.md").read_text()
 
-# These flags are added to each command of the page. test_training.py tests the round trip.
+# These flags are added to each command of the page. test_session.py tests the round trip.
 SHRINK = {
     "train": "--DAC.encoder_rates 2 4 8 --DAC.decoder_rates 8 4 2 --DAC.encoder_dim 4 "
     "--DAC.decoder_dim 32 --DAC.codebook_size 16 --synthetic_clips 5 --init_clips 4 --num_iters 2 "

@@ -1,7 +1,7 @@
 """Run a Python module on a stand-in GPU: torch's real CUDA dispatch, over host memory.
 
     python tests/gpu/standin.py harp_dac.train --args.load conf/smoke.yml
-    python tests/gpu/standin.py pytest tests/test_step.py
+    python tests/gpu/standin.py pytest tests/training/step/test_step.py
 
 The stand-in cannot be undone, and part of it must be loaded before torch. So it needs a process
 of its own. `standin_device.py` is the device, and docs/contributing.md says what it can show.

@@ -1,0 +1,64 @@
+"""Audio in tar shards is read in place, through a cached index."""
+
+import io
+import os
+import shutil
+import tarfile
+
+import awkward
+import numpy as np
+import pytest
+from helpers import assert_identical_checkpoints, train_here
+
+from harp_dac.data.audio import shards
+from harp_dac.data.audio.decoding import open_audio, probe
+from harp_dac.data.sources.listing import Finder
+
+
+@pytest.fixture
+def members(tmp_path):
+    """Write the shards s-08.tar and s-09.tar. Return each audio member's original, by name."""
+    files = {name: awkward.write(tmp_path / name) for name in ("k0.flac", "k1.mp3", "k2.ogg")}
+    for number in (8, 9):
+        with tarfile.open(tmp_path / f"s-{number:02}.tar", "w") as tar:
+            for name, path in files.items():
+                tar.add(path, f"./{name}")
+            for name in ("k0.json", "../out.wav", "._k0.flac"):  # These must not be listed.
+                tar.addfile(tarfile.TarInfo(name), io.BytesIO())
+    return files
+
+
+def test_shards_are_read_in_place_by_a_cached_index(members, tmp_path, monkeypatch):
+    before = sorted(tmp_path.rglob("*"))
+    listed = list(Finder().list_source(f"{tmp_path}/s-{{08..09}}.tar"))
+    assert listed == [f"{tmp_path}/s-0{n}.tar/{name}" for n in (8, 9) for name in members]
+
+    # As in another process, only the index on disk is left. Reading the headers again would fail.
+    shards._index.cache_clear()
+    monkeypatch.setattr(tarfile, "open", None)
+    for name, path in zip(listed, members.values(), strict=False):
+        with open_audio(name) as member, open_audio(str(path)) as plain:
+            np.testing.assert_array_equal(member.read(30000, 999), plain.read(30000, 999))
+    assert probe(f"{tmp_path}/s-08.tar/none.wav")
+    assert sorted(tmp_path.rglob("*")) == before  # Nothing was unpacked.
+
+
+def test_a_shard_that_is_cut_off_is_indexed_again_and_gives_its_whole_members(members, tmp_path):
+    shard = tmp_path / "s-09.tar"
+    assert len(Finder().list_source(str(shard))) == 3
+    os.truncate(shard, members["k0.flac"].stat().st_size + 5000)
+    finder = Finder()
+    assert list(finder.list_source(str(shard))) == [f"{shard}/k0.flac"]
+    assert "not a whole" in finder.skipped[0].cause
+
+
+@pytest.mark.slow
+def test_a_run_on_shards_resumes_to_what_a_run_on_the_folders_gives(collection, tmp_path):
+    for part in ("train", "val"):
+        (tmp_path / "data" / part).mkdir(parents=True)
+        shutil.make_archive(tmp_path / "data" / part / "0", "tar", collection / part)
+    keys = {"lambdas": {"waveform/loss": 1}, "data": tmp_path / "data", "save_path": tmp_path / "a"}
+    train_here(keys=keys, num_iters=2)
+    train_here(keys=keys, resume=True, num_workers=1)
+    train_here(keys=keys, data=collection, save_path=tmp_path / "b")
+    assert_identical_checkpoints(tmp_path / "a/latest", tmp_path / "b/latest")

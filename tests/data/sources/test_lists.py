@@ -1,0 +1,201 @@
+"""File lists in every form: plain, CSV, JSON and Kaldi's."""
+
+import gzip
+import json
+import os
+import subprocess
+import sys
+
+import awkward
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from ramps import tree
+
+from harp_dac.data.audio.decoding import open_audio
+from harp_dac.data.loader import ExcerptLoader
+from harp_dac.data.sources.listing import Finder
+from harp_dac.support.errors import UserError
+
+
+def spans(source):
+    """Return the part of RAMP that each item of `source` covers, as first sample and length."""
+    found = []
+    for name in Finder().list_source(str(source)):
+        with open_audio(name) as file:
+            first_sample = round(file.read(0, 1)[0] * 2**15)
+            found.append((first_sample, len(file.read(0, 10**6))))
+    return sorted(found)
+
+
+def rows(*objects):
+    """Return `objects` as JSON Lines."""
+    return "".join(json.dumps(row) + "\n" for row in objects)
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a.wav\nsub/b c.wav\n", [(0, 24000)] * 2),
+        (rows({"path": "a.wav", "duration": 1.0, "sample_rate": 8000}), [(0, 24000)]),
+        (
+            rows(
+                {"audio_filepath": "a.wav", "offset": 1, "duration": 1.5, "text": "x"},
+                {"audio_filepath": "a.wav", "duration": 0.5},
+                {"audio_filename": "a.wav", "offset": 2.5, "duration": 9},
+            ),
+            [(0, 4000), (8000, 12000), (20000, 4000)],
+        ),
+        ("one a.wav\ntwo\tsub/b c.wav\n", [(0, 24000)] * 2),
+    ],
+)
+def test_a_list_is_known_by_its_content(tmp_path, text, expected, zipped):
+    tree(tmp_path, ["a.wav", "sub/b c.wav"])
+    (tmp_path / "any name").write_bytes(gzip.compress(text.encode()) if zipped else text.encode())
+    assert spans(tmp_path / "any name") == expected
+
+
+ENTRIES = [{"path": "a.wav"}, {"audio_filepath": "a.wav", "offset": 1, "duration": 1}]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(ENTRIES),
+        json.dumps(ENTRIES, indent=2),
+        json.dumps(["a.wav", ENTRIES[1]], indent=2),
+        json.dumps([ENTRIES[0] | {"text": "x" * 2**20}, ENTRIES[1]]),
+        "".join(json.dumps(entry, indent=2) + "\n" for entry in ENTRIES),
+        f"```json\n{json.dumps(ENTRIES, indent=2)}\n```\n",
+        f"# made today\n\n// by hand\n{rows(*ENTRIES)}# end\n",
+        f"```jsonl\r\n{rows(*ENTRIES)}```",
+        '{"path": "a.wav", "text": "\x07\t"}\n' + rows(ENTRIES[1]),
+    ],
+    ids=[
+        "array",
+        "indented",
+        "with a plain path",
+        "long line",
+        "jq",
+        "fenced array",
+        "comments",
+        "fenced lines",
+        "control characters",
+    ],
+)
+def test_json_manifests_as_programs_and_people_write_them(tmp_path, text, encoding):
+    tree(tmp_path, ["a.wav"])
+    (tmp_path / "list.json").write_bytes(text.encode(encoding))
+    assert spans(tmp_path / "list.json") == [(0, 24000), (8000, 8000)]
+
+
+@given(st.text(st.characters(max_codepoint=31), min_size=1, max_size=8))
+def test_control_characters_in_a_cell_leave_a_csv_a_list(tmp_path_factory, cell):
+    folder = tmp_path_factory.mktemp("list")
+    paths = tree(folder, ["a.wav", "b.wav"])
+    (folder / "list.csv").write_bytes(f'title,path\n"{cell}",a.wav\nplain,b.wav\n'.encode())
+    assert list(Finder().list_source(str(folder / "list.csv"))) == paths
+
+
+@pytest.mark.parametrize("text", ["[live] a.wav\n", "# mine\n```\nkey [live] a.wav\n```\n"])
+def test_brackets_and_comments_do_not_make_a_list_json(tmp_path, text):
+    paths = tree(tmp_path, ["[live] a.wav"])
+    (tmp_path / "list").write_text(text)
+    finder = Finder()
+    assert list(finder.list_source(str(tmp_path / "list"))) == paths and not finder.skipped
+
+
+@pytest.mark.parametrize("kind", ["WAV", "FLAC", "NIST", "MP3", "OGG"])
+def test_audio_under_any_name_is_no_list(tmp_path, kind):
+    path = awkward.write(tmp_path / "recording.txt", format=kind)
+    assert list(Finder().list_source(str(path))) == [str(path)]
+
+
+def test_kaldis_segments_are_kept_to_and_its_commands_never_run(tmp_path):
+    tree(tmp_path, ["audio/a.wav"])
+    folder = tmp_path / "data/train"
+    folder.mkdir(parents=True)
+    (folder / "wav.scp").write_text(f"r1 audio/a.wav\nr2 touch {tmp_path}/ran |\n")
+    (folder / "segments").write_text("u1 r1 0.5 1.25\nu2 r1 2 -1\nu3 r2 0 1\nu4 r9 0 1\n")
+    assert spans(folder) == spans(f"kaldi:{folder}/wav.scp") == [(4000, 6000), (16000, 8000)]
+    finder = Finder()
+    loader = ExcerptLoader([finder.list_source(str(folder))], shuffle=False)
+    command, missing = finder.skipped
+    assert command.path.endswith("r2") and "never run" in command.cause
+    assert missing.path.endswith("r9") and "is missing" in missing.cause
+    assert not (tmp_path / "ran").exists()
+    for seed in range(10):
+        audio = loader(np.random.RandomState(seed), 8000, 0.5, global_idx=0)["signal"].audio_data
+        assert 4000 <= audio.min() * 2**15 < audio.max() * 2**15 < 10000
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b'{"path": "a.wav"}\n{"file": 1}\n', "line 2 is not a JSON object"),
+        (b'{"audio_filepath": "a.wav", "offset": -1}', "line 1: -1 is not a time"),
+        (gzip.compress(b"a.wav\n" * 9)[:-9], "gzip file is damaged"),
+        (b"file,label\na.wav,dog\n", "no column is named 'path'"),
+        (b"r sox a.wav - |\n", "no audio files found.*never run"),
+        (gzip.compress(b"a" * 2**21), "line 1 is longer than"),
+        (b'[\n{"path": "a.wav"},\n{"file": 1}]', "entry 2 is not a JSON object"),
+        (b'# mine\n[{"path": "a.wav"},\n', "starts as a JSON array.*line 2"),
+        (b'{\n"data": [{"path": "a.wav"}]}', "entry 1 is not a JSON object with a path"),
+        (b'My files:\n{"path": "a.wav"}\n', "line 1 is not a JSON object"),
+        (b"[]", "no audio files found"),
+    ],
+    ids=range(11),
+)
+def test_a_bad_list_is_refused(tmp_path, data, message):
+    (tmp_path / "list").write_bytes(data)
+    with pytest.raises(UserError, match=message):
+        Finder().list_source(str(tmp_path / "list"))
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ('path,loudness\nsub/é.wav,-20.5\n"a, b.wav",\n', "utf-8"),
+        ("Path ; Loudness\r\n\r\nsub\\é.wav;-20,5\r\na, b.wav;\r\n;\r\n", "utf-8-sig"),
+        ("My list\n\nid\tpath\tloudness\n1\tsub/é.wav\t-20.5\n2\ta, b.wav\t\n", "utf-16"),
+        ("sep=;\rpath;loudness\rsub/é.wav;-20.5\ra, b.wav\r", "mac_roman"),
+        ('path,loudness\nsub/é.wav, -20.5\n "a, b.wav"\n', "cp1252"),
+        ("sub/é.wav\na, b.wav\n", "utf-8"),
+    ],
+)
+def test_manifests_as_people_save_them(tmp_path, text, encoding):
+    paths = tree(tmp_path, ["a, b.wav", "sub/é.wav"])
+    (tmp_path / "list.CSV").write_bytes(text.encode(encoding))
+    listed = Finder().list_source(str(tmp_path / "list.CSV"))
+    assert list(listed) == paths
+    has_loudness = "loudness" in text.lower()
+    np.testing.assert_equal(listed.loudness, [np.nan, -20.5 if has_loudness else np.nan])
+
+
+@pytest.mark.slow
+def test_names_that_the_locale_cannot_spell(tmp_path):
+    tree(tmp_path, ["é.wav"])
+    (tmp_path / "list").write_text(rows({"path": "é.wav"}, {"path": "\ud800.wav"}))
+    code = "from harp_dac.data import decoding, listing\n"
+    code += "print(*(decoding.probe(name) for name in listing.Finder().list_source('list')))"
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0"}
+    found = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=ascii_only)
+    assert found == b"None No such file or directory\n"
+
+
+def test_a_header_that_starts_like_a_comment_is_a_header(tmp_path):
+    (path,) = tree(tmp_path, ["a.wav"])
+    (tmp_path / "list").write_text(f"#\tpath\tloudness\n1\t{path}\t-9\n")
+    assert Finder().list_source(str(tmp_path / "list")).row(0) == (path, -9)
+
+
+def test_rows_that_are_no_files_are_named(tmp_path):
+    paths = tree(tmp_path, ["a.wav"])
+    finder = Finder()
+    (tmp_path / "list.csv").write_text("```csv\npath,loudness\na.wav,-9\nTotal,1 file\n```\n")
+    assert list(finder.list_source(str(tmp_path / "list.csv"))) == paths
+    causes = [entry.cause for entry in finder.skipped]
+    assert causes == ["the row 'Total' is no file", "the row '```' is no file"]
