@@ -7,10 +7,10 @@ import argparse
 import re
 import shlex
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
+from harp_dac.plugins.imports import import_code
 from harp_dac.support.errors import UserError, suggestion
 
 
@@ -104,7 +104,7 @@ class _Import(argparse.Action):
         option_string: str | None = None,
     ) -> None:
         entries = list(values or ())
-        import_module("harp_dac.plugins.imports").import_code(entries, "--imports")
+        import_code(entries, "--imports")
         namespace.imports = [*namespace.imports, *entries]
 
 

@@ -71,8 +71,6 @@ class Config:
         `owner` may also be the name of one of our sections. A key that is set in `scope`, such as
         "val", overrides the plain key.
         """
-        pass
-
         function: Owner = getattr(sections, owner) if isinstance(owner, str) else owner
         keys = schema.keys_of(function)
         defaults = {key.argument: key.default for key in keys}
@@ -94,8 +92,6 @@ class Config:
 
         A key that is set in `scope`, such as "val", overrides the plain key.
         """
-        pass
-
         keys = schema.all_keys()
         values = {
             name: as_declared(value, keys[name].type)

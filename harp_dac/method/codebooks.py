@@ -12,7 +12,6 @@ from harp_dac.method.draws import RandomChoices, on_device
 if TYPE_CHECKING:
     from dac.nn.quantize import VectorQuantize
 
-
 _KMEANS_ROUNDS = 5
 # The constant in the last dimension is this many times the typical length of a projected vector.
 _LIFT = 2.0

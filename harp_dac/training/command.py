@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from harp_dac.config.flags import help_text
 from harp_dac.config.resolve import Config, Request, load_config
-from harp_dac.plugins.wrapper import restore_wrapper
+from harp_dac.plugins.scripts import restore_script
 from harp_dac.support.errors import writing_to
 from harp_dac.support.outputs import write_text
 
@@ -24,7 +24,7 @@ def on_every_process(command: str, argv: list[str], work: Callable[[Config, "Wor
     `command` is "train" or "check", and `argv` holds its arguments. Every process calls `work`, and
     the result is the exit status.
     """
-    restore_wrapper()
+    restore_script()
     if {"-h", "--help"}.intersection(argv):
         request = Request([word for word in argv if word not in ("-h", "--help")])
         text = help_text(with_users_keys=bool(request.imports) or "torch" in sys.modules)

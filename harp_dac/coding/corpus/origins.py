@@ -33,7 +33,6 @@ JOURNAL = ".origins.jsonl"
 _TIME_RESOLUTION = 2 * 10**9  # in nanoseconds: archives and some file systems round times
 _BYTES_AT_ONCE = 2**20
 
-
 _COMPARED_SECONDS = 1.0
 # The output may come from another machine, where rounding decides a few codes otherwise.
 _MOST_CHANGED_FRAMES = 0.03

@@ -21,7 +21,6 @@ from harp_dac.evaluation.metrics.pretrained import Pretrained, require_extra
 CLIP_SECONDS = 10
 """The length of the longest clip that an `Embedding` is given by default, in seconds."""
 
-
 Bandwidth = Literal["reference", "evaluated"]
 """The set whose median pairwise distance is the width of KAD's Gaussian kernel."""
 

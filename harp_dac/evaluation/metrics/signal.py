@@ -33,7 +33,6 @@ CONTEXT = 2048
 
 _EMPTY_BAND = 1e-9  # A band with less than this share of the energy holds only rounding.
 
-
 # These are the metrics' worst values. The two distances have no upper limit, so we take the
 # distance between silence and a spectrum whose magnitude is 1 in every bin. That is 5 at each of
 # the seven mel scales, and 10 at each of the two STFT scales.

@@ -111,7 +111,7 @@ class Checkpoint(System):
 
     def training_settings(self) -> dict[str, object]:
         settings: dict[str, object] = {"step": self.notes.get("step")}
-        config = find_weights(self.source).absolute().parents[1] / "config.yml"
+        config = find_weights(self.source).absolute().parent.parent / "config.yml"
         if config.is_file():
             keys = parse_yaml(config.read_text("utf-8"), str(config))
             if isinstance(keys, dict):

@@ -33,7 +33,6 @@ _GIVES_THE_HOST_A_VALUE = ("_local_scalar_dense", "nonzero", "equal", "masked_se
 # An operator's arguments, by their names in its schema. They can be of any type.
 _Arguments = dict[str, Any]
 
-
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv_transpose1d, torch.conv_transpose2d)
 
 

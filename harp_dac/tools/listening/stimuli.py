@@ -38,7 +38,6 @@ _INSTRUCTIONS = (
     "each condition sounds to the reference, from 0 to 100. One of them is the reference itself."
 )
 
-
 # Another device or number of threads rounds differently, and can change a few codes. Decodes
 # count as the same if they differ by less than this share of their energy, which is -40 dB.
 _SAME_AUDIO = 1e-4

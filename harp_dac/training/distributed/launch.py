@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, start_processes
 
 from harp_dac.config.sections import RunSettings
-from harp_dac.plugins.wrapper import describe_wrapper
+from harp_dac.plugins.scripts import describe_script
 from harp_dac.support.devices import count_gpus, try_kernel
 from harp_dac.support.errors import UserError
 from harp_dac.support.processes import die_with
@@ -138,7 +138,7 @@ def run_processes(count: int, argv: list[str], command: str = "train", advice: s
             "OMP_NUM_THREADS", str(max(1, torch.get_num_threads() // count))
         ),
         _LAUNCHED: str(os.getpid()),
-        **describe_wrapper(),
+        **describe_script(),
     }
     logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True
     workers = start_processes(

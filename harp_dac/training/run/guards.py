@@ -21,7 +21,6 @@ _RECENT_READS = 2000
 _FEWEST_READS = 200
 _NAMED_IN_LOG = 20
 
-
 MODEL_ADVICE = "The models alone don't fit: is another job using this device?"
 """The advice when memory runs out while the models are built."""
 VALIDATION_ADVICE = "Lower val_batch_size, or val/AudioDataset.duration."

@@ -1,6 +1,6 @@
-"""Register a wrapper's parts again in the processes that the trainer launches.
+"""Register a user's parts again in the processes that the trainer launches.
 
-A *wrapper* is a user's script that registers parts and then calls the trainer. As in
+A user's script may register parts and then call the trainer. As in
 `multiprocessing`, each launched process imports the script, under another name than `__main__`.
 """
 
@@ -14,7 +14,7 @@ from harp_dac.plugins.imports import import_code, import_file
 from harp_dac.plugins.registry import users_parts
 from harp_dac.support.errors import UserError
 
-_VARIABLE = "HARP_DAC_WRAPPER"
+_VARIABLE = "HARP_DAC_SCRIPT"
 _importing = False
 
 
@@ -22,10 +22,10 @@ class _ReachedTrainer(BaseException):
     """Raised to end the import of a script that calls the trainer without a `__main__` guard."""
 
 
-def describe_wrapper() -> dict[str, str]:
+def describe_script() -> dict[str, str]:
     """Return the environment variables that tell a launched process of the user's parts.
 
-    They name the script and the modules that `restore_wrapper` must import to register them again.
+    They name the script and the modules that `restore_script` must import to register them again.
     """
     main = sys.modules["__main__"]
     parts = users_parts()
@@ -47,7 +47,7 @@ def describe_wrapper() -> dict[str, str]:
     return {_VARIABLE: json.dumps(record)}
 
 
-def restore_wrapper() -> None:
+def restore_script() -> None:
     """Register the launching process's parts in this one. Do nothing if this one was not launched.
 
     It imports the user's script and modules, and sets `sys.path` and `sys.argv` to the launcher's.
