@@ -138,4 +138,5 @@ def test_links_in_the_docs_lead_somewhere():
 
 def test_the_api_reference_has_everything_that_the_package_exports():
     entries = re.findall(r"^::: harp_dac\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    assert set(harp_dac.__all__) <= set(entries)
+    assert set(entries) - {"protocols"} == set(harp_dac.__all__)
+    assert all(getattr(harp_dac, name) for name in harp_dac.__all__)

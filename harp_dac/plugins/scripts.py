@@ -1,7 +1,7 @@
 """Register a user's parts again in the processes that the trainer launches.
 
-A user's script may register parts and then call the trainer. As in
-`multiprocessing`, each launched process imports the script, under another name than `__main__`.
+A user's script may register parts and then call the trainer. As in `multiprocessing`, each launched
+process imports the script, under another name than `__main__`.
 """
 
 import json

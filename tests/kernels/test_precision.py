@@ -77,9 +77,10 @@ def test_nor_does_the_reference_that_check_compares_with():
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
-def test_guards_of_several_threads_may_end_in_any_order(order, monkeypatch):
+def test_guards_of_several_threads_may_end_in_any_order(order, request):
     matmul = torch.backends.mkldnn.matmul
-    monkeypatch.setattr(matmul, "fp32_precision", "bf16")
+    request.addfinalizer(lambda: setattr(matmul, "fp32_precision", "none"))
+    matmul.fp32_precision = "bf16"
     guards = [tf32(False), full_precision(torch.device("meta")), tf32(False)]
     for guard in guards:
         guard.__enter__()

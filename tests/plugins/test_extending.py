@@ -55,12 +55,6 @@ def example(tmp_path):
     return words
 
 
-def test_the_page_lists_the_public_names():
-    table = PAGE.partition("## Public names")[2]
-    assert set(re.findall(r"`(\w+)`", table)) - {"harp_dac"} == set(harp_dac.__all__)
-    assert all(getattr(harp_dac, name) for name in harp_dac.__all__)
-
-
 def test_a_loss_adds_its_weight_times_its_gradient(example):
     keys = {"grad_clip": 1e9, "GroupQuantizer.dropout": 0}
     state, x = TrainState(load_config(example("offset", **keys)), CPU.device), noise()
