@@ -1,8 +1,8 @@
 """harp-dac trains the Descript Audio Codec (DAC), with or without HARP.
 
 HARP is a training objective that orders groups of RVQ stages by frequency. To use it in a loop of
-your own, see `StageGroups`, `GroupQuantizer` and `HarpLoss`. To add a part to our trainer, see the
-`register_*` decorators and `harp_dac.protocols`. To code audio, see `Tokenizer`.
+your own, wrap your codec in `Harp`. To add a part to our trainer, see the `register_*` decorators
+and `harp_dac.protocols`. To code audio, see `Tokenizer`.
 """
 
 from importlib import import_module
@@ -34,10 +34,12 @@ if TYPE_CHECKING:
     from harp_dac.method.batch import Batch
     from harp_dac.method.groups import StageGroups
     from harp_dac.method.quantizer import GroupQuantizer
+    from harp_dac.wrapping.harp import Harp
 
 __all__ = [
     "Batch",
     "GroupQuantizer",
+    "Harp",
     "HarpLoss",
     "Increment",
     "StageGroups",
@@ -72,6 +74,7 @@ registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights.loading", "harp_dac.
 _HOMES = {
     "Batch": "harp_dac.method.batch",
     "GroupQuantizer": "harp_dac.method.quantizer",
+    "Harp": "harp_dac.wrapping.harp",
     "HarpLoss": "harp_dac.harp_loss",
     "Increment": "harp_dac.method.band_loss",
     "StageGroups": "harp_dac.method.groups",

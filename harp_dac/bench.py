@@ -7,7 +7,7 @@ from harp_dac.config.arguments import Parser, add_device, at_least, user_path
 from harp_dac.support.errors import UserError, run_command
 
 # The ways to take a training step that can be compared. docs/performance.md describes each.
-ARMS = ["stock", "literal", "dac", "exact", "sampled"]
+ARMS = ["stock", "literal", "dac", "exact", "sampled", "wrapper"]
 
 _Results = Mapping[str, Mapping[str, object]]
 
@@ -54,7 +54,8 @@ def _parser() -> Parser:
         default=ARMS,
         help="The training steps to compare. stock is unmodified DAC, and always runs. literal is "
         "Algorithm 1 line by line. dac, exact and sampled are our trainer with dac44k.yml, "
-        "harp44k.yml and harp44k-fast.yml. Default: all.",
+        "harp44k.yml and harp44k-fast.yml. wrapper is the step of stock with harp_dac.Harp around "
+        "its generator, with the sampled loss and the fast layers. Default: all.",
     )
     add(
         "--size",
@@ -99,7 +100,7 @@ def _parser() -> Parser:
         "--precision",
         choices=["fp32", "bf16", "fp16"],
         default="fp32",
-        help="The number format of our trainer. stock and literal stay in fp32. Default: fp32.",
+        help="The number format of our trainer. The other arms stay in fp32. Default: fp32.",
     )
     add(
         "--compile",

@@ -9,6 +9,7 @@ To follow the paper's loss, read downwards:
 With the default arguments, nothing in `variants/` adds to the loss.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -83,7 +84,12 @@ class HarpLoss(BandDistance):
     Raises:
         ValueError: If an argument is out of range, or if `sample_groups` is set while `compare`
             or `stop_gradient` is not at its default.
+
+    Warns:
+        RuntimeWarning: In `forward`, if the bands' sample rate may not be the model's.
     """
+
+    _was_given_groups = True
 
     def __init__(
         self,
@@ -107,9 +113,11 @@ class HarpLoss(BandDistance):
             raise ValueError(f"compare must be increment, cumulative or alone, got {compare!r}")
         if sample_groups and not (compare == "increment" and stop_gradient):
             raise ValueError("sample_groups needs compare: increment and stop_gradient: true")
+        was_given_groups = groups is not None
         groups = groups or StageGroups()
         mel = MelPower(groups.sample_rate, n_mels, n_fft, hop_length)
         super().__init__(groups, mel, _bands(band_shape, groups, mel, floor, learn_bands))
+        self._was_given_groups = was_given_groups
         self._leakage = Leakage(groups, n_mels)
         self.weight = weight
         self.leakage_weight = leakage_weight
@@ -139,7 +147,11 @@ class HarpLoss(BandDistance):
 
         Returns:
             The decode for your other losses, and the loss to add to them.
+
+        Raises:
+            ValueError: If `target` does not have the shape of the decode.
         """
+        self._check_sample_rate(quantized, target)
         terms = {
             "band": (self.weight, self.score),
             "leakage": (self.leakage_weight, self._leakage.score),
@@ -175,15 +187,25 @@ class HarpLoss(BandDistance):
             loss for each group [groups].
 
         Raises:
-            ValueError: If the quantizer has another number of groups than this loss.
+            ValueError: If the quantizer has another number of groups than this loss, or `target`
+                does not have the shape of the decode.
         """
         if len(quantized.latents) != len(self.groups):
             raise ValueError(
                 f"the quantizer has {len(quantized.latents)} groups, the loss {len(self.groups)}"
             )
+        if target.dim() == 2:
+            target = target[:, None]
+        if target.shape[-1] <= self.mel.n_fft // 2:
+            raise ValueError(
+                f"the band loss needs audio of more than {self.mel.n_fft // 2} samples, as "
+                f"[batch, channels, samples], but got {list(target.shape)}"
+            )
 
         def decode(latent: Tensor) -> Tensor:
-            return at_least_float32(decoder(latent)[..., : target.shape[-1]])
+            audio = decoder(latent)
+            _check_target(target, audio, quantized)
+            return at_least_float32(audio[..., : target.shape[-1]])
 
         shares = target.new_full((len(target),), 1 / len(target))
         by_group = {name: target.new_zeros(len(self.groups)) for name in terms}
@@ -247,6 +269,38 @@ class HarpLoss(BandDistance):
         The mel axis has length 1. The distance is zero within the band and above it.
         """
         return self._leakage.shortfall
+
+    def _check_sample_rate(self, quantized: Quantized, target: Tensor) -> None:
+        rate, hop = self.groups.sample_rate, self.groups.hop_length
+        is_default = (rate, hop) == (StageGroups.sample_rate, StageGroups.hop_length)
+        frames = quantized.latents.shape[-1]
+        if quantized.sample_rate not in (None, rate):
+            cause = f"the quantizer's groups are at {quantized.sample_rate} Hz"
+        elif quantized.sample_rate is None and not self._was_given_groups:
+            cause = "that is only the default"
+        elif is_default and abs(target.shape[-1] / hop - frames) > 1:
+            cause = f"that is the default, with a hop of {hop} that is not the model's"
+        else:
+            return
+        warnings.warn(
+            f"HarpLoss has the bands of {rate} Hz, but {cause}. "
+            "Give it StageGroups.for_model(model), or use harp_dac.Harp(model).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _check_target(target: Tensor, decoded: Tensor, quantized: Quantized) -> None:
+    """Check `target` against the decode of some of its examples."""
+    _, batch, _, frames = quantized.latents.shape
+    shape = [batch, *decoded.shape[1:]]
+    # Padding to whole frames, and odd strides, change the length a little.
+    slack = 2 * shape[-1] / frames
+    if list(target.shape[:-1]) != shape[:-1] or abs(target.shape[-1] - shape[-1]) > slack:
+        raise ValueError(
+            f"the target has shape {list(target.shape)}, but the decode has {shape}. "
+            "Give the codec's own input, as [batch, channels, samples]."
+        )
 
 
 def _bands(

@@ -7,8 +7,7 @@ import subprocess
 import sys
 
 import pytest
-import torch
-from helpers import ROOT, noise, tiny_dac
+from helpers import ROOT
 
 import harp_dac
 from harp_dac.__main__ import COMMANDS, main
@@ -24,6 +23,7 @@ PLUG_IN = [
     "plugins",
     "variants",
     "harp_loss",
+    "wrapping",
 ]
 TOOLKIT = [
     "init report data.audio",
@@ -91,10 +91,11 @@ def test_no_folder_holds_more_than_a_dozen_modules():
 def test_using_the_loss_loads_nothing_of_the_toolkit():
     program = (
         "import sys, dac, torch\n"
-        "from harp_dac import GroupQuantizer, HarpLoss\n"
+        "from harp_dac import GroupQuantizer, Harp, HarpLoss\n"
         "model, audio = dac.DAC(2, [8, 8], 8, 16, [8, 8]), torch.randn(2, 1, 1280)\n"
         "quantized = GroupQuantizer(model.quantizer)(model.encoder(audio))\n"
         "HarpLoss()(model.decoder, quantized, audio).loss.backward()\n"
+        "Harp(model, fast_layers=True)(audio)['band/loss'].backward()\n"
         "print(*(name.split('.')[1] for name in sys.modules if name.startswith('harp_dac.')))"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
@@ -109,25 +110,6 @@ def test_every_package_is_shipped():
         ".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("harp_dac/**/__init__.py")
     }
     assert set(setup["options"]["packages"].split()) == found | {"harp_dac.conf"}
-
-
-def test_the_documented_loop_trains_a_stock_dac():
-    (example,) = re.findall(
-        r"```python\n(import torch.*?)```", (ROOT / "docs/method.md").read_text(), re.DOTALL
-    )
-    model, start = tiny_dac(), tiny_dac().state_dict()
-    scope = {"model": model, "batches": [noise(seed=seed) for seed in range(3)]}
-    scope["my_losses"] = torch.nn.functional.l1_loss
-    exec(example, scope)
-    assert len([line for line in example.splitlines() if line]) <= 10
-    assert model.state_dict().keys() == start.keys()
-    for name in (
-        "encoder.block.0.bias",
-        "quantizer.quantizers.0.codebook.weight",
-        "decoder.model.0.bias",
-    ):
-        assert not torch.equal(model.state_dict()[name], start[name])
-    assert scope["harp"].bands.centres.tolist() != [10, 30, 50, 70]
 
 
 def test_links_in_the_docs_lead_somewhere():

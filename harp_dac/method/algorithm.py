@@ -47,7 +47,7 @@ def algorithm_1(
         x_curr = G(sg(z_prev) + z_k.latent)  # 9
         x_k = x_curr - x_prev[rows]  # 10
         L_band = L_band + z_k.finish(band_loss(x_k, rows, torch.full_like(rows, k)))  # 11, 12
-        x_prev = x_prev.expand(-1, -1, x_curr.shape[-1]).index_copy(0, rows, sg(x_curr))  # 13
+        x_prev = x_prev.expand(-1, *x_curr.shape[1:]).index_copy(0, rows, sg(x_curr))  # 13
 
     # The last group's x_curr also meets the main losses, whose gradients reach every group.
     rows = on_device(np.arange(len(n)), z)

@@ -74,8 +74,9 @@ class IncrementScorer:
         """
         target = self.target[..., : audio.shape[-1]]
         if self._target_power is None:
-            self._target_power = self.mel(target)
-        increment = Increment(audio, target[rows], group, self.mel(audio), self._target_power[rows])
+            self._target_power = self._power(target)
+        power = self._power(audio)
+        increment = Increment(audio, target[rows], group, power, self._target_power[rows])
         total = audio.new_zeros(())
         for name, (weight, score) in self.terms.items():
             losses = score(increment)
@@ -101,6 +102,10 @@ class IncrementScorer:
                 for each example [N].
         """
         return replace(self, target=self.target[rows], shares=self.shares[rows] * times)
+
+    def _power(self, audio: Tensor) -> Tensor:
+        """Return the mel power [N, mels, frames], with one channel's frames after another's."""
+        return self.mel(audio).unflatten(0, (len(audio), -1)).transpose(1, 2).flatten(2)
 
 
 class BandDistance(nn.Module):

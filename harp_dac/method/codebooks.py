@@ -116,7 +116,9 @@ class CodebookAverages(nn.Module):
                 entries = entries + (1 - self.decay) * (sums - n * entries) / after.clamp(min=1e-20)
             if self.revive_below:
                 dead = (after < self.revive_below * after.mean()) & (candidates[:, :1] > 0)
-                entries = torch.where(dead, candidates[:, 1:], entries)
+                # Micro-batches that draw on their own each offer a vector.
+                offered = candidates[:, 1:] / candidates[:, :1].clamp(min=1)
+                entries = torch.where(dead, offered, entries)
                 after = torch.where(dead, after.mean(), after)
             codebook.copy_(torch.where(accept, entries, codebook))
             counts.copy_(torch.where(accept, after[:, 0], counts))

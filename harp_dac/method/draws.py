@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -91,6 +92,11 @@ class RandomChoices:
 
     def _uniform(self, stream: int, *shape: int) -> NDArray[np.float64]:
         return np.random.default_rng([self.seed, self.step, stream]).random(shape)
+
+
+def process_count() -> int:
+    """Return the size of torch's default process group, or 1 if there is none."""
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
 def on_device(values: NDArray, like: Tensor) -> Tensor:

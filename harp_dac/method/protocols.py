@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Protocol, TypeGuard, TypeVar
 
 if TYPE_CHECKING:
@@ -119,6 +119,46 @@ class Codec(Protocol):
 
     def parameters(self) -> Iterator[nn.Parameter]:
         """Return the model's parameters. Every module has this method."""
+
+
+class ResidualCodec(Protocol):
+    """A `torch.nn.Module` with a residual quantizer of any kind, for `harp_dac.Harp`.
+
+    If it has a `forward`, `Harp` calls that in eval mode.
+    """
+
+    @property
+    def encoder(self) -> Callable[[Tensor], Tensor]:
+        """The network from audio [B, channels, samples] to latents [B, D, frames]."""
+
+    @property
+    def decoder(self) -> Callable[[Tensor], Tensor]:
+        """The network from the sum of some stages' outputs to audio [B, channels, samples]."""
+
+    @property
+    def sample_rate(self) -> int:
+        """The audio's sample rate, in Hz."""
+
+    @property
+    def hop_length(self) -> int:
+        """The samples in one frame of the slowest stage. Audio is padded to a multiple of it."""
+
+    @property
+    def n_codebooks(self) -> int:
+        """The number of stages."""
+
+    def quantize(self, z: Tensor, /) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
+        """Run every stage on the encoder's output `z` [B, D, frames], without dropout.
+
+        It is called once for each batch, in float32, and may update codebooks that are buffers.
+
+        Returns:
+            Three tensors for each stage. The first is what the stage adds to the decoder's input
+            [B, any width, frames], through which gradients must pass to `z`. A slower stage may
+            give fewer frames, which are then repeated. The second is its codes [B, frames]. The
+            third is its loss: a scalar, or one for each example [B], so that examples which have
+            dropped the stage can be left out.
+        """
 
 
 def implements(part: object, protocol: Callable[..., _Contract]) -> TypeGuard[_Contract]:

@@ -1,5 +1,6 @@
 """Run DAC's residual quantizer in groups of stages, with group dropout."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, cast
@@ -8,10 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from harp_dac.kernels.precision import at_least_float32, without_autocast
 from harp_dac.method.codebooks import CodebookAverages, initialise_stage
-from harp_dac.method.draws import RandomChoices, on_device
+from harp_dac.method.draws import RandomChoices, on_device, process_count
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.method.protocols import Quantizer, Stage, StageOnChannels, implements
 
@@ -34,6 +36,8 @@ class Quantized:
         draws: The seed and the position in the batch from which dropout was drawn. `HarpLoss`
             uses them too, if it scores only a sample of the examples or groups.
         model_is_training: Whether the DAC itself was in training mode.
+        projected: Each stage's input, after its projection [B, d, frames].
+        sample_rate: The sample rate of the quantizer's `groups`, or None if it was given none.
     """
 
     latents: Tensor
@@ -44,6 +48,8 @@ class Quantized:
     statistics: Tensor | None
     draws: RandomChoices
     model_is_training: bool = True
+    projected: Sequence[Tensor] = ()
+    sample_rate: int | None = None
 
     @property
     def z(self) -> Tensor:
@@ -87,7 +93,13 @@ class GroupQuantizer(nn.Module):
 
     Raises:
         ValueError: If an argument is out of range, or `groups` does not fit the quantizer.
+
+    Warns:
+        RuntimeWarning: In training, if several processes would drift apart, or have done so.
     """
+
+    _sample_rate: int | None = None
+    _calls = 0
 
     def __init__(
         self,
@@ -105,6 +117,12 @@ class GroupQuantizer(nn.Module):
         estimator: Literal["straight_through", "diveq"] = "straight_through",
     ):
         super().__init__()
+        stages = getattr(quantizer, "quantizers", None)
+        if stages is None or not hasattr(quantizer, "codebook_size"):
+            raise TypeError(
+                f"GroupQuantizer needs the quantizer of a dac.DAC, not a {type(quantizer).__name__}"
+                ". For other codecs, use harp_dac.Harp."
+            )
         if not 0 <= dropout <= 1:
             raise ValueError(f"dropout must lie in [0, 1], got {dropout}")
         if dropout_unit not in ("group", "batch", "stage"):
@@ -116,9 +134,10 @@ class GroupQuantizer(nn.Module):
         if not (0 <= ema_decay < 1 and 0 <= revive_below < 1):
             raise ValueError("ema_decay and revive_below must lie in [0, 1)")
         # In a tuple the stages do not become submodules, so their parameters stay the DAC's alone.
-        self.stages = cast(tuple[Stage, ...], tuple(quantizer.quantizers))
+        self.stages = cast(tuple[Stage, ...], tuple(stages))
         sizes = group_sizes(len(self.stages), groups.sizes if groups else None)
         self.groups = groups or StageGroups(sizes)
+        self._sample_rate = groups.sample_rate if groups else None
         self.dropout = dropout
         self.dropout_unit = dropout_unit
         self.estimator = estimator
@@ -205,7 +224,11 @@ class GroupQuantizer(nn.Module):
             statistics=None,
             draws=draws,
             model_is_training=self.stages[0].training,
+            projected=projected,
+            sample_rate=self._sample_rate,
         )
+        if self._is_training and update and process_count() > 1:
+            self._warn_of_drift()
         if self._is_training and not self.frozen and (self.uses_ema or self.averages.revive_below):
             result.statistics = self.averages.measure(projected, result.codes, active, draws)
             if update:
@@ -248,6 +271,30 @@ class GroupQuantizer(nn.Module):
                     initialise_stage(stage, residual, generator)
                 residual = residual - stage(residual)[0]
         self.averages.started.fill_(False)
+
+    def _warn_of_drift(self) -> None:
+        """Warn if nothing keeps the processes' models equal, or if they are not equal."""
+        self._calls += 1
+        if self._calls.bit_count() > 1:  # Comparing at calls 1, 2, 4 and so on costs nothing.
+            return
+        if self.all_reduce:
+            weights = [
+                p.detach().flatten()[:16] for p in cast(nn.Module, self.stages[0]).parameters()
+            ]
+            own = nn.functional.pad(torch.cat(weights), (0, 1), value=1.0)
+            summed = own.clone()
+            self.all_reduce(summed)
+            if torch.allclose(summed / summed[-1], own, rtol=1e-6, atol=1e-9):
+                return
+            cause = "the processes' weights differ, so their gradients are not being summed"
+        elif not self.frozen and (self.uses_ema or self.averages.revive_below):
+            cause = "without all_reduce, each process's codebooks drift apart"
+        elif DistributedDataParallel._get_active_ddp_module() is None:
+            cause = "this call is outside DistributedDataParallel, which then sums no gradient"
+        else:
+            return
+        advice = "harp_dac.Harp(model) is right under DistributedDataParallel."
+        warnings.warn(f"GroupQuantizer: {cause}. {advice}", RuntimeWarning, stacklevel=2)
 
     def _active_stages(
         self, n_groups: int | Sequence[int] | None, draws: RandomChoices

@@ -1,15 +1,44 @@
 """Compute Algorithm 1's gradients from fewer decoder passes, and in less memory."""
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
 Decoder = Callable[[Tensor], Tensor]
 """A function from latents [B, D, frames] to audio [B, 1, samples]."""
-Scale = float | Tensor
-"""A scalar by which a loss is multiplied before `backward`."""
+
+
+class HeldGradients:
+    """The gradients of early backward passes, for a loss whose weight is not known yet.
+
+    They reach the `weights` only in the caller's own backward pass, times whatever factor the loss
+    has there. So the caller may zero the gradients in between, and hooks see a single pass.
+    """
+
+    def __init__(self, weights: Iterable[Tensor]):
+        self._weights = [weight for weight in weights if weight.requires_grad]
+        self._sums: dict[Tensor, Tensor] = {}
+
+    def add(self, loss: Tensor, latent: Tensor) -> Tensor | None:
+        """Backpropagate `loss`, hold the weights' gradients, and return that of `latent`."""
+        inputs = [*self._weights, latent] if latent.requires_grad else self._weights
+        gradients = torch.autograd.grad(loss, inputs, allow_unused=True)
+        for weight, gradient in zip(self._weights, gradients, strict=False):
+            if gradient is not None:
+                self._sums[weight] = self._sums.get(weight, 0) + gradient
+        return gradients[-1] if latent.requires_grad else None
+
+    def attached_to(self, loss: Tensor) -> Tensor:
+        """Return `loss` with the held gradients added to its own."""
+        for weight, gradient in self._sums.items():
+            loss = loss + _zero_with_gradient(weight, gradient)
+        return loss
+
+
+Scale: TypeAlias = float | Tensor | HeldGradients
+"""A scalar by which a loss will be multiplied before `backward`, or what stands for one unknown."""
 
 
 class EarlyBackward:
@@ -42,11 +71,24 @@ class EarlyBackward:
         """
         if self._scale is None or not loss.requires_grad:
             return loss
-        (loss * self._scale).backward()
-        if self.latent.grad is None:  # The encoder and the quantizer are frozen.
+        if isinstance(self._scale, HeldGradients):
+            gradient = self._scale.add(loss, self.latent)
+        else:
+            (loss * self._scale).backward()
+            gradient = None if self.latent.grad is None else self.latent.grad / self._scale
+        if gradient is None:  # The encoder and the quantizer are frozen.
             return loss.detach()
-        linear = (self._source * (self.latent.grad / self._scale)).sum()
-        return loss.detach() + (linear - linear.detach())
+        return loss.detach() + _zero_with_gradient(self._source, gradient)
+
+
+def _zero_with_gradient(tensor: Tensor, gradient: Tensor) -> Tensor:
+    linear = (tensor * gradient).sum()
+    return linear - linear.detach()
+
+
+def is_in_backward() -> bool:
+    """Return whether a backward pass is running, as it is when checkpointing repeats a call."""
+    return torch._C._current_graph_task_id() != -1
 
 
 def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,7 +96,8 @@ def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tup
 
     The two decodes have the same value. In the backward pass, the decoder runs once on the sum
     of their gradients. It runs once more on the second decode's gradient, for its input only,
-    and that result is subtracted from the gradient that reaches `earlier`.
+    and that result is subtracted from the gradient that reaches `earlier`. A decoder that
+    allows only one backward pass is run forward twice instead.
 
     G is `decoder`. `earlier` is the sum of the earlier groups' latents, and `own` is the last
     active group's latent. Both are [B, D, frames].
@@ -70,9 +113,26 @@ def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tup
         return torch.zeros_like(gradient) if part is None else gradient - part
 
     earlier = earlier.view_as(earlier)
-    earlier.register_hook(without_second)
     latent = earlier + own
-    return _Fork.apply(decoder(latent), latent, withheld)
+    audio = decoder(latent)
+    if not _can_run_backward_twice(audio, latent):
+        return audio, decoder(earlier.detach() + own)
+    earlier.register_hook(without_second)
+    return _Fork.apply(audio, latent, withheld)
+
+
+def _can_run_backward_twice(output: Tensor, source: Tensor) -> bool:
+    """Return whether no compiled part, and no reentrant checkpoint, lies between the tensors."""
+    seen = {source.grad_fn}
+    pending = [output.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if node.name() in ("CompiledFunctionBackward", "CheckpointFunctionBackward"):
+                return False
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return True
 
 
 class _ForkContext(Protocol):

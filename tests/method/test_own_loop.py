@@ -1,5 +1,7 @@
 """`GroupQuantizer` and `HarpLoss` in a user's own training loop."""
 
+import warnings
+
 import pytest
 import torch
 from helpers import noise, tiny_dac
@@ -32,3 +34,41 @@ def test_a_model_in_eval_mode_gets_the_whole_band_loss(sampling):
     sampled = HarpLoss(groups, **sampling)(model.decoder, quantized, audio)
     whole = HarpLoss(groups)(model.decoder, quantized, audio)
     assert torch.equal(sampled.group_losses, whole.group_losses)
+
+
+def loss_of_pieces(model, quantizers_groups, losss_groups, target=None):
+    audio = noise()
+    quantized = GroupQuantizer(model.quantizer, quantizers_groups)(model.encoder(audio))
+    return HarpLoss(losss_groups)(
+        model.decoder, quantized, audio if target is None else target
+    ).loss
+
+
+def test_a_sample_rate_that_the_model_did_not_choose_is_warned_of():
+    model = tiny_dac(sample_rate=16000)
+    own = StageGroups.for_model(model)
+    for groups, cause in [
+        ((None, None), "only the default"),
+        ((own, None), "groups are at 16000 Hz"),
+        ((StageGroups(), StageGroups()), "hop of 512"),
+    ]:
+        with pytest.warns(RuntimeWarning, match=f"bands of 44100 Hz.*{cause}"):
+            loss_of_pieces(model, *groups)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        loss_of_pieces(model, own, own)
+        loss_of_pieces(model, None, own)
+
+
+@pytest.mark.parametrize("shape", [(4, 2, 1280), (3, 1, 1280), (4, 1, 2560), (1280,), (4, 1280, 1)])
+def test_a_target_of_the_wrong_shape_is_named(shape):
+    model = tiny_dac()
+    groups = StageGroups.for_model(model)
+    with pytest.raises(ValueError, match=str(list(shape)).replace("[", r"\[")):
+        loss_of_pieces(model, groups, groups, torch.zeros(shape))
+
+
+def test_a_target_may_leave_out_its_channel():
+    groups = StageGroups.for_model(tiny_dac())
+    with_channel = loss_of_pieces(tiny_dac(), groups, groups)
+    assert loss_of_pieces(tiny_dac(), groups, groups, noise()[:, 0]) == with_channel

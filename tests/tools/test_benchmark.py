@@ -151,7 +151,10 @@ def test_coding_at_the_papers_size_moves_fewer_bytes_than_the_stock_model():
 @pytest.mark.slow
 def test_a_step_at_the_papers_size_keeps_to_its_budget_on_a_gpu():
     budgets = {"dac": (0.72, 0.9), "sampled": (0.8, 1.2), "exact": (1.3, 1.5)}
-    found = count_steps(list(budgets), Workload(duration=1.0), rounds=1)
+    found = count_steps([*budgets, "wrapper"], Workload(duration=1.0), rounds=1)
+    assert (
+        found["wrapper"]["bytes_ratio"] < 1 and found["wrapper"]["waits"] <= found["stock"]["waits"]
+    )
     for arm, (size, operations) in budgets.items():
         assert found[arm]["bytes_ratio"] <= size and found[arm]["operations_ratio"] <= operations
         assert found[arm]["waits"] == 0 and found[arm]["host_to_device_bytes"] < 1000

@@ -29,21 +29,8 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
     gradients are needed before the context ends. Each weight's sum is then propagated during that
     pass, as soon as it is complete.
     """
-    hooks = [
-        (module, handle, hook)
-        for module in model.modules()
-        for handle, hook in module._forward_pre_hooks.items()
-        if isinstance(hook, WeightNorm) and hook.name == "weight"
-    ]
     frozen = [] if trainable else [p for p in model.parameters() if p.requires_grad]
-    for parameter in frozen:
-        parameter.requires_grad_(False)
     computed: dict[Tensor, Tensor] = {}  # each weight, by the leaf that stands in for it
-    for module, handle, hook in hooks:
-        del module._forward_pre_hooks[handle]
-        weight = channels_innermost(hook.compute_weight(module))
-        module.weight = weight.detach().requires_grad_(weight.requires_grad)
-        computed[module.weight] = weight
 
     def pass_on(leaf: Tensor) -> None:
         gradient, leaf.grad = leaf.grad, None
@@ -56,16 +43,61 @@ def weights_computed_once(model: nn.Module, trainable: bool = True) -> Iterator[
                 leaf.register_post_accumulate_grad_hook(pass_on)
 
     try:
-        yield pass_on_as_they_arrive
-        for module, _, _ in reversed(hooks):
-            pass_on(module.weight)  # type: ignore[arg-type]
-            module.weight = None  # type: ignore[assignment]  # the hook sets it on the next call
+        for parameter in frozen:
+            parameter.requires_grad_(False)
+        with _weight_norm_applied(model) as weights:
+            for module, weight in weights.items():
+                module.weight = leaf = weight.detach().requires_grad_(weight.requires_grad)
+                computed[leaf] = weight
+            modules = list(weights)
+            weights.clear()  # Each weight is freed once its gradient has been passed on.
+            yield pass_on_as_they_arrive
+            for module in reversed(modules):
+                pass_on(module.weight)  # type: ignore[arg-type]
+                module.weight = None  # type: ignore[assignment]  # the hook sets it on the next call
     finally:
         computed.clear()
-        for module, handle, hook in hooks:
-            module._forward_pre_hooks[handle] = hook
         for parameter in frozen:
             parameter.requires_grad_(True)
+
+
+@contextmanager
+def faster_for_one_backward(network: nn.Module, compile: bool) -> Iterator[list[Tensor]]:
+    """Enter `faster_layers`, and apply weight norm once, for a backward pass after the context.
+
+    Yields:
+        The tensors that the layers read, with each computed weight in place of its two parameters.
+    """
+    with _weight_norm_applied(network) as weights, faster_layers(network, compile):
+        parameters = dict(network.named_parameters())
+        others = [
+            p for name, p in parameters.items() if not name.endswith(("weight_g", "weight_v"))
+        ]
+        try:
+            for module, weight in weights.items():
+                module.weight = weight
+            yield [*weights.values(), *others]
+        finally:
+            for module, weight in weights.items():
+                module.weight = weight.detach()
+
+
+@contextmanager
+def _weight_norm_applied(model: nn.Module) -> Iterator[dict[nn.Module, Tensor]]:
+    """Turn weight norm's hooks off within a context, and yield the weights that they would set."""
+    hooks = [
+        (module, handle, hook)
+        for module in model.modules()
+        for handle, hook in module._forward_pre_hooks.items()
+        if isinstance(hook, WeightNorm) and hook.name == "weight"
+    ]
+    try:
+        for module, handle, _ in hooks:
+            del module._forward_pre_hooks[handle]
+        yield {module: channels_innermost(hook.compute_weight(module)) for module, _, hook in hooks}
+    finally:
+        for module, handle, hook in hooks:
+            module._forward_pre_hooks[handle] = hook
 
 
 @contextmanager
@@ -98,6 +130,22 @@ def has_only_known_layers(model: nn.Module) -> bool:
     """Return whether all of the modules in `model` come from torch, DAC or this package."""
     homes = {type(module).__module__.partition(".")[0] for module in model.modules()}
     return homes <= {"torch", "dac", "harp_dac"}
+
+
+def foreign_layer(network: object) -> str | None:
+    """Describe the first part of `network` that is not a plain layer of torch or DAC, if any.
+
+    Such a part may be checkpointed or compiled, and then runs after `faster_layers` has ended.
+    """
+    for module in network.modules() if isinstance(network, nn.Module) else [network]:
+        kind = type(module)
+        if not kind.__module__.startswith(
+            ("dac.", "torch.nn.modules.", "transformers.models.dac.")
+        ):
+            return f"a {kind.__name__} from {kind.__module__}"
+        if "forward" in vars(module) or getattr(module, "_compiled_call_impl", None):
+            return f"a {kind.__name__} with another forward"
+    return None
 
 
 def install_faster_layers(model: nn.Module, compile: bool) -> list[nn.Module]:

@@ -2,22 +2,27 @@
 
 An *arm* is one implementation of a training step. `stock` is DAC's own, and `literal` is the HARP
 paper's Algorithm 1 line by line; these two are the references. `dac`, `exact` and `sampled` are our
-trainer with dac44k.yml, harp44k.yml and harp44k-fast.yml.
+trainer with dac44k.yml, harp44k.yml and harp44k-fast.yml. `wrapper` is the step of `stock` with its
+generator in a `Harp`, which has the sampled loss and the fast layers.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import count
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from harp_dac.config.resolve import Config, load_config
 from harp_dac.method.draws import RandomChoices
+from harp_dac.method.groups import group_sizes
 from harp_dac.tools.benchmark.reference import ReferenceTrainer
 from harp_dac.training.distributed.world import World
 from harp_dac.training.step.state import TrainState
 from harp_dac.training.step.update import train_step
+from harp_dac.wrapping.harp import Harp
 
 _RECIPES = {
     "stock": "dac44k",
@@ -25,6 +30,7 @@ _RECIPES = {
     "dac": "dac44k",
     "exact": "harp44k",
     "sampled": "harp44k-fast",
+    "wrapper": "harp44k-fast",
 }
 # The arguments of `dac.DAC` for each size of model.
 WIDTHS = {"paper": {}, "small": {"encoder_dim": 16, "decoder_dim": 256}}
@@ -43,7 +49,7 @@ class Workload:
         groups: The number of RVQ groups.
         device: `cpu`, `cuda` or `meta`.
         precision: The number format of our trainer. The reference steps, `stock` and `literal`,
-            run in fp32, as DAC's configs do.
+            and `wrapper` run in fp32, as DAC's configs do.
         compile: The value of the training key `compile`, or None to keep the config's.
     """
 
@@ -72,11 +78,28 @@ def build_step(arm: str, load: Workload, round_index: int) -> Callable[[], objec
         reference = ReferenceTrainer(config, device)
         active = draws.active_groups(load.groups, _DROPOUT).tolist() if arm == "literal" else None
         return lambda: reference.step(audio, active)
+    if arm == "wrapper":
+        return _wrappers_step(config, audio, draws, load.groups)
     state = TrainState(config, device)
 
     def step() -> object:
         state.progress.step = draws.step
         return train_step(state, World(device), audio)
+
+    return step
+
+
+def _wrappers_step(
+    config: Config, audio: Tensor, draws: RandomChoices, n_groups: int
+) -> Callable[[], object]:
+    sizes = list(group_sizes(config.values["DAC.n_codebooks"], n_groups=n_groups))
+    wrap = partial(Harp, sizes=sizes, subsample=4, sample_groups=True, fast_layers=True)
+    reference = ReferenceTrainer(config, audio.device, wrap)
+    place = torch.tensor([draws.seed, draws.step])
+
+    def step() -> object:
+        reference.generator.set_extra_state(place)
+        return reference.step(audio)
 
     return step
 

@@ -3,7 +3,7 @@
 They use unmodified `dac` modules and nothing of `harp_dac.method`. Keep them plain and slow.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import dac
 import torch
@@ -78,13 +78,21 @@ class ReferenceTrainer:
     """A plain trainer that follows DAC's training script, as a reference for tests and benchmarks.
 
     The generator's forward pass is `DAC.forward` for stock DAC, or `literal_algorithm_1` for HARP.
-    The random seed of `config` is set as torch's global seed.
+    The random seed of `config` is set as torch's global seed. `wrap` may put the generator in a
+    module that has the same call, as a user does with `Harp`.
     """
 
-    def __init__(self, config: Config, device: torch.device):
+    def __init__(
+        self,
+        config: Config,
+        device: torch.device,
+        wrap: Callable[[nn.Module], nn.Module] | None = None,
+    ):
         self.lambdas = config.run.lambdas
         torch.manual_seed(config.run.seed)
         self.generator = dac.DAC(**config.arguments(sections.DAC)).to(device)
+        if wrap:
+            self.generator = wrap(self.generator)
         rate = {"sample_rate": self.generator.sample_rate}
         self.discriminator = dac.model.Discriminator(
             **config.arguments(sections.Discriminator) | rate

@@ -1,0 +1,365 @@
+"""`Harp`, the module that adds HARP to a codec in any training loop."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, List, Literal, cast  # noqa: UP035
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from harp_dac.harp_loss import HarpLoss
+from harp_dac.kernels.precision import at_least_float32
+from harp_dac.kernels.stock import is_plain_conv1d
+from harp_dac.kernels.training.fastpath import faster_for_one_backward, faster_layers, foreign_layer
+from harp_dac.method.draws import RandomChoices, on_device, process_count
+from harp_dac.method.protocols import Codec
+from harp_dac.method.quantizer import Quantized
+from harp_dac.method.routing import HeldGradients, is_in_backward
+from harp_dac.wrapping.dac_stages import DacStages
+from harp_dac.wrapping.models import (
+    groups_of,
+    kind_of,
+    quantizer_of,
+    require_dacs_layers,
+    with_transformers_fields,
+)
+from harp_dac.wrapping.other_stages import OtherStages
+
+_STATE_FILE = "harp.pth"
+_DAC_DEFAULTS = ("ema", 0.99, 0.0, "straight_through")
+_REMEMBERED_CALLS = 256  # So many forward passes may wait for their backward pass.
+
+
+class Harp(nn.Module):
+    """A codec with HARP's group dropout, band loss and moving-average codebooks.
+
+    Use it in place of the codec, and add `5 * out["band/loss"]` to your losses. Give the optimiser
+    this module's `parameters()`, which are the codec's and the bands'. In eval mode it only calls
+    the codec. Whatever attribute it lacks, such as `sample_rate` or `encode`, is the codec's.
+
+    The defaults are the paper's method. `argbind.bind(Harp)` makes a key of each argument.
+
+    Args:
+        model: A `dac.DAC`, a `transformers.DacModel`, or a `protocols.ResidualCodec`.
+        sizes: The number of stages in each group. The default is an even split into four.
+        dropout: The probability that an example keeps only its first few groups. This replaces
+            the codec's own dropout of stages.
+        codebook_update: How a DAC's codebooks learn. With "ema" they follow a moving average, and
+            their `requires_grad` is turned off. With "gradient" they learn as in DAC.
+        ema_decay: The decay of that average, for each step of the optimiser.
+        revive_below: A DAC's entry that is used less than this share of the average is replaced
+            by a vector of the batch. With 0, none is. This is ours.
+        estimator: How gradients pass through a DAC's quantization: "straight_through" or "diveq".
+        fixed_bands: Whether the bands' centres and widths are left untrained.
+        subsample: With n above 1, the band loss is estimated from one example in n. This is ours.
+        sample_groups: Whether it is estimated from one group of each such example. This is ours.
+        early_backward: Whether each lower tier is backpropagated as soon as it is decoded, so that
+            memory does not grow with the groups. Its gradients are held until your `backward`.
+        fast_layers: Whether a `dac.DAC` trains with our Snake and convolutions, which need less
+            time and memory.
+        seed: The seed of dropout and of the sampled loss. Give all processes the same one.
+
+    Attributes:
+        model: The codec itself.
+        groups: Its `StageGroups`.
+        band_loss: The `HarpLoss`, whose `parameters()` are the bands' centres and widths.
+
+    Raises:
+        TypeError: If `model` is none of those kinds.
+        ValueError: If an argument is out of range, or does not apply to `model`.
+    """
+
+    # argbind makes flags only of `List` and of plain types, and sets every `bool` to False.
+    def __init__(
+        self,
+        model: nn.Module,
+        sizes: List[int] = None,  # type: ignore[assignment]  # noqa: RUF013, UP006
+        dropout: float = 0.5,
+        codebook_update: str = "ema",
+        ema_decay: float = 0.99,
+        revive_below: float = 0.0,
+        estimator: str = "straight_through",
+        fixed_bands: bool = False,
+        subsample: int = 1,
+        sample_groups: bool = False,
+        early_backward: bool = False,
+        fast_layers: bool = False,
+        seed: int = 0,
+    ):
+        super().__init__()
+        if seed < 0:
+            raise ValueError(f"seed must be at least 0, got {seed}")
+        if isinstance(model, Harp):
+            raise TypeError("this model is a Harp already")
+        self._kind = kind_of(model)
+        self.groups = groups_of(model, self._kind, sizes)
+        if fast_layers:
+            require_dacs_layers(model, self._kind)
+        self.band_loss = HarpLoss(
+            self.groups,
+            learn_bands=not fixed_bands,
+            subsample=subsample,
+            sample_groups=sample_groups,
+        )
+        self.stages: DacStages | OtherStages
+        self._frozen: list[Tensor] = []
+        if self._kind != "ResidualCodec":
+            self.stages = DacStages(
+                quantizer_of(model, self._kind),
+                self.groups,
+                dropout,
+                codebook_update=cast(Literal["ema", "gradient"], codebook_update),
+                ema_decay=ema_decay,
+                revive_below=revive_below,
+                estimator=cast(Literal["straight_through", "diveq"], estimator),
+            )
+            self._frozen = self.stages.freeze_averaged_codebooks()
+        elif (codebook_update, ema_decay, revive_below, estimator) == _DAC_DEFAULTS:
+            self.stages = OtherStages(self.groups, dropout)
+        else:
+            raise ValueError(
+                "codebook_update, ema_decay, revive_below and estimator apply only to a DAC"
+            )
+        self.to(next(model.parameters()).device)
+        self._early_backward = early_backward
+        self._fast_layers = fast_layers
+        self._seed = seed
+        self._calls = 0
+        self._recent_calls: dict[int, int] = {}
+        # These buffers are equal everywhere. If `DistributedDataParallel` broadcast them, a call
+        # on one process alone, as DAC's script makes for its audio samples, would never return.
+        self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
+        self.training = model.training
+        self.model = model
+
+    def forward(
+        self,
+        audio_data: Tensor | None = None,
+        sample_rate: int | None = None,
+        n_quantizers: int | None = None,
+        *,
+        input_values: Tensor | None = None,
+    ) -> dict[str, Tensor]:
+        """Encode, quantize and decode a batch, and in training mode compute the band loss.
+
+        Args:
+            audio_data: The audio [B, channels, samples]. A DAC has one channel.
+            sample_rate: Its rate in Hz, which is only compared with the codec's.
+            n_quantizers: The number of stages to use in eval mode. As in DAC, training ignores it.
+            input_values: The name that `transformers` has for `audio_data`.
+
+        Returns:
+            In eval mode, what the codec gives. In training mode, DAC's dict with two more keys:
+
+            - `audio`: The decode of each example's active groups, in the shape of the input.
+            - `z`: The decoder's input [B, D, frames].
+            - `codes`: The codes [B, stages, frames], inactive stages included. If the stages
+                differ in frame rate, this is a list of each one's codes.
+            - `latents`: A DAC's projected residuals [B, stages * d, frames], or another codec's
+                encoder output.
+            - `vq/commitment_loss`, `vq/codebook_loss`: The quantizer's two scalar losses.
+            - `band/loss`: The band loss, a scalar without its weight.
+            - `n_groups`: Each example's number of active groups [B].
+
+            For a `transformers.DacModel` it also has the fields of a `DacOutput`.
+
+        Raises:
+            ValueError: If the audio has another rate or shape.
+            RuntimeError: If the call cannot be right where it is made. The message says why.
+        """
+        audio = input_values if audio_data is None else audio_data
+        if not isinstance(audio, Tensor) or audio.dim() != 3:
+            found = list(audio.shape) if isinstance(audio, Tensor) else type(audio).__name__
+            raise ValueError(f"audio must be a tensor [batch, channels, samples], got {found}")
+        if sample_rate not in (None, self.groups.sample_rate):
+            raise ValueError(
+                f"sample_rate is {sample_rate}, but the model's is {self.groups.sample_rate}"
+            )
+        if self.model.training:
+            return self._forward_in_training(audio)
+        if isinstance(self.stages, OtherStages) and type(self.model).forward is nn.Module.forward:
+            return self.stages.reconstruct(self.model, self._padded(audio), audio, n_quantizers)
+        if n_quantizers is None:
+            return self.model(audio)
+        return self.model(audio, n_quantizers=n_quantizers)
+
+    def save_to_folder(
+        self,
+        folder: str | PathLike[str],
+        extra_data: dict[str, object] | None = None,
+        package: bool = True,
+    ) -> Path:
+        """Save a `dac.DAC` as its own `save_to_folder` does, with the rest of the state beside it.
+
+        `DAC.load_from_folder` then returns the model and its extra data. To resume, wrap that
+        model, and call `load_state_dict(extra_data["harp.pth"], strict=False)`.
+
+        Args:
+            folder: The checkpoint's folder.
+            extra_data: Further objects to save, by file name.
+            package: Whether to write DAC's `package.pth` too.
+
+        Returns:
+            The folder within `folder` that holds the files.
+        """
+        own = {
+            key: value for key, value in self.state_dict().items() if not key.startswith("model.")
+        }
+        # A package holds each parameter's `requires_grad`, and must not freeze a later plain DAC.
+        try:
+            for codebook in self._frozen:
+                codebook.requires_grad_(True)
+            extra_data = {**(extra_data or {}), _STATE_FILE: own}
+            return self.model.save_to_folder(folder, extra_data, package)  # type: ignore[operator]
+        finally:
+            for codebook in self._frozen:
+                codebook.requires_grad_(False)
+
+    def get_extra_state(self) -> Tensor:
+        """Return what dropout's next draws depend on, for `state_dict`."""
+        return torch.tensor([self._seed, self._calls], device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Restore the result of `get_extra_state`, for `load_state_dict`."""
+        self._seed, self._calls = state.tolist()
+        if isinstance(self.stages, DacStages):
+            self.stages.forget_step()
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or "model" not in self._modules:
+                raise
+        return getattr(self.model, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        model = vars(self).get("_modules", {}).get("model")
+        # audiotools saves a model's `metadata`, which does not exist until it is first set.
+        is_the_models = name == "metadata" or (hasattr(model, name) and name not in dir(self))
+        if model is not None and is_the_models and not name.startswith("_"):
+            setattr(model, name, value)
+        else:
+            super().__setattr__(name, value)  # type: ignore[arg-type]
+
+    @torch.compiler.disable(reason="HARP's decoder passes change with every draw of dropout")
+    def _forward_in_training(self, audio: Tensor) -> dict[str, Tensor]:
+        self._refuse_what_would_be_wrong(audio)
+        self.stages.train()
+        self.band_loss.train()
+        model = cast(Codec, self.model)
+        draws = self._next_draws(len(audio))
+        with _without_autocast_cache(audio):
+            with self._running(model.encoder, audio):
+                z = at_least_float32(model.encoder(self._padded(audio)))
+            quantized = self.stages.quantize(self.model, z, draws)
+            with self._running(model.decoder, audio) as weights:
+                bands: list[Tensor] = list(self.band_loss.parameters())
+                held = HeldGradients([*weights, *bands]) if self._early_backward else None
+                decoded, loss, _ = self.band_loss.supervise(
+                    lambda latent: model.decoder(latent)[..., : audio.shape[-1]],
+                    quantized,
+                    audio.detach(),
+                    {"band/loss": (1.0, self.band_loss.score)},
+                    held,
+                )
+        if held:
+            loss = held.attached_to(loss)
+        # `DistributedDataParallel` waits for every parameter's gradient. The bands must get one
+        # even if this process has sampled no example, or the caller leaves the band loss out.
+        zero = 0 * torch.cat(bands).sum()
+        return self._outputs(quantized, decoded + zero, loss + zero)
+
+    def _refuse_what_would_be_wrong(self, audio: Tensor) -> None:
+        if getattr(self, "_is_replica", False):
+            raise RuntimeError(
+                "Harp cannot train under DataParallel, which discards its replicas' codebook "
+                "updates. Use DistributedDataParallel, or one GPU."
+            )
+        if self._kind != "ResidualCodec" and audio.shape[1] != 1:
+            raise ValueError(f"a DAC takes audio [batch, 1, samples], got {list(audio.shape)}")
+        if self._fast_layers:
+            require_dacs_layers(self.model, self._kind)
+        if self._early_backward and _autocast_dtype(audio) == torch.float16:
+            raise RuntimeError(
+                "early_backward cannot run under fp16 autocast: its passes come before the "
+                "GradScaler's, so their gradients would underflow. Use bf16, or turn it off."
+            )
+        if self._early_backward and is_in_backward():
+            raise RuntimeError(
+                "early_backward cannot run within activation checkpointing, which would repeat "
+                "its passes. It saves the same memory by itself, so use one of the two."
+            )
+
+    def _next_draws(self, size: int) -> RandomChoices:
+        """Return the random choices of this process's share of the next batch."""
+        # Activation checkpointing repeats a call during `backward`, with torch's generator
+        # restored. So a number from that generator tells which call is being repeated.
+        mark = int(torch.randint(2**62, (), device="cpu"))
+        if not is_in_backward():
+            self._recent_calls[mark] = self._calls
+            self._calls += 1
+            if len(self._recent_calls) > _REMEMBERED_CALLS:
+                del self._recent_calls[next(iter(self._recent_calls))]
+        elif mark not in self._recent_calls:
+            raise RuntimeError(
+                "Harp cannot repeat its dropout under activation checkpointing without "
+                "preserve_rng_state=True."
+            )
+        start = size * dist.get_rank() if process_count() > 1 else 0
+        total = size * process_count()
+        return RandomChoices(self._seed, self._recent_calls[mark], start, size, total)
+
+    def _padded(self, audio: Tensor) -> Tensor:
+        if self._kind == "DacModel":  # `transformers` leaves that to its feature extractor.
+            return audio
+        return nn.functional.pad(audio, (0, -audio.shape[-1] % self.groups.hop_length))
+
+    @contextmanager
+    def _running(self, network: nn.Module, audio: Tensor) -> Iterator[list[Tensor]]:
+        """Put the fast layers in `network` if asked, and yield the weights that it then reads."""
+        if self._fast_layers:
+            with faster_for_one_backward(network, compile=not audio.is_cpu) as weights:
+                yield weights
+            return
+        with ExitStack() as contexts:
+            # Half precision would round the waveform, and bury a quiet increment in noise. Our
+            # convolution with one output channel stays in float32.
+            if _autocast_dtype(audio) and foreign_layer(network) is None:
+                for layer in network.modules():
+                    if is_plain_conv1d(layer) and layer.out_channels == 1:
+                        contexts.enter_context(faster_layers(layer))
+            yield list(self.model.parameters())
+
+    def _outputs(self, quantized: Quantized, audio: Tensor, band_loss: Tensor) -> dict[str, Tensor]:
+        out = {
+            "audio": audio,
+            "z": quantized.z,
+            "codes": quantized.codes,
+            "latents": torch.cat(list(quantized.projected), 1),
+            "vq/commitment_loss": quantized.commitment_loss,
+            "vq/codebook_loss": quantized.codebook_loss,
+            "band/loss": band_loss,
+            "n_groups": on_device(quantized.n_groups, audio),
+        }
+        return with_transformers_fields(out, self.model) if self._kind == "DacModel" else out
+
+
+def _autocast_dtype(like: Tensor) -> torch.dtype | None:
+    device = like.device.type
+    is_on = not like.is_meta and torch.is_autocast_enabled(device)
+    return torch.get_autocast_dtype(device) if is_on else None
+
+
+@contextmanager
+def _without_autocast_cache(like: Tensor) -> Iterator[None]:
+    """Keep autocast from reusing a weight that it has cast in a pass without gradients."""
+    dtype = _autocast_dtype(like)
+    if dtype is None:
+        yield
+        return
+    with torch.autocast(like.device.type, dtype, cache_enabled=False):
+        yield
