@@ -52,19 +52,24 @@ class Passes:
         `groups` [B] holds the group to score for each example. `backward_scale` is as in
         `algorithm_1`.
         """
-        is_earlier = on_device(np.arange(len(self.latents))[:, None] < groups, self.latents)
-        earlier = (self.latents.detach() * is_earlier[..., None, None]).sum(0)
-        tier_below: Tensor | float = 0.0  # Below the first group there is silence.
-        if groups.any():
-            with torch.no_grad():
-                later = self._rows(groups > 0)
-                audio = self.decode(earlier[later])
-            tier_below = self._silence(audio).index_copy_(0, later, audio)
+        earlier, tier_below = self._below(groups)
         rows = self._rows(self.n_groups > 0)
         chosen = on_device(groups, self.latents)
         own = EarlyBackward(self.latents[chosen, rows], backward_scale)
         increment = self.decode(earlier + own.latent) - tier_below
         return own.finish(self.score(increment, rows, chosen))
+
+    def one_group_beside(self, groups: NDArray[np.int64], z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the decode of other latents `z` and the loss of `one_group`, from one batch.
+
+        The decoder's weights are then read, and their gradients written, only once.
+        """
+        earlier, tier_below = self._below(groups)
+        rows = self._rows(self.n_groups > 0)
+        chosen = on_device(groups, self.latents)
+        both = self.decode(torch.cat([z, earlier + self.latents[chosen, rows]]))
+        audio, tier = both.split([len(z), len(rows)])
+        return audio, self.score(tier - tier_below, rows, chosen)
 
     def ablated(self, compare: Compared, stop_gradient: bool) -> tuple[Tensor, Tensor]:
         """Return the decode [B, 1, samples] and the loss of an ablation.
@@ -94,6 +99,18 @@ class Passes:
         if latest is None or compare == "alone" or stop_gradient:
             latest = self.decode(self.latents.sum(0))
         return latest, loss
+
+    def _below(self, groups: NDArray[np.int64]) -> tuple[Tensor, Tensor | float]:
+        """Return the sum of the latents before each example's group, and its decode, detached."""
+        is_earlier = on_device(np.arange(len(self.latents))[:, None] < groups, self.latents)
+        earlier = (self.latents.detach() * is_earlier[..., None, None]).sum(0)
+        tier_below: Tensor | float = 0.0  # Below the first group there is silence.
+        if groups.any():
+            with torch.no_grad():
+                later = self._rows(groups > 0)
+                audio = self.decode(earlier[later])
+            tier_below = self._silence(audio).index_copy_(0, later, audio)
+        return earlier, tier_below
 
     def _rows(self, chosen: NDArray[np.bool_]) -> Tensor:
         return on_device(np.flatnonzero(chosen), self.latents)
@@ -143,8 +160,7 @@ def of_one_group(
     `scale` is the `backward_scale` of `algorithm_1`.
 
     Returns:
-        The whole batch's decode [B, 1, samples], which takes a pass of its own, and an unbiased
-        estimate of its loss.
+        The whole batch's decode [B, 1, samples], and an unbiased estimate of its loss.
     """
     latents = quantized.latents
     n_groups = quantized.n_groups
@@ -154,5 +170,8 @@ def of_one_group(
         rows = on_device(sampled, latents)
         scorer = scores.of(rows, times=on_device(one_in * n_groups[sampled], latents))
         passes = Passes(decode, scorer, latents[:, rows], n_groups[sampled])
-        loss = passes.one_group(quantized.draws.one_group(n_groups)[sampled], scale)
+        groups = quantized.draws.one_group(n_groups)[sampled]
+        if scale is None:
+            return passes.one_group_beside(groups, quantized.z)
+        loss = passes.one_group(groups, scale)
     return decode(quantized.z), loss
