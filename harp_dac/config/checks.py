@@ -155,6 +155,10 @@ def check_model(config: Config) -> None:
     _check_groups(config, model)
     if config.run.starts_as_transform:
         _check_initialisation(config, model)
+    require(
+        not config.run.causal or config.run.architecture == "dac",
+        f"causal: the layers of architecture {config.run.architecture} are not known",
+    )
     if config.run.inner_only:
         _check_inner_only(config, model)
     _check_excerpts(config, model)

@@ -93,7 +93,7 @@ class FineTune(Start):
         if "DAC.n_codebooks" in config.flagged:
             self.generator = _first_codebooks(self.generator, config.values["DAC.n_codebooks"])
         self.discriminator: Weights | None = None
-        beside = path.absolute().parents[1] / "discriminator/weights.pth"
+        beside = path.absolute().parent.parent / "discriminator/weights.pth"
         if (
             _has_dacs_discriminator(config)
             and path.absolute().parent.name in (self.generator.architecture, "average")
@@ -120,6 +120,7 @@ class FineTune(Start):
         """Return the models on `device` with the given weights, and `say` what was loaded."""
         state = TrainState(self.config, device)
         self.generator.load_into(state.generator)
+        state.make_causal()
         say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
         _announce_overridden(self._asked, self.config, say)
         kept = self.generator.kwargs.get("n_codebooks")
@@ -267,6 +268,7 @@ def set_first_weights(state: TrainState, audio: Tensor | None) -> None:
     set_weights = start_as_filterbank if config.run.init == "filterbank" else start_as_transform
     set_weights(model, groups, audio, config.run.seed)
     state.generator.load_state_dict(model.state_dict())
+    state.make_causal()
 
 
 def _flattened(parts: dict[str, dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -349,5 +351,6 @@ def _structure(config: Config) -> dict[str, object]:
         **{n: config.values[n] for n in ("architecture", "HarpLoss.n_mels", "HarpLoss.band_shape")},
         "AdamW.amsgrad": [config.section(sections.AdamW, scope).amsgrad for scope in scopes],
         "having a discriminator (adversarial lambdas)": config.run.is_adversarial,
+        "causal": sorted(set(config.run.causal)),
         "discriminators": config.run.discriminators,
     }

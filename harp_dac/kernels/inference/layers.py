@@ -177,7 +177,8 @@ class Convolution(Layer):
     def __init__(self, weight: Tensor, bias: Tensor, geometry: Geometry):
         self.geometry = geometry
         self._size = weight.shape[2]
-        self._taps = self._size // geometry.stride
+        weight, padding = _without_idle_lookahead(weight, geometry)
+        self._taps = weight.shape[2] // geometry.stride
         by_phase = weight.unflatten(2, (self._taps, geometry.stride))
         overlap = (self._taps - 1) * geometry.dilation
         if geometry.transposed:
@@ -186,13 +187,13 @@ class Convolution(Layer):
             self._steps_in = 1
             self._steps_out = geometry.stride
             self._zeros = overlap  # added to each end of the input
-            self._cropped = geometry.padding  # taken from each end of the output
+            self._cropped = padding  # taken from each end of the output
         else:
             self._weight = by_phase.permute(0, 2, 3, 1).flatten(2).contiguous()
             self._bias = bias
             self._steps_in = geometry.stride
             self._steps_out = 1
-            self._zeros = geometry.padding
+            self._zeros = padding
             self._cropped = 0
         self._context = overlap * self._steps_in  # the input steps that two blocks share
         self._adds_bias = True
@@ -321,6 +322,30 @@ class Convolution(Layer):
 
     def _padding_like(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x), self._zeros, x.shape[2])
+
+
+def _without_idle_lookahead(weight: Tensor, geometry: Geometry) -> tuple[Tensor, int]:
+    """Return the kernel without its zero taps that look furthest ahead, and its padding in front.
+
+    The layer then computes the same, but waits for less input.
+    """
+    stride, padding = geometry.stride, geometry.padding
+    size = weight.shape[2]
+    if weight.is_meta or (geometry.transposed and stride == 1):
+        return weight, padding
+    is_used = weight.any(0).any(0).tolist()
+    # A transposed layer's first taps write furthest back in time, and so make it look ahead.
+    ahead_first = is_used if geometry.transposed else is_used[::-1]
+    idle = [*ahead_first, True].index(True)
+    if stride == 1:
+        # Two taps remain, since a layer of one tap has no history to hold its padding.
+        idle = max(0, min(idle, padding // geometry.dilation, size - 2))
+        return weight[..., : size - idle], padding
+    # The stride must go on dividing the size, so the idle taps move to the other end.
+    idle = min(idle, padding, stride - padding)
+    if geometry.transposed:
+        return weight.roll(-idle, 2), padding - idle
+    return weight.roll(idle, 2), padding + idle
 
 
 def _suits_torch(x: Tensor, weight: Tensor) -> bool:

@@ -78,9 +78,18 @@ def streamable(network: nn.Module) -> Chain:
     Raises:
         UnknownLayer: if the network holds anything but DAC's kinds of layer.
     """
-    layers = [_converted(module) for module in stock_layers(network)]
+    layers = [_converted(module) for module in stock_layers(network) if not _adds_nothing(module)]
     _move_biases_into_snakes(layers)
     return Chain(layers)
+
+
+def _adds_nothing(module: nn.Module) -> bool:
+    """Return whether `module` is a residual unit whose last layer is all zeros."""
+    last = module.block[-1] if isinstance(module, ResidualUnit) else None
+    if last is None or not is_plain_conv1d(last) or any(map(is_altered, module.modules())):
+        return False
+    bias = last.get_parameter("bias")
+    return not (bias.is_meta or bias.any() or weight_of(last).any())
 
 
 def _converted(module: nn.Module) -> Layer:

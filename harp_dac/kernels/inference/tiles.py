@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 # For each number of taps: the roots of unity, and the fewest channels that repay the transforms.
-_ROOTS = {7: 16, 2: 2}
-_FEWEST_CHANNELS = {7: 32, 2: 128}
+_ROOTS = {7: 16, 4: 8, 2: 2}
+_FEWEST_CHANNELS = {7: 32, 4: 64, 2: 128}
 # A matrix product with fewer rows than this takes as long, since it waits for its weights.
 _FEWEST_ROWS = 24
 
@@ -74,7 +74,7 @@ def transforms(n_taps: int, n_roots: int) -> Transforms:
 def suits_tiles(weight: Tensor) -> bool:
     """Return whether a `TiledConvolution` is worth building for `weight` [outputs, taps, inputs].
 
-    That takes a CPU, a kernel of size 2 or 7, and enough channels to repay the transforms.
+    That takes a CPU, a kernel of size 2, 4 or 7, and enough channels to repay the transforms.
     """
     outputs, taps, inputs = weight.shape
     return weight.is_cpu and taps in _ROOTS and min(inputs, outputs) >= _FEWEST_CHANNELS[taps]

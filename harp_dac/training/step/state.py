@@ -14,6 +14,7 @@ from harp_dac.coding.weights.loading import build_codec, weights_content
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.harp_loss import HarpLoss
+from harp_dac.init.causal import future_taps, layers_that_look_ahead, make_causal
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.method.protocols import implements
 from harp_dac.method.quantizer import GroupQuantizer
@@ -143,6 +144,7 @@ class TrainState:
         self.targets = self.build(TARGETS, run.target_names)
         self.quantizer = self._build_quantizer()
         self.loss_scale = LossScale(run.number_format == "fp16").to(device)
+        self.make_causal()
         self.average = WeightAverage(self.generator, run.weight_average)
 
         self._filterbanks: FixedFilterbanks | None = None
@@ -195,6 +197,19 @@ class TrainState:
         if self._filterbanks is None:
             self.measure_outer_layers()
         return self._filterbanks.in_place() if self._filterbanks else nullcontext()
+
+    def make_causal(self) -> None:
+        """Zero the future taps of the parts that `causal` names. Call it once they are loaded."""
+        for part in self.config.run.causal:
+            make_causal(getattr(self.generator, part))
+
+    def hold_causal(self) -> None:
+        """Zero those taps' gradients, so that the optimiser and the average leave them at zero."""
+        for part in self.config.run.causal:
+            for layer in layers_that_look_ahead(getattr(self.generator, part)):
+                gradient = layer.get_parameter("weight_v").grad
+                if gradient is not None:
+                    future_taps(gradient).zero_()
 
     def measure_outer_layers(self) -> None:
         """If `inner_only` is set, compute and keep the matrices that replace the outer layers.

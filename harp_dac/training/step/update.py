@@ -66,6 +66,7 @@ def train_step(state: TrainState, world: World, audio: Tensor, log_all: bool = F
     statistics = _summed(measured)
     world.sum_in_place([*_gradients_of_losses(state), *statistics, *accumulator.to_sum()])
     logs |= accumulator.results()
+    state.hold_causal()
     logs["other/grad_norm"] = state.optimizer_g.unscale_and_clip(state.loss_scale.value)
     logs |= _update_if_finite(state, logs, statistics)
     state.progress.step += 1
