@@ -13,7 +13,7 @@ COMMANDS = {
     "evaluate": "score checkpoints at every tier, or audio decoded elsewhere",
     "analyze": "measure the groups' frequency order, and run the harmonic probe",
     "listen": "prepare and score a MUSHRA listening test",
-    "convert": "import and export models, and cut coded files to a lower tier",
+    "convert": "import, export and reshape models, and cut coded files to a lower tier",
     "bench": "measure a step's time and memory against stock DAC",
 }
 """Each command's name, and the line that `harp-dac --help` shows for it."""

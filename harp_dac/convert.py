@@ -1,9 +1,10 @@
-"""`python -m harp_dac.convert`: import and export models, and cut coded files to a lower tier."""
+"""`python -m harp_dac.convert`: import, export and reshape models, and cut coded files."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
+from dataclasses import fields
 from pathlib import Path
 
-from harp_dac.config.arguments import Parser, add_imports, add_tier, user_path
+from harp_dac.config.arguments import Parser, add_imports, add_tier, at_least, user_path
 from harp_dac.support.errors import UserError, run_command
 
 # An export refuses a folder that holds any of these, whichever format it writes.
@@ -15,21 +16,22 @@ _EXPORTED_FILES = (
     "preprocessor_config.json",
     "encoder.onnx",
     "decoder.onnx",
+    "onnx",
 )
 
 
 def main(argv: list[str]) -> None:
-    """Import a model, export one, or cut coded files, as the command-line arguments `argv` ask."""
+    """Import, export or reshape a model, or cut coded files, as the arguments `argv` ask."""
     parser = Parser.of_command(__doc__)
-    actions = parser.add_subparsers(required=True, metavar="{import,export,cut}")
+    actions = parser.add_subparsers(required=True, metavar="{import,export,reshape,cut}")
 
     importing = actions.add_parser("import", help="Write any DAC's weights as a stock weights.pth.")
     importing.set_defaults(action=_import)
     importing.add_argument(
         "source",
         metavar="SOURCE",
-        help="The weights to import: a transformers.DacModel's folder, safetensors file or Hugging "
-        "Face Hub name, or a Lightning checkpoint of the HARP authors' code.",
+        help="The weights to import: any torch or safetensors file that holds a DAC, or a "
+        "transformers.DacModel's folder or Hugging Face Hub name.",
     )
     importing.add_argument(
         "--output",
@@ -37,6 +39,16 @@ def main(argv: list[str]) -> None:
         type=user_path,
         metavar="weights.pth",
         help="The file to write, which must not exist yet.",
+    )
+    importing.add_argument(
+        "--sample_rate",
+        type=at_least(1),
+        metavar="HZ",
+        help="The DAC's sample rate, if the file does not record it.",
+    )
+    importing.add_argument(
+        "--name",
+        help="Which DAC to take, if the file holds several: a part of its prefix, such as ema.",
     )
     add_imports(importing)
 
@@ -66,7 +78,21 @@ def main(argv: list[str]) -> None:
         action="store_true",
         help="Write encoder.onnx and decoder.onnx, in place of weights.pth.",
     )
+    formats.add_argument(
+        "--safetensors",
+        action="store_true",
+        help="Write model.safetensors with DAC's own keys, in place of weights.pth.",
+    )
+    formats.add_argument(
+        "--transformers_js",
+        action="store_true",
+        help="Write the ONNX files and configs for transformers.js, in place of weights.pth.",
+    )
     add_imports(exporting)
+
+    _add_reshape(
+        actions.add_parser("reshape", help="Change a trained DAC's shape, for fine-tuning.")
+    )
 
     cutting = actions.add_parser(
         "cut", help="Lower the bitrate of coded files by dropping their later codebooks."
@@ -92,25 +118,55 @@ def main(argv: list[str]) -> None:
     print(f"Wrote {args.output}")
 
 
+def _add_reshape(parser: ArgumentParser) -> None:
+    parser.set_defaults(action=_reshape)
+    add = parser.add_argument
+    add("source", metavar="WEIGHTS", help="The DAC to reshape, in any form that import reads.")
+    add(
+        "--output",
+        required=True,
+        type=user_path,
+        metavar="NEW.pth",
+        help="The file to write, which must not exist yet.",
+    )
+    add(
+        "--halve_frame_rate",
+        action="count",
+        default=0,
+        help="Double the hop and the codebooks, with the same codes and audio. It can be repeated.",
+    )
+    for flag, metavar, purpose in (
+        ("--sample_rate", "HZ", "Use the same weights at this sample rate."),
+        ("--n_codebooks", "N", "Keep N stages, or fit new ones. N counts those after any halving."),
+        ("--codebook_size", "N", "Merge or split the entries of each codebook, until it has N."),
+        ("--decoder_dim", "N", "Cut the decoder down to its N most useful channels."),
+    ):
+        add(flag, type=at_least(1), metavar=metavar, help=purpose)
+    add(
+        "--data",
+        metavar="SOURCE",
+        help="The audio to fit to. New stages and --codebook_size need it, and --decoder_dim "
+        "gains from it.",
+    )
+    add_imports(parser)
+
+
 def _import(args: Namespace) -> None:
     _refuse_to_replace(args.output)
-    from harp_dac.coding.weights.lightning import read_lightning
     from harp_dac.coding.weights.loading import find_weights, read_weights
 
-    path = find_weights(args.source)
-    if path.suffix == ".safetensors" or _is_stock_file(path):
-        weights = read_weights(path)
-        weights.build()  # This refuses tensors that do not fit.
-    else:
-        weights = read_lightning(path)
+    weights = read_weights(find_weights(args.source), sample_rate=args.sample_rate, name=args.name)
+    weights.build()  # This refuses tensors that do not fit.
     weights.save(args.output)
 
 
-def _is_stock_file(path: Path) -> bool:
-    from harp_dac.coding.weights.loading import read_tensors
+def _reshape(args: Namespace) -> None:
+    _refuse_to_replace(args.output)
+    from harp_dac.coding.weights.loading import find_weights, read_weights
+    from harp_dac.reshaping.job import Changes, reshape
 
-    content = read_tensors(path)
-    return isinstance(content, dict) and "metadata" in content
+    changes = Changes(**{field.name: getattr(args, field.name) for field in fields(Changes)})
+    print(*reshape(read_weights(find_weights(args.source)), changes, args.output), sep="\n")
 
 
 def _export(args: Namespace) -> None:
@@ -119,16 +175,21 @@ def _export(args: Namespace) -> None:
     _refuse_to_replace(*(args.output / name for name in _EXPORTED_FILES))
     from harp_dac.coding.weights.huggingface import write_transformers
     from harp_dac.coding.weights.loading import find_weights, read_weights
-    from harp_dac.coding.weights.onnx import write_onnx
+    from harp_dac.coding.weights.onnx import write_for_transformers_js, write_onnx
     from harp_dac.support.outputs import write_text
     from harp_dac.training.run.card import model_card
 
     weights = read_weights(find_weights(args.source))
-    card = model_card(weights, args.transformers, args.onnx)
+    form = next((name for name in ("safetensors", "transformers_js") if getattr(args, name)), "")
+    card = model_card(weights, args.transformers, args.onnx, form)
     if args.transformers:
         write_transformers(weights, args.output)
     elif args.onnx:
         write_onnx(weights, args.output)
+    elif args.transformers_js:
+        write_for_transformers_js(weights, args.output)
+    elif args.safetensors:
+        weights.save_as_safetensors(args.output / "model.safetensors")
     else:
         weights.save(args.output / "weights.pth")
     write_text(args.output / "README.md", card)

@@ -30,7 +30,7 @@ TOOLKIT = [
     "data.sources",
     "data coding.weights coding.formats",
     "coding config",
-    "coding.corpus evaluation.metrics training.distributed",
+    "coding.corpus reshaping evaluation.metrics training.distributed",
     "evaluation.systems training.step",
     "evaluation.results training.run",
     "evaluation training",

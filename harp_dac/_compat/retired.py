@@ -1,11 +1,14 @@
 """Released functions, methods and constants that nothing in the package uses any more."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from harp_dac.coding.weights.lightning import from_authors_checkpoint
+from harp_dac.coding.weights.loading import Weights, read_tensors
 from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS
 from harp_dac.data.sources.manifest import manifest_rows
 from harp_dac.evaluation.metrics.kad import Embedding, load_one_of
@@ -48,6 +51,13 @@ def learned_centres(system: Checkpoint) -> list[LearnedCentre] | None:
 def load_clap(source: str, device: str = "auto") -> Embedding:
     """Do as `kad.load_embedding`, but refuse any model that is not a CLAP."""
     return load_one_of(source, device, "a CLAP model", ["clap"])
+
+
+def read_lightning(path: Path) -> Weights:
+    """Read a checkpoint of the HARP authors' code, as `read_weights` now does too."""
+    weights = Weights(path, *from_authors_checkpoint(read_tensors(path), path))
+    weights.build()  # This refuses tensors that do not fit.
+    return weights
 
 
 def tell(self: Callbacks, event: str, *arguments: object) -> None:

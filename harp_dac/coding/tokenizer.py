@@ -401,6 +401,11 @@ class Tokenizer:
         groups = self.groups
         theirs = header.fingerprint, header.model_rate, header.hop, header.codebook_size
         ours = self.fingerprint, groups.sample_rate, groups.hop_length, groups.codebook_size
+        if header.fingerprint == self.fingerprint and header.model_rate != groups.sample_rate:
+            raise BadTokens(
+                f"another model made it: one at {header.model_rate} Hz, and these weights are at "
+                f"{groups.sample_rate} Hz"
+            )
         if theirs != ours or header.n_quantizers > groups.n_codebooks:
             raise BadTokens(
                 f"another model made it: its quantizer is {header.fingerprint[:8]}, and these "

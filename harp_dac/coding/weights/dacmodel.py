@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, cast
 
+import dac
 import safetensors
 import safetensors.torch
 import torch
@@ -61,13 +62,7 @@ def read_dacmodel(path: Path) -> StockForm:
         raise UserError(f"{path}: its {CONFIG_FILE}, which has the sample rate, must lie beside it")
     config = read_config(config_path, str(config_path))
     settings = _settings(config, config_path)
-    try:
-        stored = safetensors.torch.load_file(path)
-    except (safetensors.SafetensorError, OSError):
-        is_readable = os.access(path, os.R_OK)
-        cause = "it is damaged, cut off, or not a safetensors file"
-        raise UserError(f"{path}: {cause if is_readable else os.strerror(errno.EACCES)}") from None
-
+    stored, _ = read_safetensors(path)
     blocks = [len(_as_list(settings[name])) for name in ("encoder_rates", "decoder_rates")]
     stock_names = {theirs: stock for stock, theirs in layer_names(*blocks).items()}
     tensors = {}
@@ -82,8 +77,29 @@ def read_dacmodel(path: Path) -> StockForm:
     return StockForm(with_weight_norm(tensors), kwargs, notes if isinstance(notes, dict) else {})
 
 
+def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """Return the tensors and the metadata of a safetensors file, or raise a `UserError`."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+        return safetensors.torch.load_file(path), metadata
+    except (safetensors.SafetensorError, OSError):
+        is_readable = os.access(path, os.R_OK)
+        cause = "it is damaged, cut off, or not a safetensors file"
+        raise UserError(f"{path}: {cause if is_readable else os.strerror(errno.EACCES)}") from None
+
+
+def is_dacmodel(config: object) -> bool:
+    """Return whether the content of a config.json describes a `DacModel` and nothing around it."""
+    return (
+        isinstance(config, dict)
+        and config.get("model_type") == "dac"
+        and config.get("architectures") in (None, ["DacModel"])
+    )
+
+
 def read_config(path: Path, name: str) -> dict[str, object]:
-    """Return the JSON config at `path`, after checking that it describes a `DacModel`.
+    """Return the JSON config at `path`, after checking that it describes a DAC.
 
     Raises:
         UserError: if it does not. The message calls the model `name`.
@@ -93,9 +109,12 @@ def read_config(path: Path, name: str) -> dict[str, object]:
         raise UserError(f"{name}: not the config of a transformers model")
     if config.get("model_type") != "dac":
         raise UserError(f"{name}: its model_type is {config.get('model_type')!r}, not 'dac'")
-    if config.get("architectures") not in (None, ["DacModel"]):
-        raise UserError(f"{name}: it is a {config['architectures']}, not transformers' DacModel")
     return config
+
+
+def config_of(model: dac.DAC) -> dict[str, object]:
+    """Return the sizes of `model` under the keys of a `DacConfig`."""
+    return {key: getattr(model, argument) for key, (argument, _) in _SETTINGS.items()}
 
 
 def layer_names(encoder_blocks: int, decoder_blocks: int) -> dict[str, str]:
@@ -129,11 +148,11 @@ def with_weight_norm(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return `tensors`, with each convolution's `weight` split into `weight_g` and `weight_v`."""
     split = {}
     for name, tensor in tensors.items():
-        if name.endswith(".weight") and tensor.dim() == 3:
+        if name.endswith(".weight") and tensor.dim() == 3 and f"{name}_v" not in tensors:
             # Summed in float64, so that the result and the fingerprint are alike on any machine.
             length = tensor.double().square().sum((1, 2), keepdim=True).sqrt().float()
             split[f"{name}_g"] = length
-            split[f"{name}_v"] = torch.where(length > 0, tensor, 1.0)  # zeros have no direction
+            split[f"{name}_v"] = torch.where(length > 0, tensor.float(), 1.0)  # zeros have none
         else:
             split[name] = tensor
     return split

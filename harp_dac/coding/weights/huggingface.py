@@ -33,7 +33,7 @@ def write_transformers(weights: Weights, output: Path) -> None:
         )
     source = weights.build()
     _check_limits(source, weights.path)
-    tensors = _without_weight_norm(source)
+    tensors = _with_default_latent(_without_weight_norm(source), source)
 
     # Weight norm cannot be undone to the last bit, so reading this export gives another digest.
     digest = quantizer_digest(with_weight_norm(tensors))
@@ -78,14 +78,31 @@ def _without_weight_norm(model: nn.Module) -> dict[str, Tensor]:
     return tensors
 
 
+def _with_default_latent(tensors: dict[str, Tensor], model: dac.DAC) -> dict[str, Tensor]:
+    """Pad a narrower latent with channels of zeros, since `DacConfig` derives the latent's size."""
+    missing = _default_latent_dim(model) - model.latent_dim
+    last = f"encoder.block.{len(model.encoder.block) - 1}."
+    padded = dict(tensors)
+    for name, tensor in tensors.items():
+        if name.startswith(last) or ".out_proj." in name:
+            padded[name] = nn.functional.pad(tensor, (0, 0) * (tensor.dim() - 1) + (0, missing))
+        elif name == "decoder.model.0.weight" or name.endswith(".in_proj.weight"):
+            padded[name] = nn.functional.pad(tensor, (0, 0, 0, missing))
+    return padded
+
+
+def _default_latent_dim(model: dac.DAC) -> int:
+    return model.encoder_dim * 2 ** len(model.encoder_rates)
+
+
 def _check_limits(model: dac.DAC, path: Path) -> None:
     """Raise a `UserError` about `path` if `transformers.DacConfig` cannot describe `model`."""
     mirrored = list(model.encoder_rates)[::-1]
-    default_latent_dim = model.encoder_dim * 2 ** len(model.encoder_rates)
+    widest = _default_latent_dim(model)
     size = model.codebook_size
     limits = {
         "decoder_rates must mirror encoder_rates": list(model.decoder_rates) == mirrored,
-        "latent_dim must be the default": model.latent_dim == default_latent_dim,
+        f"latent_dim must be at most the default, {widest}": model.latent_dim <= widest,
         "all codebooks must have one dimension": len(set(model.quantizer.codebook_dim)) == 1,
         f"codebook_size must be a power of 2, and it is {size}": size.bit_count() == 1,
     }

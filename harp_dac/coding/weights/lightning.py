@@ -7,8 +7,7 @@ from typing import Any
 import dac
 import torch
 
-from harp_dac.coding.weights.dacmodel import PARAMETRIZED_NAMES
-from harp_dac.coding.weights.loading import Weights, read_tensors
+from harp_dac.coding.weights.dacmodel import PARAMETRIZED_NAMES, StockForm
 from harp_dac.method.groups import group_sizes
 from harp_dac.support.errors import UserError
 
@@ -25,16 +24,21 @@ _UNUSED_PREFIXES = (
 _UNUSED_SUFFIXES = (".ema_usage", ".usage_initialized")
 
 
-def read_lightning(path: Path) -> Weights:
-    """Read a checkpoint of the authors' code, in fp32 or fp16, as stock weights in fp32.
+def is_authors_checkpoint(content: object) -> bool:
+    """Return whether `content` is a checkpoint of the authors' HARP trainer, which has bands."""
+    tensors = content.get("state_dict") if isinstance(content, dict) else None
+    return isinstance(tensors, dict) and f"{_BANDS}centers" in tensors
+
+
+def from_authors_checkpoint(content: dict[str, Any], path: Path) -> StockForm:
+    """Convert the `content` of a checkpoint of the authors' code, in fp32 or fp16, to fp32.
 
     The weights' notes hold the groups and any learned bands.
 
     Raises:
-        UserError: if the file is no such checkpoint, or a tensor is missing, not finite, or
+        UserError: if the file is no such checkpoint, or a tensor is not finite, or is
             neither part of a DAC nor known to be unused.
     """
-    content = read_tensors(path)
     try:
         saved = content["state_dict"]
         settings = content["hyper_parameters"]["model"]
@@ -64,9 +68,7 @@ def read_lightning(path: Path) -> Weights:
         for theirs, stock in PARAMETRIZED_NAMES.items():
             name = name.replace(theirs, stock)
         tensors[name.removeprefix(prefix)] = tensor.float()
-    weights = Weights(path, tensors, kwargs, notes)
-    weights.build()  # This refuses tensors that do not fit.
-    return weights
+    return StockForm(tensors, kwargs, notes)
 
 
 def _notes(

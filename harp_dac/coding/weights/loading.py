@@ -2,26 +2,30 @@
 
 import hashlib
 import inspect
+import json
 import pickle
 import re
 import threading
 import warnings
 import zipfile
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PosixPath
 from typing import Any
 
 import dac
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.coding.weights import dacmodel, hub
+from harp_dac.coding.weights import dacmodel, finding, hub, lightning
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES, register_architecture
 from harp_dac.support.errors import UserError, suggestion
-from harp_dac.support.outputs import plain, replacing
+from harp_dac.support.outputs import plain, read_json, replacing
 
 # The names of DAC's released models, with the arguments of `dac.utils.download` for each.
 RELEASED = {
@@ -32,6 +36,7 @@ RELEASED = {
 }
 METADATA_KEY = "harp_dac"  # where a file's metadata holds `Weights.notes`
 _KWARGS = "kwargs"
+_HARMLESS = (Namespace, PosixPath)  # Trainers often save their arguments beside the weights.
 # Held while the random generator or the warning filters are set aside. Two threads that did so at
 # once would each put back what the other had set.
 _SETTINGS_LOCK = threading.RLock()
@@ -116,6 +121,16 @@ class Weights:
                 weights_content(self.tensors, self.kwargs, self.notes, self.architecture), file
             )
 
+    def save_as_safetensors(self, path: Path) -> None:
+        """Write the tensors under their stock names, with the sample rate and notes as metadata."""
+        if self.architecture != "dac":
+            raise UserError(f"{self.path}: --safetensors is for a DAC, not a {self.architecture}")
+        tensors = {name: x.contiguous().clone() for name, x in self.build().state_dict().items()}
+        metadata = {"format": "pt", "sample_rate": str(self.kwargs["sample_rate"])}
+        with replacing(path) as file:
+            metadata[METADATA_KEY] = json.dumps(self.notes)
+            file.write(safetensors.torch.save(tensors, metadata))
+
     def load_into(self, module: nn.Module) -> None:
         """Copy the tensors into `module`, or raise a `UserError` if any name or shape differs."""
         if problem := mismatch(module.state_dict(), self.tensors):
@@ -182,8 +197,9 @@ def find_weights(source: str) -> Path:
             for found in sorted(path.glob(f"{inner}/weights.pth")):
                 if inner == "." or found.parent.name in ARCHITECTURES:
                     return found
-        if (path / dacmodel.TENSORS_FILE).is_file():
-            return path / dacmodel.TENSORS_FILE
+        for name in (dacmodel.TENSORS_FILE, "pytorch_model.bin"):
+            if (path / name).is_file():
+                return path / name
         raise UserError(
             f"{source}: the folder holds no latest/dac/weights.pth, dac/weights.pth or "
             f"{dacmodel.TENSORS_FILE}. An architecture of your own needs --imports."
@@ -211,10 +227,18 @@ def read_tensors(path: Path) -> Any:
     """
     try:
         with _SETTINGS_LOCK, warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
+            # Leaving the context takes classes off torch's list, even if the caller put them there.
+            allowed = torch.serialization.get_safe_globals()
+            with torch.serialization.safe_globals([c for c in _HARMLESS if c not in allowed]):
+                return torch.load(path, map_location="cpu", weights_only=True)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise UserError(f"{path}: {error.strerror}") from None
     except Exception as error:  # a damaged pickle can raise nearly anything
+        if _is_a_package(path):
+            raise UserError(
+                f"{path}: it is a torch.package, which holds code, and so is not loaded. Give the "
+                "weights.pth that DAC saves beside it, or one from model.save(package=False)."
+            ) from None
         is_foreign = isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(path)
         cause = (
             "it holds Python objects, which are not safe to load"
@@ -224,29 +248,84 @@ def read_tensors(path: Path) -> Any:
         raise UserError(f"{path}: {cause}") from None
 
 
-def read_weights(path: Path, model_class: type = dac.DAC) -> Weights:
+def _is_a_package(path: Path) -> bool:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".data/extern_modules") for name in archive.namelist())
+    return False
+
+
+def read_weights(
+    path: Path, model_class: type = dac.DAC, sample_rate: int | None = None, name: str | None = None
+) -> Weights:
     """Read a file of weights.
 
     Args:
-        path: a stock `weights.pth`, or the safetensors file of a `transformers.DacModel`.
+        path: a stock `weights.pth`, or any torch or safetensors file that holds a DAC.
         model_class: the class that a `weights.pth` was saved from. Its defaults fill in the
             arguments that the file lacks.
+        sample_rate: the DAC's sample rate, for a file that does not record it.
+        name: a part of the prefix of the DAC to read, for a file that holds several.
 
     Raises:
         UserError: if the file is damaged, of another kind, or holds values that are not finite.
     """
-    if path.suffix == ".safetensors":
+    is_safetensors = path.suffix == ".safetensors"
+    beside = path.with_name(dacmodel.CONFIG_FILE)
+    config = (
+        read_json(beside) if (is_safetensors or path.suffix == ".bin") and beside.is_file() else {}
+    )
+    content, records = (
+        dacmodel.read_safetensors(path) if is_safetensors else (read_tensors(path), {})
+    )
+    if is_safetensors and dacmodel.is_dacmodel(config):
         weights = Weights(path, *dacmodel.read_dacmodel(path))
+    elif lightning.is_authors_checkpoint(content):
+        weights = Weights(path, *lightning.from_authors_checkpoint(content, path))
+    elif _is_stock(content) and name is None:
+        weights = _read_stock_file(content, path, model_class)
     else:
-        weights = _read_stock_file(path, model_class)
-    for name, tensor in weights.tensors.items():
+        prefix, tensors = finding.find_dac(content, path, name)
+        if not tensors:
+            kind = (
+                f" Its model_type is {config['model_type']!r}."
+                if isinstance(config, dict) and "model_type" in config
+                else ""
+            )
+            raise UserError(f"{path}: not a DAC's weights, since it has no DAC's codebooks.{kind}")
+        tensors = finding.own_tensors(tensors)
+        kwargs = finding.architecture_of(tensors, path)
+        kwargs["sample_rate"] = sample_rate or finding.recorded_rate(
+            {"": content, "metadata": records, "config": config}, prefix, path
+        )
+        weights = Weights(path, tensors, kwargs, _notes_in(records))
+    if sample_rate not in (None, weights.kwargs.get("sample_rate")):
+        raise UserError(
+            f"--sample_rate is {sample_rate}, but {path} records {weights.kwargs['sample_rate']}. "
+            "To change a model's rate, use convert reshape."
+        )
+    for key, tensor in weights.tensors.items():
         if not tensor.isfinite().all():
-            raise UserError(f"{path}: {name} holds NaN or infinite values")
+            raise UserError(f"{path}: {key} holds NaN or infinite values")
     return weights
 
 
-def _read_stock_file(path: Path, model_class: type) -> Weights:
-    content = read_tensors(path)
+def _is_stock(content: object) -> bool:
+    """Return whether `content` has the form that audiotools saves a model in."""
+    metadata = (
+        content.get("metadata") if isinstance(content, dict) and "state_dict" in content else None
+    )
+    return isinstance(metadata, dict) and any(str(key).endswith(_KWARGS) for key in metadata)
+
+
+def _notes_in(metadata: Mapping[str, str]) -> dict[str, Any]:
+    """Return the notes that our export has put in a safetensors file's `metadata`, if any."""
+    with suppress(ValueError, RecursionError):
+        notes = json.loads(metadata.get(METADATA_KEY, "{}"))
+        return notes if isinstance(notes, dict) else {}
+    return {}
+
+
+def _read_stock_file(content: dict[str, Any], path: Path, model_class: type) -> Weights:
     try:
         tensors = dict(content["state_dict"])
         metadata = content["metadata"]
@@ -263,6 +342,8 @@ def _read_stock_file(path: Path, model_class: type) -> Weights:
             raise TypeError
     except (LookupError, TypeError, AttributeError, ValueError):
         raise UserError(f"{path}: not a DAC weights.pth (no state_dict and metadata)") from None
+    if architecture == "dac":  # It may have been saved from within a wrapper.
+        tensors = finding.find_dac(tensors, path)[1] or tensors
     kwargs = {name: plain(value) for name, value in kwargs.items()}
     return Weights(path, tensors, kwargs, metadata.get(METADATA_KEY, {}), architecture)
 

@@ -1,7 +1,8 @@
-"""Write a DAC as `encoder.onnx` and `decoder.onnx`, for any batch size and length."""
+"""Write a DAC as two ONNX files, an encoder and a decoder, for any batch size and length."""
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import dac
 import numpy as np
@@ -11,19 +12,51 @@ from dac.nn.layers import Snake1d
 from dac.nn.quantize import VectorQuantize
 from torch import Tensor, nn
 
+from harp_dac.coding.weights.dacmodel import CONFIG_FILE, config_of
 from harp_dac.coding.weights.loading import Weights
 from harp_dac.coding.weights.onnx_graph import LARGEST_FILE, Graph
 from harp_dac.kernels.inference.prepare import UnknownLayer, stock_layers
 from harp_dac.kernels.stock import AnyConv1d, geometry_of, weight_of
 from harp_dac.support.errors import UserError
-from harp_dac.support.outputs import replacing
+from harp_dac.support.outputs import replacing, write_json
 
 ENCODER_FILE = "encoder.onnx"
 DECODER_FILE = "decoder.onnx"
 _CHECKED_FRAMES = 24  # The files are compared with the model on this many frames of noise.
 
 
-def write_onnx(weights: Weights, output: Path) -> None:
+class Names(NamedTuple):
+    """What the two files are called, and the tensors that go in and out of them."""
+
+    encoder: str
+    decoder: str
+    audio: str
+    codes: str
+    decoded: str
+
+
+PLAIN_NAMES = Names(ENCODER_FILE, DECODER_FILE, "audio", "codes", "audio")
+JS_NAMES = Names(
+    "onnx/encoder_model.onnx",
+    "onnx/decoder_model.onnx",
+    "input_values",
+    "audio_codes",
+    "audio_values",
+)
+
+
+def write_for_transformers_js(weights: Weights, output: Path) -> None:
+    """Write the ONNX files and the two configs that transformers.js loads as a `DacModel`."""
+    write_onnx(weights, output, JS_NAMES)
+    model = weights.build()
+    shared = {"sampling_rate": model.sample_rate, "hop_length": int(model.hop_length)}
+    config = {"model_type": "dac", "architectures": ["DacModel"], **config_of(model), **shared}
+    write_json(output / CONFIG_FILE, config)
+    features = {"feature_extractor_type": "DacFeatureExtractor", "feature_size": 1}
+    write_json(output / "preprocessor_config.json", features | shared)
+
+
+def write_onnx(weights: Weights, output: Path, names: Names = PLAIN_NAMES) -> None:
     """Write a model as two ONNX files in the folder `output`.
 
     ONNX Runtime must first reproduce the model's results with them.
@@ -47,14 +80,14 @@ def write_onnx(weights: Weights, output: Path) -> None:
     }
     try:
         files = {
-            ENCODER_FILE: encoder_graph(model).model(metadata),
-            DECODER_FILE: decoder_graph(model).model(metadata),
+            names.encoder: encoder_graph(model, names).model(metadata),
+            names.decoder: decoder_graph(model, names).model(metadata),
         }
     except UnknownLayer as layer:
         raise UserError(f"{weights.path}: --onnx cannot write it, since it has {layer}") from None
     if max(map(len, files.values())) > LARGEST_FILE:
         raise UserError(f"{weights.path}: it is too large for an ONNX file, which holds 2 GB")
-    problem = _disagreement(model, files)
+    problem = _disagreement(model, files, names)
     if problem:
         raise UserError(f"{weights.path}: nothing was written, since in ONNX Runtime {problem}")
     for name, content in files.items():
@@ -62,10 +95,10 @@ def write_onnx(weights: Weights, output: Path) -> None:
             file.write(content)
 
 
-def encoder_graph(model: dac.DAC) -> Graph:
+def encoder_graph(model: dac.DAC, names: Names = PLAIN_NAMES) -> Graph:
     """Return the graph from `audio` [batch, 1, samples] to `codes` [batch, codebooks, frames]."""
     graph = Graph("encoder")
-    audio = graph.input("audio", "float32", ["batch", 1, "samples"])
+    audio = graph.input(names.audio, "float32", ["batch", 1, "samples"])
     # As `DAC.preprocess` does, pad the last frame with silence.
     minus_length = graph.node("Neg", graph.node("Shape", audio, start=2))
     missing = graph.node("Mod", minus_length, graph.constant([model.hop_length]))
@@ -85,11 +118,11 @@ def encoder_graph(model: dac.DAC) -> Graph:
             entries = graph.node("Transpose", entries, perm=[0, 2, 1])
             residual = graph.node("Sub", residual, _layer(graph, stage.out_proj, entries))
     joined = graph.node("Concat", *codes, axis=1)
-    graph.output(joined, "codes", "int64", ["batch", len(stages), "frames"])
+    graph.output(joined, names.codes, "int64", ["batch", len(stages), "frames"])
     return graph
 
 
-def decoder_graph(model: dac.DAC) -> Graph:
+def decoder_graph(model: dac.DAC, names: Names = PLAIN_NAMES) -> Graph:
     """Return the graph from `codes` [batch, codebooks, frames] to `audio` [batch, 1, samples].
 
     It takes any number of the first codebooks. Their entries are joined into one vector a frame,
@@ -107,7 +140,7 @@ def decoder_graph(model: dac.DAC) -> Graph:
         projection[:, index, -1] = stage.out_proj.bias.detach().numpy()
 
     graph = Graph("decoder")
-    codes = graph.input("codes", "int64", ["batch", "codebooks", "frames"])
+    codes = graph.input(names.codes, "int64", ["batch", "codebooks", "frames"])
     count = graph.node("Shape", codes, start=1, end=2)
 
     def of_given_stages(values: np.ndarray) -> str:
@@ -126,7 +159,7 @@ def decoder_graph(model: dac.DAC) -> Graph:
     matrix = graph.node("Flatten", of_given_stages(projection), axis=1)
     latents = graph.node("MatMul", matrix, graph.node("Transpose", found, perm=[0, 2, 1]))
     audio = _network(graph, model.decoder, latents)
-    graph.output(audio, "audio", "float32", ["batch", 1, "samples"])
+    graph.output(audio, names.decoded, "float32", ["batch", 1, "samples"])
     return graph
 
 
@@ -176,7 +209,7 @@ def _constant(graph: Graph, tensor: Tensor) -> str:
 
 
 @torch.no_grad()
-def _disagreement(model: dac.DAC, files: dict[str, bytes]) -> str | None:
+def _disagreement(model: dac.DAC, files: dict[str, bytes], names: Names) -> str | None:
     """Run the ONNX `files` and the model on noise, and say which file differs beyond rounding.
 
     Returns:
@@ -184,14 +217,14 @@ def _disagreement(model: dac.DAC, files: dict[str, bytes]) -> str | None:
     """
     import onnxruntime
 
-    def run(name: str, **inputs: Tensor) -> Tensor:
+    def run(name: str, key: str, value: Tensor) -> Tensor:
         session = onnxruntime.InferenceSession(files[name], providers=["CPUExecutionProvider"])
-        (result,) = session.run(None, {key: value.numpy() for key, value in inputs.items()})
+        (result,) = session.run(None, {key: value.numpy()})
         return torch.from_numpy(result)
 
     shape = (1, 1, _CHECKED_FRAMES * int(model.hop_length) - 1)
     audio = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, shape).astype(np.float32))
-    codes = run(ENCODER_FILE, audio=audio)
+    codes = run(names.encoder, names.audio, audio)
     residual = model.encoder(model.preprocess(audio, None))
     expected_codes = []
     latents = torch.zeros_like(residual)
@@ -205,7 +238,7 @@ def _disagreement(model: dac.DAC, files: dict[str, bytes]) -> str | None:
     # So a quarter of the frames may differ.
     if codes.shape != wanted.shape or (codes != wanted).any(1).sum() > _CHECKED_FRAMES // 4:
         return "its encoder gives other codes"
-    decoded = run(DECODER_FILE, codes=wanted)
+    decoded = run(names.decoder, names.codes, wanted)
     expected = model.decoder(latents)
     if decoded.shape != expected.shape or (decoded - expected).norm() > 1e-3 * expected.norm():
         return "its decoder gives other audio"

@@ -21,14 +21,24 @@ encoder = onnxruntime.InferenceSession("encoder.onnx")
 decoder = onnxruntime.InferenceSession("decoder.onnx")
 (codes,) = encoder.run(None, {"audio": audio})  # float32 [batch, 1, samples]
 (audio,) = decoder.run(None, {"codes": codes[:, :n_quantizers]})"""
+_USAGES = {
+    "safetensors": ("safetensors", 'codec = harp_dac.Tokenizer("model.safetensors")'),
+    "transformers_js": (
+        "transformers.js",
+        'const model = await DacModel.from_pretrained("this/folder", { dtype: "fp32" });',
+    ),
+}
 
 
-def model_card(weights: Weights, is_transformers: bool, is_onnx: bool = False) -> str:
+def model_card(
+    weights: Weights, is_transformers: bool, is_onnx: bool = False, form: str = ""
+) -> str:
     """Compose the README.md of an export, with the Hugging Face Hub's front matter.
 
     If the file of `weights` lies in a checkpoint, the card also gets the run's config, and the
     validation scores if they are of the same step. `is_transformers` says that the export is a
-    `transformers.DacModel` folder, and `is_onnx` that it is a pair of ONNX files.
+    `transformers.DacModel` folder, and `is_onnx` that it is a pair of ONNX files. `form` is
+    "safetensors" or "transformers_js" for those exports.
     """
     model = weights.build()
     groups = weights.groups(model)
@@ -48,7 +58,7 @@ def model_card(weights: Weights, is_transformers: bool, is_onnx: bool = False) -
         if state["progress"]["validated_step"] == weights.notes["step"]:
             history = state["progress"]["history"]
 
-    library, usage = _usage(weights.architecture, is_transformers, is_onnx)
+    library, usage = _USAGES.get(form) or _usage(weights.architecture, is_transformers, is_onnx)
     title = _TITLES.get(weights.architecture, f"Codec of the architecture `{weights.architecture}`")
     size = sum(parameter.numel() for parameter in model.parameters()) / 1e6
     summary = (

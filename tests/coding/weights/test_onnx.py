@@ -7,7 +7,8 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from codecs_for_tests import ODD, lively_dac, saved, stock_decode, white
+import transformers
+from codecs_for_tests import ODD, lively_dac, saved, stock, stock_decode, white
 from converting import run
 from helpers import train_here
 from hypothesis import given, settings
@@ -105,3 +106,19 @@ def test_a_users_architecture_is_exported(own_code, collection, tmp_path, monkey
     torch.save(content, tmp_path / "smooth.pth")
     with pytest.raises(UserError, match="--onnx cannot write it, since it has a Softsign"):
         run("export", tmp_path / "smooth.pth", "--output", tmp_path / "smooth", "--onnx")
+
+
+def test_the_export_for_transformers_js_has_that_librarys_names(tmp_path):
+    model, samples, output = lively_dac(), white(1500), tmp_path / "js"
+    run("export", saved(model, tmp_path / "w.pth"), "--transformers_js", "--output", output)
+    encoder, decoder = (
+        onnxruntime.InferenceSession(output / f"onnx/{part}_model.onnx")
+        for part in ("encoder", "decoder")
+    )
+    (codes,) = encoder.run(["audio_codes"], {"input_values": samples[None, None]})
+    (audio,) = decoder.run(["audio_values"], {"audio_codes": codes})
+    expected_codes, expected = stock(model, samples)
+    assert np.array_equal(codes[0], expected_codes)
+    np.testing.assert_allclose(audio[0, 0], expected, atol=1e-5)
+    assert transformers.DacConfig.from_pretrained(output).downsampling_ratios == [8, 8]
+    assert transformers.AutoFeatureExtractor.from_pretrained(output).hop_length == 64

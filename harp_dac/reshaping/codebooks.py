@@ -1,0 +1,167 @@
+"""Change the number of a DAC's stages, or the number of entries in each."""
+
+import heapq
+
+import dac
+import torch
+from dac.nn.loss import MelSpectrogramLoss
+from torch import Tensor, nn
+
+from harp_dac.kernels.inference.prepare import run_whole, streamable
+from harp_dac.kernels.spectrograms import LossSignal
+from harp_dac.kernels.stock import set_weight, weight_of
+from harp_dac.method.codebooks import initialise_stage
+from harp_dac.method.measures import si_sdr
+from harp_dac.reshaping.models import like, widths_of
+
+_GAINS = (1.0, 0.5, 0.25, 0.0)  # A new stage is tried at these shares of its fitted strength.
+_MEL_SCALES = range(7)  # DAC's mel distance has windows of 32 to 2048 samples.
+
+
+def with_first_stages(old: dac.DAC, count: int) -> dac.DAC:
+    return like(old, n_codebooks=count, codebook_dim=widths_of(old)[:count])
+
+
+@torch.no_grad()
+def with_more_stages(
+    old: dac.DAC, count: int, latents: Tensor, held_out: Tensor
+) -> tuple[dac.DAC, list[float]]:
+    """Add stages up to `count`, each fitted to the residual of `latents` [N, D, frames].
+
+    A smaller error in the latent need not give better audio. So each new stage is scaled by a gain
+    that worsens neither SI-SDR nor mel distance on the clips `held_out` [M, 1, samples]. If there
+    is no such gain, it starts silent, and training turns it up.
+
+    Returns:
+        The model, and each new stage's gain.
+    """
+    widths = widths_of(old)
+    new = like(old, n_codebooks=count, codebook_dim=widths + widths[-1:] * (count - len(widths)))
+    encoded = new.encoder(held_out)
+    for stage in new.quantizer.quantizers[: old.n_codebooks]:
+        latents = latents - stage(latents)[0]
+    z = new.quantizer(encoded, old.n_codebooks)[0]
+    scores = _scores(new, z, held_out)
+    gains = []
+    for stage in new.quantizer.quantizers[old.n_codebooks :]:
+        _fit_to_what_is_read(stage, latents, weight_of(new.decoder.model[0]))
+        addition = stage(encoded - z)[0]
+        for gain in _GAINS:
+            found = _scores(new, z + gain * addition, held_out) if gain else scores
+            if (found >= scores).all():
+                break
+        stage.out_proj.weight_g.mul_(gain)
+        stage.out_proj.bias.mul_(gain)
+        gains.append(gain)
+        z, scores = z + gain * addition, found
+        latents = latents - stage(latents)[0]
+    return new, gains
+
+
+def _fit_to_what_is_read(stage: nn.Module, residual: Tensor, reader: Tensor) -> None:
+    """Fit `stage` to the `residual`, with each direction weighted as the kernel `reader` does."""
+    rows = reader.transpose(1, 2).flatten(0, 1).double()
+    energies, axes = torch.linalg.eigh(rows.T @ rows)
+    weights = (energies / energies.mean()).clamp(min=1e-6).sqrt()
+    into, back = ((axes * factors @ axes.T).float() for factors in (weights, 1 / weights))
+    initialise_stage(stage, into @ residual, torch.default_generator)
+    reading, writing = stage.get_submodule("in_proj"), stage.get_submodule("out_proj")
+    read = weight_of(reading)[..., 0] @ into
+    set_weight(reading, read[..., None], reading.get_parameter("bias"))
+    written = back @ weight_of(writing)[..., 0]
+    set_weight(writing, written[..., None], back @ writing.get_parameter("bias"))
+
+
+def _scores(model: dac.DAC, z: Tensor, audio: Tensor) -> Tensor:
+    """Return the mean SI-SDR and the negated mel distance of the decode of `z`."""
+    decoder = streamable(model.decoder)
+    decoded = torch.stack(run_whole(decoder, z, [z.shape[2]] * len(z)))
+    audio = audio[..., : decoded.shape[-1]]
+    distance = MelSpectrogramLoss(
+        n_mels=[5 << scale for scale in _MEL_SCALES],
+        window_lengths=[32 << scale for scale in _MEL_SCALES],
+        mel_fmin=[0] * len(_MEL_SCALES),
+        mel_fmax=[None] * len(_MEL_SCALES),
+        mag_weight=0.0,
+        pow=1.0,
+    )(LossSignal(decoded, model.sample_rate), LossSignal(audio, model.sample_rate))
+    return torch.stack([si_sdr(decoded[:, 0], audio[:, 0]).nanmean().float(), -distance])
+
+
+@torch.no_grad()
+def with_entries(old: dac.DAC, size: int, latents: Tensor) -> dac.DAC:
+    """Merge or split each codebook's entries by their use on `latents` [N, D, frames].
+
+    Each stage meets the residual that the new codebooks before it leave.
+    """
+    new = like(old, codebook_size=size)
+    for stage, source in zip(new.quantizer.quantizers, old.quantizer.quantizers, strict=True):
+        *_, codes, projected = source(latents)
+        entries, codes = source.codebook.weight, codes.flatten()
+        if size < len(entries):
+            entries = _merged(entries, torch.bincount(codes, minlength=len(entries)), size)
+        else:
+            entries = _split(entries, projected.transpose(1, 2).flatten(0, 1), codes, size)
+        stage.codebook.weight.copy_(entries)
+        latents = latents - stage(latents)[0]
+    return new
+
+
+def _merged(entries: Tensor, counts: Tensor, size: int) -> Tensor:
+    """Merge the cheapest pair until `size` entries remain, by Ward's criterion.
+
+    DAC chooses an entry by its direction, so distances are between unit vectors.
+    """
+    entries = entries.double().clone()
+    uses = counts.double() + 1e-3  # Unused entries go first, each into its neighbour.
+    units = nn.functional.normalize(entries)
+    is_kept = torch.ones(len(entries), dtype=torch.bool)
+
+    def costs_of(row: int) -> Tensor:
+        costs = (units - units[row]).square().sum(1) / (1 / uses + 1 / uses[row])
+        costs[row] = torch.inf
+        return costs.masked_fill(~is_kept, torch.inf)
+
+    costs = torch.stack([costs_of(row) for row in range(len(entries))]).float()
+    for _ in range(len(entries) - size):
+        kept, gone = sorted(divmod(int(costs.argmin()), len(entries)))
+        total = uses[kept] + uses[gone]
+        entries[kept] = (uses[kept] * entries[kept] + uses[gone] * entries[gone]) / total
+        units[kept] = nn.functional.normalize(entries[kept], dim=0)
+        uses[kept] = total
+        is_kept[gone] = False
+        costs[gone] = costs[:, gone] = torch.inf
+        costs[kept] = costs[:, kept] = costs_of(kept).float()
+    return entries[is_kept].float()
+
+
+def _split(entries: Tensor, vectors: Tensor, codes: Tensor, size: int) -> Tensor:
+    """Split the entry whose `vectors` [n, d] scatter most, until there are `size` entries."""
+    rows = list(entries)
+    members = [vectors[codes == code] for code in range(len(entries))]
+
+    def scatter(code: int) -> float:
+        own = members[code]
+        return float((own - own.mean(0)).square().sum()) if len(own) else 0.0
+
+    queue = [(-scatter(code), code) for code in range(len(rows))]
+    heapq.heapify(queue)
+    while len(rows) < size:
+        _, code = heapq.heappop(queue)
+        own, entry = members[code], rows[code]
+        is_moved = torch.zeros(len(own), dtype=torch.bool)
+        if len(own) > 1:
+            units = nn.functional.normalize(own)
+            units = units - units.mean(0)
+            is_moved = units @ torch.linalg.eigh(units.T @ units).eigenvectors[:, -1] > 0
+        members[code] = own[~is_moved]
+        members.append(own[is_moved])
+        if is_moved.any() and not is_moved.all():
+            # A trained entry need not be its vectors' mean, and both halves keep that offset.
+            rows[code] = entry + members[code].mean(0) - own.mean(0)
+            rows.append(entry + members[-1].mean(0) - own.mean(0))
+        else:  # The data tells nothing more apart, and of equal entries only one is ever chosen.
+            rows.append(entry + 1e-2 * entry.norm() * torch.randn_like(entry))
+        for part in (code, len(rows) - 1):
+            heapq.heappush(queue, (-scatter(part), part))
+    return torch.stack(rows)

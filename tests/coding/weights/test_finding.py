@@ -1,0 +1,174 @@
+"""Reading a DAC from checkpoints as people have them, against the model that was saved."""
+
+import argparse
+import json
+from pathlib import Path
+
+import dac
+import pytest
+import safetensors.torch
+import torch
+import transformers
+from codecs_for_tests import ODD, lively_dac, saved, stock, white
+from converting import run
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from harp_dac import Harp, Tokenizer, UserError
+from harp_dac.coding.weights.loading import read_weights
+
+AUDIO = white(1500)
+
+
+def under(prefix, state):
+    return {prefix + name: tensor for name, tensor in state.items()}
+
+
+def folded(model):
+    state = model.state_dict()
+    weights = {
+        name[:-2]: torch._weight_norm(v, state[name[:-1] + "g"], 0)
+        for name, v in state.items()
+        if name.endswith("_v")
+    }
+    return weights | {name: x for name, x in state.items() if not name.endswith(("_g", "_v"))}
+
+
+def parametrized(model):
+    def renamed(name):
+        name = name.replace("weight_g", "parametrizations.weight.original0")
+        return name.replace("weight_v", "parametrizations.weight.original1")
+
+    return {renamed(name): tensor for name, tensor in model.state_dict().items()}
+
+
+def assert_is_the_model(source, model):
+    codec = Tokenizer(source, "cpu")
+    assert codec.groups.sample_rate == model.sample_rate
+    codes, audio = stock(model, AUDIO)
+    assert (codec.encode(AUDIO, keep_level=True).codes[0] == codes).all()
+    torch.testing.assert_close(codec.decode(codes)[0, : len(audio)], audio, rtol=0, atol=1e-5)
+
+
+STATES = {
+    "ddp": lambda model: under("module.", model.state_dict()),
+    "compiled": lambda model: under("_orig_mod.", model.state_dict()),
+    "decoder compiled": lambda model: {
+        name.replace("decoder.", "decoder._orig_mod."): x for name, x in model.state_dict().items()
+    },
+    "folded": folded,
+    "parametrized": parametrized,
+    "harp": lambda model: Harp(model).state_dict(),
+}
+OTHER = {"discriminator.conv.weight": torch.ones(1, 1, 1)}
+LAYOUTS = {
+    "stock": lambda state, stock: stock | {"state_dict": state},
+    "lightning": lambda state, _: {
+        "state_dict": under("generator.", state) | OTHER,
+        "hyper_parameters": {"sample_rate": 16000},
+    },
+    "own dict": lambda state, _: {
+        "nets": {"codec": state | OTHER, "critic": OTHER},
+        "metadata": {"epoch": 3},
+        "args": argparse.Namespace(sampling_rate=16000.0, data=Path("audio")),
+    },
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("form", STATES)
+def test_any_form_of_the_tensors_is_read_in_any_layout(form, layout, tmp_path):
+    model = lively_dac(**ODD)
+    content = torch.load(saved(model, tmp_path / "stock.pth"))
+    torch.save(LAYOUTS[layout](STATES[form](model), content), tmp_path / "a.ckpt")
+    before = torch.serialization.get_safe_globals()
+    assert_is_the_model(tmp_path / "a.ckpt", model)
+    assert set(torch.serialization.get_safe_globals()) == set(before)
+
+
+@settings(max_examples=8)
+@given(
+    rates=st.lists(st.integers(2, 5), min_size=1, max_size=3),
+    widths=st.lists(st.integers(1, 5), min_size=1, max_size=11),
+    latent_dim=st.integers(1, 9),
+)
+def test_the_architecture_follows_from_the_shapes(tmp_path_factory, rates, widths, latent_dim):
+    model = dac.DAC(3, rates, latent_dim, 24, rates, len(widths), 7, widths)
+    path = tmp_path_factory.mktemp("bare") / "bare.pth"
+    torch.save(model.state_dict(), path)
+    built = read_weights(path, sample_rate=8000).build()
+    assert str(built) == str(model) and built.sample_rate == 8000
+
+
+def test_the_sample_rate_is_never_guessed(tmp_path):
+    model = lively_dac(sample_rate=24000)
+    torch.save(model.state_dict(), tmp_path / "bare.pth")
+    safetensors.torch.save_file(model.state_dict(), tmp_path / "bare.safetensors")
+    rates = {"asr": {"sample_rate": 16000}, "data": {"sample_rate": 24000}}
+    torch.save({"model": model.state_dict(), **rates}, tmp_path / "two.pth")
+    for name in ("bare.pth", "bare.safetensors", "two.pth"):
+        with pytest.raises(UserError, match=f"{name}: it records .*convert import .*--sample_rate"):
+            Tokenizer(tmp_path / name, "cpu")
+        output = tmp_path / f"{name}.out"
+        run("import", tmp_path / name, "--sample_rate", 24000, "--output", output)
+        assert_is_the_model(output, model)
+        torch.testing.assert_close(
+            dac.DAC.load(output, strict=True).state_dict(), model.state_dict()
+        )
+    with pytest.raises(UserError, match=r"records 24000\. To change"):
+        run("import", output, "--sample_rate", 16000, "--output", tmp_path / "never.pth")
+
+
+def test_two_dacs_need_a_choice(tmp_path):
+    models = {"model": lively_dac(), "ema.model": lively_dac(1)}
+    content = {name: model.state_dict() for name, model in models.items()}
+    torch.save(content | {"sample_rate": 44100}, tmp_path / "both.pth")
+    with pytest.raises(UserError, match=r"several DACs: model, ema\.model\..*--name"):
+        Tokenizer(tmp_path / "both.pth", "cpu")
+    with pytest.raises(UserError, match="must choose one of"):
+        run("import", tmp_path / "both.pth", "--name", "best", "--output", tmp_path / "best.pth")
+    for name, prefix in (("model", "model"), ("ema", "ema.model")):
+        run("import", tmp_path / "both.pth", "--name", name, "--output", tmp_path / name)
+        assert_is_the_model(tmp_path / name, models[prefix])
+
+
+@pytest.mark.parametrize("keys", ["stock", "transformers"])
+def test_the_codec_of_a_whole_tts_model_is_read_at_its_own_rate(keys, tmp_path):
+    model = lively_dac(sample_rate=24000)
+    state = under("model.", parametrized(model))
+    if keys == "transformers":
+        source = saved(model, tmp_path / "w.pth")
+        run("export", source, "--transformers", "--output", tmp_path / "hf")
+        state = transformers.DacModel.from_pretrained(tmp_path / "hf").state_dict()
+    (folder := tmp_path / "tts").mkdir()
+    tensors = under("audio_encoder.", state) | {"decoder.model.0.weight": torch.ones(2, 2, 2)}
+    safetensors.torch.save_file(tensors, folder / "model.safetensors")
+    config = {"model_type": "parler_tts", "audio_encoder": {"sampling_rate": 24000}}
+    (folder / "config.json").write_text(json.dumps(config | {"speaker": {"sampling_rate": 16000}}))
+    assert_is_the_model(folder, model)
+
+
+def test_what_holds_no_readable_dac_is_named_for_what_it_is(tmp_path):
+    model = lively_dac()
+    model.save(tmp_path / "package.pth", package=True)
+    looped = {"model": OTHER}
+    looped["self"] = looped
+    torch.save(looped, tmp_path / "other.pth")
+    torch.save(under("quantizer.", model.quantizer.state_dict()), tmp_path / "part.pth")
+    for name, message in [
+        ("package.pth", "torch.package, which holds code"),
+        ("other.pth", "no DAC's codebooks"),
+        ("part.pth", "encoder.block.1.block.4.weight_v is missing"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            Tokenizer(tmp_path / name, "cpu")
+
+
+def test_a_safetensors_export_has_stock_keys_and_keeps_its_tokens(tmp_path):
+    model = lively_dac(**ODD)
+    source = saved(model, tmp_path / "w.pth")
+    run("export", source, "--safetensors", "--output", tmp_path / "out")
+    exported = safetensors.torch.load_file(tmp_path / "out/model.safetensors")
+    torch.testing.assert_close(exported, dict(model.state_dict()), rtol=0, atol=0)
+    assert_is_the_model(tmp_path / "out", model)
+    assert Tokenizer(tmp_path / "out", "cpu").fingerprint == Tokenizer(source, "cpu").fingerprint
