@@ -157,7 +157,7 @@ class ResidualCodec(Protocol):
             [B, any width, frames], through which gradients must pass to `z`. A slower stage may
             give fewer frames, which are then repeated. The second is its codes [B, frames]. The
             third is its loss: a scalar, or one for each example [B], so that examples which have
-            dropped the stage can be left out.
+            dropped the stage can be left out. A stage without a loss may give 0.
         """
 
 

@@ -20,11 +20,13 @@ class _Step:
         start: The codebooks and their counts before the first of them.
         statistics: Their `Quantized.statistics`, summed over them and over the processes.
         weights: A sample of the model's weights after the last of them.
+        entries: The codebooks after the last of them.
     """
 
     start: list[Tensor]
     statistics: Tensor
     weights: Tensor
+    entries: Tensor
 
 
 class DacStages(GroupQuantizer):
@@ -38,19 +40,21 @@ class DacStages(GroupQuantizer):
 
     _step: _Step | None = None
 
-    def freeze_averaged_codebooks(self) -> list[Tensor]:
-        """Turn off the `requires_grad` of codebooks that get no gradient, and return those changed.
+    def set_codebooks_trainable(self, model: nn.Module) -> list[Tensor]:
+        """Give gradients only to codebooks that learn by them, and return the others.
 
-        `DistributedDataParallel` would wait for their gradients.
+        `DistributedDataParallel` would wait for the others' gradients. A frozen quantizer is left
+        as it is.
         """
-        return [
-            c.requires_grad_(False) for c in self.codebooks if self.uses_ema and c.requires_grad
-        ]
+        if not _is_trained(model):
+            return []
+        for codebook in self.codebooks:
+            codebook.requires_grad_(not self.uses_ema)
+        return self.codebooks if self.uses_ema else []
 
     def quantize(self, model: nn.Module, z: Tensor, draws: RandomChoices) -> Quantized:
         """Quantize `z` [B, D, frames], and have its backward pass, if any, update the codebooks."""
-        quantizer = model.get_submodule("quantizer")
-        self.frozen = not any(parameter.requires_grad for parameter in quantizer.parameters())
+        self.frozen = not _is_trained(model)
         with self._as_the_step_began(model):
             quantized = self(z, draws=draws, update=False)
         waiting = [] if quantized.statistics is None else [quantized.statistics]
@@ -76,6 +80,10 @@ class DacStages(GroupQuantizer):
     @contextmanager
     def _as_the_step_began(self, model: nn.Module) -> Iterator[None]:
         step = self._step
+        if step and self.uses_ema and _differ(self._all_entries(), step.entries):
+            # The caller has loaded other codebooks, to which the counts do not belong.
+            self.averages.started.fill_(False)
+            step = None
         if step is None or _differ(_sample_of_weights(model), step.weights):
             self._step = None
             yield
@@ -98,7 +106,10 @@ class DacStages(GroupQuantizer):
         self.update_codebooks(statistics)
         # One non-finite micro-batch spoils the gradients of those before it, so they go with it.
         statistics = torch.where(statistics.isfinite().all(), statistics, 0)
-        self._step = _Step(start, statistics, _sample_of_weights(model))
+        self._step = _Step(start, statistics, _sample_of_weights(model), self._all_entries())
+
+    def _all_entries(self) -> Tensor:
+        return torch.cat([codebook.detach().flatten() for codebook in self.codebooks])
 
     def _set_state(self, values: list[Tensor]) -> None:
         for tensor, value in zip(self._state, values, strict=True):
@@ -107,6 +118,10 @@ class DacStages(GroupQuantizer):
     def forget_step(self) -> None:
         """Take the next batch for the first of a step, as it is after loading a checkpoint."""
         self._step = None
+
+
+def _is_trained(model: nn.Module) -> bool:
+    return any(p.requires_grad for p in model.get_submodule("quantizer").parameters())
 
 
 def _sample_of_weights(model: nn.Module) -> Tensor:

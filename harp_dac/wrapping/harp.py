@@ -116,7 +116,7 @@ class Harp(nn.Module):
                 revive_below=revive_below,
                 estimator=cast(Literal["straight_through", "diveq"], estimator),
             )
-            self._frozen = self.stages.freeze_averaged_codebooks()
+            self._frozen = self.stages.set_codebooks_trainable(model)
         elif (codebook_update, ema_decay, revive_below, estimator) == _DAC_DEFAULTS:
             self.stages = OtherStages(self.groups, dropout)
         else:
@@ -126,6 +126,7 @@ class Harp(nn.Module):
         self.to(next(model.parameters()).device)
         self._early_backward = early_backward
         self._fast_layers = fast_layers
+        self._fixed_bands = fixed_bands
         self._seed = seed
         self._calls = 0
         self._recent_calls: dict[int, int] = {}
@@ -154,7 +155,8 @@ class Harp(nn.Module):
         Returns:
             In eval mode, what the codec gives. In training mode, DAC's dict with two more keys:
 
-            - `audio`: The decode of each example's active groups, in the shape of the input.
+            - `audio`: The decode of each example's active groups [B, channels, samples]. As the
+                codec's own, it may end a few samples early.
             - `z`: The decoder's input [B, D, frames].
             - `codes`: The codes [B, stages, frames], inactive stages included. If the stages
                 differ in frame rate, this is a list of each one's codes.
@@ -250,6 +252,8 @@ class Harp(nn.Module):
         self._refuse_what_would_be_wrong(audio)
         self.stages.train()
         self.band_loss.train()
+        if self._fixed_bands:  # A GAN's loop may turn on every `requires_grad`.
+            self.band_loss.requires_grad_(False)
         model = cast(Codec, self.model)
         draws = self._next_draws(len(audio))
         with _without_autocast_cache(audio):
@@ -281,6 +285,11 @@ class Harp(nn.Module):
             )
         if self._kind != "ResidualCodec" and audio.shape[1] != 1:
             raise ValueError(f"a DAC takes audio [batch, 1, samples], got {list(audio.shape)}")
+        if next(self.model.parameters()).dtype in (torch.float16, torch.bfloat16):
+            raise RuntimeError(
+                "Harp cannot train weights in half precision, which would round its codebooks' "
+                "updates away. Keep them in float32, and use torch.autocast."
+            )
         if self._fast_layers:
             require_dacs_layers(self.model, self._kind)
         if self._early_backward and _autocast_dtype(audio) == torch.float16:

@@ -103,7 +103,7 @@ class OtherStages(nn.Module):
                 )
             results.outputs.append(output.repeat_interleave(z.shape[-1] // output.shape[-1], -1))
             results.codes.append(codes)
-            results.losses.append(loss)
+            results.losses.append(torch.as_tensor(0.0 if loss is None else loss).to(z))
         return results
 
 

@@ -211,6 +211,24 @@ def test_a_decoder_that_allows_one_backward_pass_changes_nothing(wrap):
     assert_same_tensors(found, train(wrapped(dropout=0, sizes=[4, 5]), BATCHES[:2]), 1e-9)
 
 
+def test_codebooks_that_are_loaded_in_mid_run_do_not_jump():
+    model, fresh = wrapped(dropout=0), Harp(codec(seed=1), dropout=0).double()
+    train(model, BATCHES[:2])
+    model.model.load_state_dict(fresh.model.state_dict())
+    for each in (model, fresh):
+        train(each, BATCHES[:1])
+    assert codebooks(model).equal(codebooks(fresh))
+
+
+def test_the_options_outlast_an_earlier_wrapper_and_a_gans_toggle():
+    model = Harp(wrapped().model, codebook_update="gradient", fixed_bands=True).double()
+    start = codebooks(model)
+    train(model, BATCHES[:1])
+    assert not codebooks(model).equal(start)
+    train(model.requires_grad_(True), BATCHES[:1])
+    assert model.band_loss.bands.centres.tolist() == [10, 30, 50, 70]
+
+
 def test_a_frozen_quantizer_keeps_its_codebooks():
     model = wrapped()
     model.quantizer.requires_grad_(False)
@@ -289,6 +307,7 @@ def test_what_cannot_be_right_is_refused_with_its_cause():
         (lambda m: Harp(m, dropout=2), ValueError, "dropout must"),
         (lambda m: Harp(m, codebook_update="kmeans"), ValueError, "codebook_update"),
         (lambda m: Harp(m, seed=-1), ValueError, "seed must"),
+        (lambda m: Harp(m).bfloat16()(noise()), RuntimeError, "use torch.autocast"),
         (lambda m: Harp(Harp(m)), TypeError, "already"),
         (lambda m: Harp(m.encoder), TypeError, "Encoder lacks encoder, decoder, sample_rate"),
         (lambda m: Harp(m)(noise(), 16000), ValueError, "16000, but the model's is 44100"),

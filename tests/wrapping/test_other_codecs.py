@@ -142,6 +142,13 @@ def test_own_codebooks_are_not_updated_from_a_non_finite_batch_or_twice():
         checkpoint(model, noise(), use_reentrant=False)["band/loss"].backward()
 
 
+@pytest.mark.parametrize("loss", [None, 0])
+def test_a_stage_may_have_no_loss(loss):
+    codec = Rounding()
+    codec.quantize = lambda z: [(z / 3, z[:, 0].long(), loss)] * 3
+    assert Harp(codec)(stereo())["vq/commitment_loss"] == 0
+
+
 def test_an_adapters_mistakes_are_named():
     with pytest.raises(ValueError, match="apply only to a DAC"):
         Harp(Rounding(), revive_below=0.1)
