@@ -20,13 +20,14 @@ from harp_dac.data.audio.base import HIGHEST_RATE, LOWEST_RATE
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.data.sources.listing import Finder
 from harp_dac.init.causal import is_causal
-from harp_dac.kernels.inference.prepare import frozen
+from harp_dac.kernels.inference.prepare import run_whole, streamable
 from harp_dac.method.groups import StageGroups
 from harp_dac.reshaping.codebooks import with_entries, with_first_stages, with_more_stages
 from harp_dac.reshaping.decoder import narrowed
 from harp_dac.reshaping.frame_rate import halved, with_smallest_latent
 from harp_dac.reshaping.models import arguments_of, like
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import progress_bar
 
 _FRAMES_PER_ENTRY = 32  # Codebooks are fitted to this many frames for each entry,
 _MOST_FRAMES = 2**17  # and to no more than this.
@@ -187,8 +188,12 @@ class _Clips:
     def latents(self) -> Tensor:
         """The encoder's output [N, D, frames] for other clips."""
         count = math.ceil(min(_FRAMES_PER_ENTRY * self._entries, _MOST_FRAMES) / self.frames)
-        encoder = frozen(self._model.encoder)
-        return torch.cat([encoder(self._clip(_DECODED_CLIPS + i)[None]) for i in range(count)])
+        encoder = streamable(self._model.encoder)
+        length = self.frames * int(self._model.hop_length)
+        indices = progress_bar(range(_DECODED_CLIPS, _DECODED_CLIPS + count), "clip", "Encoding")
+        return torch.cat(
+            [run_whole(encoder, self._clip(i)[None], [length])[0][None] for i in indices]
+        )
 
     @cached_property
     def _loader(self) -> ExcerptLoader:

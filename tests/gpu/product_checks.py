@@ -22,11 +22,13 @@ from helpers import (
 )
 from standin_device import recording
 
-from harp_dac import Tokenizer, check, decode, encode, evaluate, train
+from harp_dac import Harp, Tokenizer, check, decode, encode, evaluate, train
+from harp_dac.init.causal import make_causal
 from harp_dac.kernels.precision import in_precision
 from harp_dac.kernels.snake import choice
 from harp_dac.kernels.training.fastpath import faster_codec
 from harp_dac.method import algorithm
+from harp_dac.reshaping.frame_rate import halved
 from harp_dac.tools.benchmark import meters
 from harp_dac.tools.benchmark.arms import Workload
 from harp_dac.tools.benchmark.traffic import Traffic, counting
@@ -306,3 +308,33 @@ def test_encode_decode_and_evaluate_give_the_cpus_results(weights, tmp_path):
     expected_tokens, expected_audio, expected_scores = results("cpu")
     assert tokens == expected_tokens and scores == pytest.approx(expected_scores, rel=1e-3)
     np.testing.assert_allclose(audio, expected_audio, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"early_backward": True, "fast_layers": True, "sample_groups": True}]
+)
+def test_the_wrapper_trains_as_on_the_cpu(options):
+    def trained(device):
+        codec = lively_dac(encoder_rates=[8], decoder_rates=[8], n_codebooks=2).train()
+        model = Harp(codec.to(device), **options)
+        for audio in noise(4, 520).to(device).chunk(2):
+            out = model(audio)
+            (out["audio"].square().mean() + 1e-3 * out["band/loss"]).backward()
+        gradients = {n: p.grad for n, p in model.named_parameters() if p.requires_grad}
+        return {
+            n: x.cpu() for n, x in (gradients | {"counts": model.stages.averages.counts}).items()
+        }
+
+    assert_same_tensors(trained("cuda"), trained("cpu"), 1e-2)
+
+
+def test_a_causal_model_streams_as_on_the_cpu(tmp_path):
+    model = halved(lively_dac(encoder_rates=[8], decoder_rates=[8], n_codebooks=2))
+    make_causal(model)
+    codes, audio = stock(model, white(160))
+    codec = Tokenizer(saved(model, tmp_path / "w.pth"), "cuda")
+    stream = codec.streaming_decoder()
+    streamed = [stream.push(codes[:, :4]), stream.push(codes[:, 4:]), stream.finish()]
+    for found in (codec.decode(codes), np.concatenate(streamed, 1)):
+        np.testing.assert_allclose(found[0], audio, atol=1e-4)
+    assert np.array_equal(codec.encode(white(160), keep_level=True).codes[0], codes)
