@@ -51,11 +51,11 @@ def _parser() -> Parser:
         "--arms",
         nargs="+",
         choices=ARMS,
-        default=ARMS,
+        default=[arm for arm in ARMS if arm != "wrapper"],
         help="The training steps to compare. stock is unmodified DAC, and always runs. literal is "
         "Algorithm 1 line by line. dac, exact and sampled are our trainer with dac44k.yml, "
         "harp44k.yml and harp44k-fast.yml. wrapper is the step of stock with harp_dac.Harp around "
-        "its generator, with the sampled loss and the fast layers. Default: all.",
+        "its generator, with the sampled loss and the fast layers. Default: all but wrapper.",
     )
     add(
         "--size",

@@ -307,17 +307,17 @@ class RunSettings:
         "layers as matrix products, which is faster (ours). The outer layers must be a "
         "filterbank, which init: filterbank provides.",
     )
-    causal: list[Literal["encoder", "decoder"]] = keyword(
-        [],
-        "The parts of the generator whose taps that look ahead are held at zero, for streaming "
-        "with a short delay (ours).",
-    )
     lr_cooldown: float = keyword(
         0.0,
         "The fraction of num_iters, at the end, over which the learning rates fall linearly to "
         "zero.",
         min=0,
         max=1,
+    )
+    causal: list[Literal["encoder", "decoder"]] = keyword(
+        [],
+        "The parts of the generator whose taps that look ahead are held at zero, for streaming "
+        "with a short delay (ours).",
     )
 
     @property

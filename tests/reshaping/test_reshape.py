@@ -196,7 +196,7 @@ def test_a_narrower_decoder_finds_the_channels_in_use_and_keeps_the_tokens(tmp_p
     "words",
     [
         "--decoder_dim 8",
-        "--halve_frame_rate --sample_rate 8000 --n_codebooks 10 --codebook_size 8 --decoder_dim 16",
+        "--halve_frame_rate --sample_rate 24000 --n_codebooks 9 --codebook_size 8 --decoder_dim 16",
     ],
 )
 def test_the_printed_command_fine_tunes_the_result(words, collection, tmp_path, capsys):
