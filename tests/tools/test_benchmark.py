@@ -104,6 +104,8 @@ def test_every_way_to_code_in_the_benchmark_gives_the_models_result(tmp_path, ca
         agreement = found[name]["agreement_db"]  # None if there is no difference at all
         assert found[name]["equal_codes"] == 1 and (agreement is None or agreement > 90)
     assert found["tokenizer"]["latent_agreement_db"] > 90
+    assert found["tokenizer"]["narrow_lookahead_seconds"] == 4757 / 44100
+    assert found["tokenizer"]["causal_lookahead_seconds"] == 293 / 44100
     assert "Against onnxruntime" in capsys.readouterr().out
 
 

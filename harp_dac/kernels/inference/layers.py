@@ -24,7 +24,7 @@ from harp_dac.kernels.stock import Geometry
 # to run at full speed. It does not depend on the number of threads, so that no result does.
 _BLOCK_NUMBERS = 2**19
 _BLOCK_ROWS_A_TAP = 200
-_SMALL_WEIGHT = 2**13  # numbers
+_SMALL_WEIGHT = 2**14  # numbers
 _LONG_INPUT = 2**10  # rows
 
 

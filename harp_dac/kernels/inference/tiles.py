@@ -20,7 +20,7 @@ from torch import Tensor
 
 # For each number of taps: the roots of unity, and the fewest channels that repay the transforms.
 _ROOTS = {7: 16, 4: 8, 2: 2}
-_FEWEST_CHANNELS = {7: 32, 4: 64, 2: 128}
+_FEWEST_CHANNELS = {7: 64, 4: 64, 2: 128}
 # A matrix product with fewer rows than this takes as long, since it waits for its weights.
 _FEWEST_ROWS = 24
 

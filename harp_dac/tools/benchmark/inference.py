@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import dac
 import numpy as np
@@ -17,17 +17,23 @@ import torch
 from numpy.typing import NDArray
 
 from harp_dac.coding.batching import run_ragged
+from harp_dac.coding.codec import CHUNK_SECONDS, ModelCodec
+from harp_dac.coding.streaming import StreamingDecoder
 from harp_dac.coding.tokenizer import Tokenizer
 from harp_dac.coding.weights.huggingface import write_transformers
 from harp_dac.coding.weights.loading import read_weights
 from harp_dac.coding.weights.onnx import DECODER_FILE, ENCODER_FILE, write_onnx
+from harp_dac.init.causal import make_causal
 from harp_dac.kernels.precision import full_precision
+from harp_dac.method.groups import StageGroups
 from harp_dac.tools.benchmark.arms import WIDTHS
 
 PUSHED_FRAMES = 16
+_NARROW_WIDTHS = {"paper": 512, "small": 64}
 _WARM_UP_FRAMES = 20
 _WARM_UPS = 2  # TorchScript optimises stock's Snake on its second call
 
+_Given = TypeVar("_Given")
 Timings = dict[str, dict[str, float]]
 
 
@@ -49,6 +55,7 @@ def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Ti
         For each implementation: the fastest round's `encode_seconds` and `decode_seconds`, and
         their speed-ups over the stock model. `equal_codes` is the share of its codes that equal the
         stock model's, and `agreement_db` is the SNR of its decode against the stock model's.
+        `tokenizer` also has the figures of a narrow decoder, as it is and made causal.
     """
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "weights.pth")
@@ -70,6 +77,8 @@ def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Ti
         with torch.inference_mode(), full_precision(torch.device(device)):
             results = _measure(arms, audio, codec.groups.hop_length, rounds)
             results["tokenizer"]["latent_agreement_db"] = _latent_agreement(model, codec, audio)
+        stock_seconds = results["model"]["decode_seconds"]
+        results["tokenizer"] |= _time_narrow_decoders(size, device, frames, rounds, stock_seconds)
     return results
 
 
@@ -101,6 +110,13 @@ def summary(results: Timings) -> list[str]:
         f"Its encoder's latents agree with the model's to {ours['latent_agreement_db']:.0f} dB.",
         f"Streaming in pushes of {PUSHED_FRAMES} frames takes {share:.2f} times the time of the "
         "model's decode of the whole.",
+        *(
+            f"A {kind} decoder of width {ours['narrow_width']:.0f} decodes "
+            f"{ours[f'{kind}_speed_ratio']:.1f} times as fast as model. It holds back "
+            f"{1000 * ours[f'{kind}_lookahead_seconds']:.1f} ms, and a push of one frame takes "
+            f"{1000 * ours[f'{kind}_push_seconds']:.1f} ms."
+            for kind in ("narrow", "causal")
+        ),
         f"Measured on {ours['threads']:.0f} thread(s).",
     ]
 
@@ -133,6 +149,36 @@ def _measure(arms: dict[str, _Arm], audio: NDArray, hop: int, rounds: int) -> Ti
         own["equal_codes"] = float((outputs[name, "encode"] == outputs["model", "encode"]).mean())
         own["agreement_db"] = _agreement(outputs[name, "decode"], outputs["model", "decode"])
     return results
+
+
+def _time_narrow_decoders(
+    size: str, device: str, frames: int, rounds: int, stock_seconds: float
+) -> dict[str, float]:
+    """Time a narrow decoder and its causal form: on a whole clip, and a frame at a time."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model = dac.DAC(**WIDTHS[size] | {"decoder_dim": _NARROW_WIDTHS[size]})
+    codes = np.random.default_rng(0).integers(model.codebook_size, size=(model.n_codebooks, frames))
+    results: dict[str, float] = {"narrow_width": model.decoder_dim}
+    for kind in ("narrow", "causal"):
+        if kind == "causal":
+            make_causal(model.decoder)
+        codec = ModelCodec(model, StageGroups.for_model(model), torch.device(device))
+        stream = StreamingDecoder(codec, None, CHUNK_SECONDS)
+        codec.decode([codes[:, :_WARM_UP_FRAMES]])
+        stream.push(codes[:, :_WARM_UP_FRAMES])
+        whole = min(_seconds(codec.decode, [codes]) for _ in range(rounds))
+        pushes = [_seconds(stream.push, frame[:, None]) for frame in codes.T]
+        results[f"{kind}_speed_ratio"] = stock_seconds / whole
+        results[f"{kind}_lookahead_seconds"] = stream.lookahead / model.sample_rate
+        results[f"{kind}_push_seconds"] = float(np.median(pushes))
+    return results
+
+
+def _seconds(call: Callable[[_Given], object], given: _Given) -> float:
+    started = time.perf_counter()
+    call(given)
+    return time.perf_counter() - started
 
 
 def _agreement(found: NDArray, expected: NDArray) -> float:
