@@ -6,6 +6,7 @@ whole, where DAC's weight norm stores a length `weight_g` and a direction `weigh
 
 import errno
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -63,18 +64,11 @@ def read_dacmodel(path: Path) -> StockForm:
     config = read_config(config_path, str(config_path))
     settings = _settings(config, config_path)
     stored, _ = read_safetensors(path)
-    blocks = [len(_as_list(settings[name])) for name in ("encoder_rates", "decoder_rates")]
-    stock_names = {theirs: stock for stock, theirs in layer_names(*blocks).items()}
-    tensors = {}
-    for name, tensor in stored.items():
-        for theirs, stock in PARAMETRIZED_NAMES.items():
-            name = name.replace(theirs, stock)
-        layer, _, field = name.rpartition(".")
-        tensors[f"{stock_names.get(layer, layer)}.{field}"] = tensor.float()
+    tensors = with_stock_names({name: tensor.float() for name, tensor in stored.items()})
     kwargs: dict[str, object] = {**settings}
     kwargs["quantizer_dropout"] = config.get("quantizer_dropout", 0.0)
     notes = config.get(NOTES_KEY)
-    return StockForm(with_weight_norm(tensors), kwargs, notes if isinstance(notes, dict) else {})
+    return StockForm(tensors, kwargs, notes if isinstance(notes, dict) else {})
 
 
 def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
@@ -142,6 +136,22 @@ def layer_names(encoder_blocks: int, decoder_blocks: int) -> dict[str, str]:
                 else:
                     names[stock_part] = their_part
     return names
+
+
+def with_stock_names(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Rename the tensors of either weight norm or of none, and those of a `DacModel`."""
+    blocks = [
+        sum(bool(re.fullmatch(rf"{part}\.block\.\d+\.snake1\.alpha", name)) for name in tensors)
+        for part in ("encoder", "decoder")
+    ]
+    stock_names = {theirs: stock for stock, theirs in layer_names(*blocks).items()}
+    renamed = {}
+    for name, tensor in tensors.items():
+        for theirs, stock in PARAMETRIZED_NAMES.items():
+            name = name.replace(theirs, stock)
+        layer, dot, field = name.rpartition(".")
+        renamed[stock_names.get(layer, layer) + dot + field] = tensor
+    return with_weight_norm(renamed)
 
 
 def with_weight_norm(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from harp_dac.coding.weights.dacmodel import PARAMETRIZED_NAMES, layer_names, with_weight_norm
+from harp_dac.coding.weights.dacmodel import with_stock_names
 from harp_dac.support.errors import UserError
 
 _PARTS = ("encoder.", "quantizer.", "decoder.")
@@ -48,7 +48,7 @@ def find_dac(content: object, path: Path, name: str | None = None) -> tuple[str,
         raise UserError(f"{path}: {problem}. {_how_to_import(path, '--name NAME')}")
     (prefix,) = chosen
     own = {key.removeprefix(prefix): x for key, x in tensors.items() if key.startswith(prefix)}
-    return prefix, _with_stock_names(own)
+    return prefix, with_stock_names(own)
 
 
 def own_tensors(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -136,22 +136,6 @@ def _items(content: object) -> Iterator[tuple[str, object]]:
                 yield from walk(item, (*keys, str(key)))
 
     return walk(content, ())
-
-
-def _with_stock_names(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Rename the tensors of either weight norm or of none, and those of a `DacModel`."""
-    blocks = [
-        sum(bool(re.fullmatch(rf"{part}\.block\.\d+\.snake1\.alpha", name)) for name in tensors)
-        for part in ("encoder", "decoder")
-    ]
-    stock_names = {theirs: stock for stock, theirs in layer_names(*blocks).items()}
-    renamed = {}
-    for name, tensor in tensors.items():
-        for theirs, stock in PARAMETRIZED_NAMES.items():
-            name = name.replace(theirs, stock)
-        layer, dot, field = name.rpartition(".")
-        renamed[stock_names.get(layer, layer) + dot + field] = tensor
-    return with_weight_norm(renamed)
 
 
 def _title(prefix: str) -> str:
