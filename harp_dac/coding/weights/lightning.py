@@ -7,7 +7,7 @@ from typing import Any
 import dac
 import torch
 
-from harp_dac.coding.weights.dacmodel import PARAMETRIZED_NAMES, StockForm
+from harp_dac.coding.weights.dacmodel import StockForm, with_stock_names
 from harp_dac.method.groups import group_sizes
 from harp_dac.support.errors import UserError
 
@@ -65,10 +65,8 @@ def from_authors_checkpoint(content: dict[str, Any], path: Path) -> StockForm:
             raise UserError(f"{path}: {name} has no place in a DAC")
         if not tensor.isfinite().all():
             raise UserError(f"{path}: {name} holds NaN or infinite values")
-        for theirs, stock in PARAMETRIZED_NAMES.items():
-            name = name.replace(theirs, stock)
         tensors[name.removeprefix(prefix)] = tensor.float()
-    return StockForm(tensors, kwargs, notes)
+    return StockForm(with_stock_names(tensors), kwargs, notes)
 
 
 def _notes(

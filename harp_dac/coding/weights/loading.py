@@ -269,35 +269,20 @@ def read_weights(
     Raises:
         UserError: if the file is damaged, of another kind, or holds values that are not finite.
     """
-    is_safetensors = path.suffix == ".safetensors"
     beside = path.with_name(dacmodel.CONFIG_FILE)
-    config = (
-        read_json(beside) if (is_safetensors or path.suffix == ".bin") and beside.is_file() else {}
-    )
-    content, records = (
-        dacmodel.read_safetensors(path) if is_safetensors else (read_tensors(path), {})
-    )
-    if is_safetensors and dacmodel.is_dacmodel(config):
+    has_config = path.suffix in (".safetensors", ".bin") and beside.is_file()
+    config = read_json(beside) if has_config else {}
+    if path.suffix == ".safetensors" and dacmodel.is_dacmodel(config):
         weights = Weights(path, *dacmodel.read_dacmodel(path))
-    elif lightning.is_authors_checkpoint(content):
+    elif path.suffix == ".safetensors":
+        tensors, metadata = dacmodel.read_safetensors(path)
+        weights = _found_in(tensors, metadata, config, path, sample_rate, name)
+    elif lightning.is_authors_checkpoint(content := read_tensors(path)):
         weights = Weights(path, *lightning.from_authors_checkpoint(content, path))
     elif _is_stock(content) and name is None:
         weights = _read_stock_file(content, path, model_class)
     else:
-        prefix, tensors = finding.find_dac(content, path, name)
-        if not tensors:
-            kind = (
-                f" Its model_type is {config['model_type']!r}."
-                if isinstance(config, dict) and "model_type" in config
-                else ""
-            )
-            raise UserError(f"{path}: not a DAC's weights, since it has no DAC's codebooks.{kind}")
-        tensors = finding.own_tensors(tensors)
-        kwargs = finding.architecture_of(tensors, path)
-        kwargs["sample_rate"] = sample_rate or finding.recorded_rate(
-            {"": content, "metadata": records, "config": config}, prefix, path
-        )
-        weights = Weights(path, tensors, kwargs, _notes_in(records))
+        weights = _found_in(content, {}, config, path, sample_rate, name)
     if sample_rate not in (None, weights.kwargs.get("sample_rate")):
         raise UserError(
             f"--sample_rate is {sample_rate}, but {path} records {weights.kwargs['sample_rate']}. "
@@ -307,6 +292,27 @@ def read_weights(
         if not tensor.isfinite().all():
             raise UserError(f"{path}: {key} holds NaN or infinite values")
     return weights
+
+
+def _found_in(
+    content: object,
+    metadata: Mapping[str, str],
+    config: object,
+    path: Path,
+    sample_rate: int | None,
+    name: str | None,
+) -> Weights:
+    """Return the DAC in a file of any layout, whose `metadata` or `config` may give its rate."""
+    prefix, tensors = finding.find_dac(content, path, name)
+    if not tensors:
+        model_type = config.get("model_type") if isinstance(config, dict) else None
+        kind = "" if model_type is None else f" Its model_type is {model_type!r}."
+        raise UserError(f"{path}: not a DAC's weights, since it has no DAC's codebooks.{kind}")
+    tensors = finding.own_tensors(tensors)
+    kwargs = finding.architecture_of(tensors, path)
+    records = {"": content, "metadata": metadata, "config": config}
+    kwargs["sample_rate"] = sample_rate or finding.recorded_rate(records, prefix, path)
+    return Weights(path, tensors, kwargs, _notes_in(metadata))
 
 
 def _is_stock(content: object) -> bool:
