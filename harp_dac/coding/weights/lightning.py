@@ -25,9 +25,10 @@ _UNUSED_SUFFIXES = (".ema_usage", ".usage_initialized")
 
 
 def is_authors_checkpoint(content: object) -> bool:
-    """Return whether `content` is a checkpoint of the authors' HARP trainer, which has bands."""
+    """Return whether `content` has tensors that only the authors' code saves."""
     tensors = content.get("state_dict") if isinstance(content, dict) else None
-    return isinstance(tensors, dict) and f"{_BANDS}centers" in tensors
+    names = map(str, tensors) if isinstance(tensors, dict) else ()
+    return any(name.startswith(_BANDS) or name.endswith(_UNUSED_SUFFIXES) for name in names)
 
 
 def from_authors_checkpoint(content: dict[str, Any], path: Path) -> StockForm:

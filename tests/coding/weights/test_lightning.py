@@ -55,3 +55,11 @@ def test_import_maps_every_key_or_fails(tmp_path, name, message):
     with pytest.raises(UserError, match=message):
         run("import", tmp_path / "a.ckpt", "--output", tmp_path / "w.pth")
     assert not (tmp_path / "w.pth").exists()
+
+
+def test_a_checkpoint_with_usage_counters_and_no_bands_is_the_authors_too(tmp_path):
+    content = lightning_checkpoint(tiny_dac())
+    content["state_dict"] = {n: x for n, x in content["state_dict"].items() if "band_" not in n}
+    torch.save(content, tmp_path / "a.ckpt")
+    run("import", tmp_path / "a.ckpt", "--output", tmp_path / "w.pth")
+    assert read_weights(tmp_path / "w.pth").notes["group_sizes"] == [4, 5]
