@@ -51,17 +51,19 @@ class Index:
     It keeps the sorted names in one array, so that it takes little memory in a loader process.
 
     Args:
-        arrays: The `names` [members], their `spans` [members, 2] as first byte and size, and the
-            text of `damage`.
+        arrays: The `names` [members], their `spans` [members, 2] as first byte and size, the
+            text of `damage`, and the names that are `unread`.
 
     Attributes:
         damage: What is wrong with the archive, or "" if it is sound.
+        unread: The names of its links and sparse files, and those that are unsafe or too long.
     """
 
     def __init__(self, arrays: cache.Arrays):
         self._names = arrays["names"]
         self._byte_ranges = arrays["spans"]
         self.damage = str(arrays["damage"])
+        self.unread = [os.fsdecode(name) for name in arrays.get("unread", ())]
 
     def names(self) -> list[str]:
         """Return the members' names in sorted order."""
@@ -85,7 +87,7 @@ def index_of(path: str) -> Index:
 
 @functools.lru_cache(32)
 def _index(path: str, size: int, modified: int) -> Index:
-    key = ("shard 1", path, size, modified)  # The number is the version of the index's format.
+    key = ("shard 2", path, size, modified)  # The number is the version of the index's format.
     arrays = cache.recall(key)
     if not arrays:
         arrays = _read_headers(path, size)
@@ -95,6 +97,7 @@ def _index(path: str, size: int, modified: int) -> Index:
 
 def _read_headers(path: str, size: int) -> cache.Arrays:
     byte_ranges = {}
+    unread = []
     damage = ""
     try:
         with tarfile.open(path, "r:") as archive:
@@ -104,7 +107,9 @@ def _read_headers(path: str, size: int) -> cache.Arrays:
                 is_whole = member.offset_data + member.size <= size
                 # An output is named after its input, and ".." would lead it out of its folder.
                 has_safe_name = not name.startswith(b"../") and len(name) <= _MAX_NAME_BYTES
-                if is_regular and is_whole and has_safe_name:
+                if not (is_regular and has_safe_name):
+                    unread += [] if member.isdir() else [name[-_MAX_NAME_BYTES:]]
+                elif is_whole:
                     byte_ranges[name] = member.offset_data, member.size
     except (tarfile.TarError, MemoryError, OverflowError) as error:
         damage = (
@@ -115,4 +120,5 @@ def _read_headers(path: str, size: int) -> cache.Arrays:
         "names": np.array(names, bytes),
         "spans": np.array([byte_ranges[name] for name in names], np.int64),
         "damage": np.array(damage),
+        "unread": np.array(unread, bytes),
     }

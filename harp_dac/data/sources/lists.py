@@ -145,6 +145,13 @@ def shard(location: str, finder: "Finder") -> Iterator[Row]:
         return
     if index.damage:
         finder.skip(location, index.damage)
+    for name in filter(finder.is_wanted, index.unread):
+        finder.leave_out(
+            f"{location}/{name}",
+            "it is a link or a sparse file, or its name is unsafe. `tar --dereference "
+            "--hard-dereference` stores the files that links lead to",
+            is_file=False,
+        )
     for name in index.names():
         if finder.is_wanted(name):
             yield Row(f"{location}/{name}")

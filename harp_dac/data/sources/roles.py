@@ -4,6 +4,7 @@ A *role* is "train", "val" or "test". It is "other" for what a collection keeps 
 three, and "" where nothing says.
 """
 
+import glob
 import os
 import re
 from collections import defaultdict
@@ -61,9 +62,10 @@ def _role_of_file(name: str) -> str | None:
 
 
 def lists_by_role(folder: str) -> Places:
-    """Return the files directly in `folder` that are named as the lists of a split.
+    """Return the files of `folder` that are named as the lists of a split.
 
     Of Lhotse's manifests, the cuts are taken if there are any, and otherwise the recordings.
+    Parquet tables count too, since they may hold only paths, and Hugging Face puts them in data/.
     """
     names = [
         name
@@ -71,11 +73,14 @@ def lists_by_role(folder: str) -> Places:
         if extension(name.removesuffix(".gz")) in _LIST_ENDINGS
         and not name.startswith(".")
         and "supervisions" not in name
-        and _role_of_file(name)
     ]
+    nearby = glob.glob("*", root_dir=folder) + glob.glob("data/*", root_dir=folder)
+    names += sorted(filter(_is_parquet, nearby))
+    roles = {name: _role_of_file(os.path.basename(name)) for name in names}
+    named = [name for name, role in roles.items() if role]
     lists: Places = defaultdict(list)
-    for name in [name for name in names if "cuts" in name] or names:
-        lists[_role_of_file(name) or ""].append(os.path.join(folder, name))
+    for name in [name for name in named if "cuts" in name] or named:
+        lists[roles[name] or ""].append(os.path.join(folder, name))
     return lists
 
 

@@ -52,6 +52,18 @@ def test_a_shard_that_is_cut_off_is_indexed_again_and_gives_its_whole_members(me
     assert "not a whole" in finder.skipped[0].cause
 
 
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_a_link_in_a_shard_is_named_as_left_out(tmp_path, link):
+    link(awkward.write(tmp_path / "k0.flac"), tmp_path / "twin.flac")
+    with tarfile.open(tmp_path / "s.tar", "w") as tar:
+        for name in ("k0.flac", "twin.flac"):
+            tar.add(tmp_path / name, name)
+    finder = Finder()
+    assert list(finder.list_source(f"{tmp_path}/s.tar")) == [f"{tmp_path}/s.tar/k0.flac"]
+    [entry] = finder.left_out
+    assert entry.path == f"{tmp_path}/s.tar/twin.flac" and "link" in entry.cause
+
+
 @pytest.mark.slow
 def test_a_run_on_shards_resumes_to_what_a_run_on_the_folders_gives(collection, tmp_path):
     for part in ("train", "val"):

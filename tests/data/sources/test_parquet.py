@@ -166,6 +166,18 @@ def test_rows_that_hold_only_paths_lead_to_those_files(tmp_path):
     assert list(Finder().list_source(str(tmp_path / "t.pq"))) == [str(tmp_path / "a.wav")]
 
 
+@pytest.mark.parametrize("place", [".", "data"])
+def test_tables_that_hold_only_paths_still_state_the_split(tmp_path, place):
+    (tmp_path / place).mkdir(exist_ok=True)
+    kind = pa.struct({"bytes": pa.binary(), "path": pa.string()})
+    paths = [str(tmp_path / f"{n}.wav") for n in range(3)]
+    for path, role in zip(paths, ("train", "validation", "test"), strict=True):
+        soundfile.write(path, clip(0), 16000)
+        table = pa.table({"audio": pa.array([{"path": path}], kind)})
+        pq.write_table(table, tmp_path / place / f"{role}-00000-of-00001.parquet")
+    assert list(map(list, Finder().split(str(tmp_path)))) == [paths[:1], paths[1:2]]
+
+
 def test_without_pyarrow_the_error_says_what_to_install(tmp_path, monkeypatch):
     write(tmp_path / "a.parquet", [stored(clip(0))])
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
