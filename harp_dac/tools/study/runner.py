@@ -90,7 +90,8 @@ class Study:
         # After a warm start, every seed of the untrained arm has the same weights.
         systems = list({(s.pool or s.name, s.digest): s for s in loaded}.values())
         names = [system.pool or system.name for system in systems]
-        baseline = BASELINE if BASELINE in names else None
+        plain = (as_wide_as(name, BASELINE) for name in names)
+        baseline = next((name for name in plain if name in names), None)
         reference = self.design.data / "val"
         evaluate(
             reference, systems, self.output, self.design.metrics, examples=2, baseline=baseline
