@@ -8,10 +8,6 @@ and `harp_dac.protocols`. To code audio, see `Tokenizer`.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from harp_dac._compat import hook
-
-hook.install()  # This comes first, so that it sees every other module being imported.
-
 from harp_dac.plugins import registry
 from harp_dac.plugins.registry import (
     register_architecture,
@@ -68,7 +64,6 @@ registry.LOSSES.built_in = [
     "harp_dac.variants.consistency",
     "harp_dac.training.step.semantic",
 ]
-registry.LOSSES.replaceable = {"consistency/loss", "semantic/loss"}
 registry.DISCRIMINATORS.built_in = ["harp_dac.training.step.adversary"]
 registry.TARGETS.built_in = ["harp_dac.training.step.harp_parts"]
 registry.TRANSFORMS.built_in = ["harp_dac.data.transforms"]
@@ -78,7 +73,6 @@ registry.SOURCES.built_in = [
     "harp_dac.data.sources.parquet_tables",
     "harp_dac.data.sources.roles",
 ]
-registry.SOURCES.replaceable = {"common_voice", "lhotse", "parquet"}
 registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights.loading", "harp_dac.variants.bscodec"]
 
 # These names are imported on first use, so that a command's --help does not wait for torch.

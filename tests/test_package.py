@@ -36,7 +36,6 @@ TOOLKIT = [
     "evaluation training",
     "tools.benchmark tools.listening tools.study",
     "tools.checking tools",
-    "_compat",
     " ".join([*COMMANDS, "__main__", "__init__"]),
 ]
 
@@ -70,7 +69,6 @@ def test_imports_point_one_way_even_for_annotations():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("harp_dac"):
                 source = file_of(node.module)
-                assert source.exists(), f"{path} imports {node.module} by an old path"
                 used, part = part_of(source), part_of(path)
                 assert used == part or level[used] < level[part], (path, used)
 
@@ -100,7 +98,7 @@ def test_using_the_loss_loads_nothing_of_the_toolkit():
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     plug_in = {part.partition(".")[0] for part in " ".join(PLUG_IN).split()}
-    assert set(done.stdout.split()) == {*plug_in, "_compat"}, done.stderr
+    assert set(done.stdout.split()) == plug_in, done.stderr
 
 
 def test_every_package_is_shipped():

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import Any, cast
 
 import yaml
 
 from harp_dac.config.values import RawValue, expand
 from harp_dac.support.errors import UserError, suggestion
-from harp_dac.support.text import decode_unicode
+from harp_dac.support.text import read_text
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED_ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
@@ -21,20 +21,10 @@ _MAX_VALUES = 200_000
 _MAX_BYTES = 2**22
 _MAX_FILES = 1000
 _MAX_DEPTH = 100
-_ODD_SPACES = "\xa0\u2000-\u200a\u202f\u205f\u3000"
-_SPACE = f"[ \t\u200b{_ODD_SPACES}]"
-# A line's indentation, dashes and key, its value, and any comment with the spaces before it.
-_LINE = re.compile(
-    rf"^({_SPACE}*+(?:-{_SPACE}++)*+(?:[\w./$*'\"-]++{_SPACE}*+:{_SPACE}++)?)"
-    rf"(.*?)((?<!{_SPACE}){_SPACE}++(?:#\s.*)?)?\r?$",
-    re.MULTILINE,
-)
-_BETWEEN_ITEMS = re.compile(rf"[\[{{,:]{_SPACE}++|(?<!{_SPACE}){_SPACE}++[\]}},]")
-_TAG_PREFIX = "tag:yaml.org,2002:"
-_ALLOWED_TAGS = {
-    _TAG_PREFIX + name
-    for name in "str int float bool null timestamp value seq map merge python/tuple".split()
-}
+_ODD_SPACE = "[\xa0\u2000-\u200b\u202f\u205f\u3000]"
+# A file's name may hold such a space, but YAML would misread one at these places.
+_MISPLACED_SPACE = re.compile(f"(^-?|:){_ODD_SPACE}|{_ODD_SPACE}(#|$)")
+_TAG = "tag:yaml.org,2002:"
 
 
 @dataclass(frozen=True)
@@ -132,63 +122,86 @@ def parse_yaml(text: str, origin: str) -> RawValue:
     Raises:
         UserError: If the YAML is invalid or too large, repeats a key, or has a custom tag.
     """
-    text = _with_plain_spaces(text)
-    _check_extent(text, origin)
     try:
-        node = yaml.compose(text, yaml.SafeLoader)
-        return None if node is None else _value_of(node, origin, count())
+        value: RawValue = yaml.load(text, _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f"line {mark.line + 1}: " if mark else ""
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise UserError(f"{origin}: {line}not valid YAML: {problem}") from None
-    except RecursionError:
-        raise UserError(
-            f"{origin}: a YAML anchor contains itself, or aliases nest too deeply"
-        ) from None
+        kind = "" if isinstance(error, _Refused) else "not valid YAML: "
+        raise UserError(f"{origin}: {line}{kind}{problem}") from None
+    return value
 
 
-def _with_plain_spaces(text: str) -> str:
-    """Replace the no-break and other spaces that a web page leaves where YAML needs plain ones.
+class _Refused(yaml.MarkedYAMLError):
+    """The YAML is valid, but no config."""
 
-    Those within a value stay, since a file's name may hold one.
-    """
-
-    def plain(part: str) -> str:
-        return re.sub(f"[{_ODD_SPACES}]", " ", part.replace("\u200b", ""))
-
-    def mended(line: re.Match[str]) -> str:
-        start, value, end = line.groups("")
-        if value.startswith(("[", "{")) and not {"'", '"'} & set(value):
-            value = _BETWEEN_ITEMS.sub(lambda found: plain(found[0]), value)
-        is_quoted = value.startswith(("'", '"')) and not value.endswith(value[0])
-        return plain(start) + value + (end if is_quoted else plain(end))
-
-    return text if text.isascii() else _LINE.sub(mended, text)
+    def __init__(self, problem: str, mark: Any = None):
+        super().__init__(problem=problem, problem_mark=mark)
 
 
-def _check_extent(text: str, origin: str) -> None:
-    """Refuse too many values or too deep a nesting, without building anything from them."""
-    # libyaml is many times faster, but gives up on deep nesting before it has told of any.
-    for loader in (getattr(yaml, "CSafeLoader", yaml.SafeLoader), yaml.SafeLoader):
-        depth = 0
-        values = 0
-        with suppress(yaml.YAMLError, UnicodeError):  # The full parse will name the line.
-            for event in yaml.parse(text, loader):
-                depth += isinstance(event, yaml.CollectionStartEvent)
-                depth -= isinstance(event, yaml.CollectionEndEvent)
-                values += isinstance(event, yaml.NodeEvent)
-                if depth > _MAX_DEPTH:
-                    raise UserError(f"{origin}: its values are nested more than {_MAX_DEPTH} deep")
-                if values > _MAX_VALUES:
-                    raise UserError(f"{origin}: more than {_MAX_VALUES:,} values")
-            return
+class _TextLoader(yaml.SafeLoader):
+    """A safe loader that keeps scalars as text, and refuses repeated keys and excessive sizes."""
+
+    def __init__(self, text: str):
+        super().__init__(text)
+        self._depth = 0
+        self._values = 0
+        self._sizes: dict[yaml.Node, int] = {}  # An alias counts as all the values of its anchor.
+
+    def scan_plain(self) -> yaml.ScalarToken:
+        token: yaml.ScalarToken = super().scan_plain()
+        if _MISPLACED_SPACE.search(token.value):
+            raise _Refused(
+                f"{token.value[:60]!r} has a no-break or other special space, as text from a web "
+                "page may. Type a plain space there.",
+                token.start_mark,
+            )
+        return token
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        is_alias = self.check_event(yaml.AliasEvent)
+        before = self._values
+        self._depth += 1
+        if self._depth > _MAX_DEPTH:
+            raise _Refused(f"its values are nested more than {_MAX_DEPTH} deep")
+        node = super().compose_node(parent, index)
+        assert node is not None
+        self._depth -= 1
+        if is_alias and node not in self._sizes:
+            raise _Refused("a YAML anchor contains itself", node.start_mark)
+        self._values += self._sizes[node] if is_alias else 1
+        self._sizes[node] = self._values - before
+        if self._values > _MAX_VALUES:
+            raise _Refused(f"more than {_MAX_VALUES:,} values, with its aliases written out")
+        return node
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        names = set()
+        for name, _ in node.value:
+            if not isinstance(name, yaml.ScalarNode) or name.tag == f"{_TAG}null":
+                raise _Refused("a key must be a single word", name.start_mark)
+            if name.value in names:
+                raise _Refused(f"{name.value} is set twice", name.start_mark)
+            names.add(name.value)
+        return node
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> object:
+        tag = node.tag.removeprefix(_TAG)
+        if tag in ("int", "float", "bool", "timestamp", "value"):
+            return self.construct_scalar(cast(yaml.ScalarNode, node))
+        if tag == "python/tuple":  # argbind writes these.
+            node.tag = f"{_TAG}seq"
+        elif tag not in ("str", "null", "seq", "map"):
+            raise _Refused(f"the YAML tag {node.tag} is not allowed", node.start_mark)
+        return super().construct_object(node, deep)
 
 
 def _read_mapping(path: Path) -> dict[str, RawValue]:
     if path.stat().st_size > _MAX_BYTES:
         raise UserError(f"{path}: a config may hold {_MAX_BYTES // 2**20} MB at most")
-    content = parse_yaml(decode_unicode(path.read_bytes(), path), str(path))
+    content = parse_yaml(read_text(path), str(path))
     if content is None:
         raise UserError(f"{path}: the file holds no settings")
     if not isinstance(content, dict):
@@ -200,31 +213,3 @@ def _checked_variables(raw: RawValue, path: Path) -> dict[str, str]:
     if not (isinstance(raw, dict) and all(isinstance(value, str) for value in raw.values())):
         raise UserError(f"{path}: $vars must give a single value for each name")
     return {name: str(value) for name, value in raw.items()}
-
-
-def _value_of(node: yaml.Node, origin: str, visits: Iterator[int]) -> RawValue:
-    """Return a node's value. `visits` counts nodes, since aliases can multiply a small file."""
-    if next(visits) > _MAX_VALUES:
-        raise UserError(f"{origin}: more than {_MAX_VALUES:,} values, with its aliases written out")
-    if node.tag not in _ALLOWED_TAGS:
-        line = node.start_mark.line + 1
-        raise UserError(f"{origin}: line {line}: the YAML tag {node.tag} is not allowed")
-    if isinstance(node, yaml.ScalarNode):
-        return None if node.tag == _TAG_PREFIX + "null" else node.value
-    if isinstance(node, yaml.SequenceNode):
-        return [_value_of(item, origin, visits) for item in node.value]
-
-    merged: dict[str, RawValue] = {}  # These come from YAML's `<<`, and the own keys override them.
-    own: dict[str, RawValue] = {}
-    for name, item in node.value:
-        where = f"{origin}: line {name.start_mark.line + 1}"
-        value = _value_of(item, origin, visits)
-        if name.tag == _TAG_PREFIX + "merge" and isinstance(value, dict):
-            merged |= value
-        elif not isinstance(name, yaml.ScalarNode):
-            raise UserError(f"{where}: a key must be a single word")
-        elif name.value in own:
-            raise UserError(f"{where}: {name.value} is set twice")
-        else:
-            own[name.value] = value
-    return merged | own

@@ -52,22 +52,11 @@ def key(default: object, help: str, **limits: float) -> Any:
     return field(default_factory=lambda: copy.deepcopy(default), metadata={"help": help, **limits})
 
 
-def keyword(default: object, help: str, **limits: float) -> Any:
-    """Declare a key as `key` does, but as a keyword-only argument of its section.
-
-    Use this for every new key, and add it at the end of its section. Programs may construct a
-    section with positional arguments, so the order of the released ones must not change.
-    """
-    entry = key(default, help, **limits)
-    entry.kw_only = True
-    return entry
-
-
 @dataclass
 class RunSettings:
     """These keys have no prefix. They set the data, the losses and the course of a training run."""
 
-    imports: list[str] = keyword(
+    imports: list[str] = key(
         [],
         "Your own modules or .py files to import first, so that the parts they register can be "
         "used. A relative path is relative to the YAML file that names it.",
@@ -115,29 +104,29 @@ class RunSettings:
         "The weights to fine-tune: a weights.pth, a run folder, the folder or hub name of a "
         "transformers DacModel, or one of DAC's releases (44khz, 24khz, 16khz, 44khz-16kbps).",
     )
-    init: Literal["dac", "transform", "filterbank"] = keyword(
+    init: Literal["dac", "transform", "filterbank"] = key(
         "dac",
         "How the weights are initialised if init_from is not set: dac (at random, as in DAC), "
         "transform (every layer is set to part of a transform codec) or filterbank (the outer "
         "layers are set to a filterbank, as inner_only needs). The last two are ours, and also "
         "fit the quantizer to the data.",
     )
-    init_clips: int = keyword(
+    init_clips: int = key(
         700,
         "The number of one-second clips to which the quantizer is fitted when init is transform "
         "or filterbank. With 0 the quantizer stays random.",
         min=0,
         max=10000,
     )
-    freeze: list[Literal["encoder", "quantizer", "decoder"]] = keyword(
+    freeze: list[Literal["encoder", "quantizer", "decoder"]] = key(
         [], "The parts of the generator whose weights stay fixed during training."
     )
-    lr_warmup: int = keyword(
+    lr_warmup: int = key(
         0,
         "The number of updates, at the beginning, over which the learning rates rise linearly.",
         min=0,
     )
-    lr_factors: dict[str, float] = keyword(
+    lr_factors: dict[str, float] = key(
         {},
         "Factors on the generator's learning rate for some of its parameters. Name them as "
         "encoder, quantizer, decoder, bands (the band loss's centres and widths), a loss that "
@@ -145,7 +134,7 @@ class RunSettings:
         "factors are multiplied.",
         min=0,
     )
-    weight_average: float = keyword(
+    weight_average: float = key(
         0.0,
         "The decay of an exponential moving average of the generator's weights, which is "
         "validated too and saved as average/weights.pth. A decay of 0 turns it off.",
@@ -169,7 +158,7 @@ class RunSettings:
         min=1,
         max=1024,
     )
-    timeout_minutes: float = keyword(
+    timeout_minutes: float = key(
         10.0,
         "How many minutes a process waits for the others, at start-up or in a collective "
         "operation such as an all-reduce, before the run fails. Reading one file may take 80% of "
@@ -213,7 +202,7 @@ class RunSettings:
         "The floating-point format in which the networks run. It overrides amp. By default it is "
         "fp16 with amp, and otherwise fp32.",
     )
-    tf32: bool = keyword(
+    tf32: bool = key(
         True,
         "Allow a GPU to use TF32 in convolutions during training, as DAC's training does, and in "
         "the decoder during validation.",
@@ -243,17 +232,17 @@ class RunSettings:
         min=0,
         max=200,
     )
-    targets: list[str] = keyword(
+    targets: list[str] = key(
         [],
         "The names of registered targets to apply, in order. Each modifies the audio that the "
         "decoder's output is compared with.",
     )
-    discriminators: list[str] = keyword(
+    discriminators: list[str] = key(
         ["dac"],
         "The discriminators to train against: dac (DAC's own, set by the Discriminator keys), "
         "any that you have registered, or both.",
     )
-    callbacks: list[str] = keyword(
+    callbacks: list[str] = key(
         [],
         "The names of registered callbacks, which are called when the run logs, validates or "
         "saves.",
@@ -274,7 +263,7 @@ class RunSettings:
         min=1,
         max=10**5,
     )
-    log_grad_norms: bool = keyword(
+    log_grad_norms: bool = key(
         False,
         "Log the norm of each weighted loss's gradient with respect to the decoded waveform, "
         "which shows how the losses are balanced.",
@@ -302,43 +291,43 @@ class RunSettings:
         "After training, encode and decode a clip with the stock dac commands, to check that "
         "they accept the checkpoint.",
     )
-    inner_only: bool = keyword(
+    inner_only: bool = key(
         False,
         "Train only the innermost strided blocks and the quantizer, and compute the frozen outer "
         "layers as matrix products, which is faster (ours). The outer layers must be a "
         "filterbank, which init: filterbank provides.",
     )
-    lr_cooldown: float = keyword(
+    lr_cooldown: float = key(
         0.0,
         "The fraction of num_iters, at the end, over which the learning rates fall linearly to "
         "zero.",
         min=0,
         max=1,
     )
-    causal: list[Literal["encoder", "decoder"]] = keyword(
+    causal: list[Literal["encoder", "decoder"]] = key(
         [],
         "The parts of the generator whose taps that look ahead are held at zero, for streaming "
         "with a short delay (ours).",
     )
-    band_edges: list[float] | None = keyword(
+    band_edges: list[float] | None = key(
         None,
         "The frequencies in Hz at which the groups' bands meet, one fewer than there are groups "
         "(ours). The band loss's bands start between them, and the leakage loss, the shelf and "
         "init_in_bands follow them. By default they are the paper's 1000, 4000 and 10000.",
         above=0,
     )
-    init_in_bands: bool = keyword(
+    init_in_bands: bool = key(
         False,
         "When init is transform or filterbank, fit each stage only to the frequencies from its "
         "group's band upwards, which gives the groups an order (ours).",
     )
-    noise_table: bool = keyword(
+    noise_table: bool = key(
         False,
         "When init is filterbank, store the treble's noise levels and random signs in the spare "
         "dimensions of the third stage, so that the treble does not buzz (ours). That stage needs "
         "three dimensions for each band and two more, and the quantizer must be frozen.",
     )
-    repeat: int | None = keyword(
+    repeat: int | None = key(
         None,
         "The number of this repeat of an experiment (ours). It sets both seed and "
         "train/AudioLoader.shuffle_state, so that repeats differ in their first weights, their "
@@ -546,7 +535,7 @@ class GroupQuantizer:
         "Average the commitment and codebook losses over the active stages, as in the HARP "
         "authors' code. DAC sums them.",
     )
-    estimator: Literal["straight_through", "diveq"] = keyword(
+    estimator: Literal["straight_through", "diveq"] = key(
         "straight_through",
         "How gradients cross the quantizer: straight_through (as in DAC and the HARP paper) or "
         "diveq, in which the length of the quantization error carries gradients too.",
@@ -703,7 +692,7 @@ class AudioLoader:
         "The file extensions to look for, such as wav and flac. By default those of all "
         "supported audio formats are included.",
     )
-    channel: Literal["mean", "random"] = keyword(
+    channel: Literal["mean", "random"] = key(
         "mean",
         "How a file with several channels becomes mono: mean (their average, or one channel if "
         "they cancel each other) or random (one audible channel, drawn for each excerpt).",

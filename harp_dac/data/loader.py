@@ -16,6 +16,7 @@ from harp_dac.data.audio.base import (
     UnreadableAudio,
     audible_channels,
     channels_cancel,
+    reading_excerpts,
     to_mono,
 )
 from harp_dac.data.audio.loudness import loudness
@@ -127,7 +128,7 @@ class ExcerptLoader:
             files, index = self._choose_file(state, global_idx, is_replacement=attempt > 0)
             name, listed_loudness = files.row(index)
             try:
-                with reading(name), files.open(name) as file:
+                with reading(name), reading_excerpts(), files.open(name) as file:
                     samples = self._read_excerpt(file, state, duration, loudness_cutoff, offset)
             except UnreadableAudio as cause:
                 skipped.append(Skipped(name, str(cause)))

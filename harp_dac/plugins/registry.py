@@ -79,15 +79,12 @@ class Registry(Mapping[str, Part[_Built]]):
     Attributes:
         built_in: The modules that register our own parts of this kind, in the parts' order. They
             are imported when the registry is first read.
-        replaceable: The names of our own parts that a user's part may take over. They are those
-            that users' programs may have registered before we did.
     """
 
     def __init__(self, kind: str, context: str, pattern: str = r"\w[\w./-]*"):
         self.kind = kind
         self.context = context.split()
         self.built_in: list[str] = []
-        self.replaceable: set[str] = set()
         self._pattern = pattern
         self._parts: dict[str, Part] = {}
 
@@ -152,8 +149,6 @@ class Registry(Mapping[str, Part[_Built]]):
                 raise UserError(f"{title}: the name {name!r} must match {self._pattern}")
             # The same class may come again, from a notebook's cell or a reloaded file.
             held = self.get(name)
-            if held and held.is_built_in and name in self.replaceable:
-                continue
             if held and (held.is_built_in or held.builder.__name__ != part.builder.__name__):
                 raise UserError(f"{title}: the name {name} is taken by {held.builder.__name__}")
         for argument in _required_arguments(part.builder):

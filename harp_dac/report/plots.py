@@ -124,16 +124,6 @@ def rate_curves(scores: Sequence["TierScores"], metric: str) -> list[Curve]:
     return curves
 
 
-def rate_quality_figure(scores: Sequence["TierScores"], titles: dict[str, str]) -> Figure:
-    """Draw quality against bitrate, with a panel for each metric, whose `titles` go by its name."""
-    figure = Figure(figsize=(_COLUMN_INCHES * len(titles), 3), layout="constrained")
-    for place, (metric, title) in enumerate(titles.items(), start=1):
-        chart = Chart(metric, "Bitrate (kbps)", title, rate_curves(scores, metric))
-        lines = _draw(figure.add_subplot(1, len(titles), place), chart)
-    _legend(figure, lines, [curve.name for curve in chart.curves])
-    return figure
-
-
 def order_figure(systems: Sequence[tuple[Curve, list[float]]]) -> Figure:
     """Draw the centroid of what each group adds, beside its band's learned centre, both in Hz."""
     figure = _one_column(len(systems) + 1)

@@ -23,28 +23,32 @@ Arrays = dict[str, NDArray[Any]]
 _has_warned = mmap.mmap(-1, 1)  # Forked loader processes share this byte.
 
 
-def recall(key: object) -> Arrays | None:
-    """Return the arrays that `keep` stored under `key`, or None if they are absent or damaged."""
-    return read_entry(_path_of(key))
+def load(key: object) -> Arrays | None:
+    """Return the arrays that `save` stored under `key`, or None if they are absent or damaged."""
+    return read_entry(path_of(key))
 
 
-def keep(key: object, arrays: Arrays) -> None:
+def save(key: object, arrays: Arrays) -> None:
     """Store `arrays` under `key`, whose `repr` must be the same in every process.
 
     A failure to write only costs time, so it gives one warning and no error.
     """
-    path = _path_of(key)
     try:
-        write_entry(path, arrays)
+        write_entry(path_of(key), arrays)
     except OSError as error:
-        if not _has_warned[0]:
-            _has_warned[0] = 1
-            print(
-                f"warning: the cache {path.parents[1]} cannot be written ({error.strerror}). Long "
-                "files, archives and tables are then indexed again and again, which is many times "
-                "slower. Set HARP_DAC_CACHE to a folder that you can write to.",
-                file=sys.stderr,
-            )
+        warn_unwritable(error)
+
+
+def warn_unwritable(error: OSError) -> None:
+    """Tell the user, once, that the cache cannot be written."""
+    if not _has_warned[0]:
+        _has_warned[0] = 1
+        print(
+            f"warning: the cache {folder()} cannot be written ({error.strerror}). Compressed "
+            "audio, archives and tables are then read whole again and again, which is many times "
+            "slower. Set HARP_DAC_CACHE to a folder that you can write to.",
+            file=sys.stderr,
+        )
 
 
 def read_entry(path: Path) -> Arrays | None:
@@ -62,8 +66,11 @@ def write_entry(path: Path, arrays: Arrays, compress: bool = False) -> None:
         (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
 
 
-def _path_of(key: object) -> Path:
+def folder() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("HARP_DAC_CACHE") or Path(home, "harp-dac")
+    return Path(os.environ.get("HARP_DAC_CACHE") or Path(home, "harp-dac"))
+
+
+def path_of(key: object) -> Path:
     name = hashlib.sha256(ascii(key).encode()).hexdigest()[:32]
-    return Path(folder, name[:2], name[2:])
+    return folder() / name[:2] / name[2:]

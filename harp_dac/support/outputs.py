@@ -3,11 +3,10 @@
 import csv
 import json
 import math
-import os
 import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -24,32 +23,16 @@ _PROBLEMS_SHOWN = 20
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Open a new binary file that replaces `path` when the context ends without an error.
 
-    A reader therefore never sees a half-written file. Where the system allows, the new file has
-    no name until it is complete, so that a killed process leaves nothing behind. Missing folders
-    are created.
+    A reader therefore never sees a half-written file. Missing folders are created.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    unnamed = _unnamed_file(path.parent)
     try:
-        with writing_to(path), unnamed or partial.open("wb") as file:
+        with writing_to(path), partial.open("wb") as file:
             yield file
-            if unnamed is not None:
-                file.flush()
-                # An unnamed file is given a name by following its link in /proc. Only `linkat`
-                # can do that, and Python calls it only if some `src_dir_fd` is passed.
-                source = f"/proc/self/fd/{file.fileno()}"
-                os.link(source, partial, src_dir_fd=file.fileno(), follow_symlinks=True)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _unnamed_file(folder: Path) -> BinaryIO | None:
-    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
-        with suppress(OSError):
-            return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
-    return None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,53 +1,37 @@
-"""Read text and CSV files in varied encodings, and make text safe for a CSV file."""
+"""Read text and CSV files, and make text safe for a CSV file."""
 
-import codecs
 import csv
-import importlib.util
-import sys
+import re
 from collections.abc import Iterable, Iterator
-from functools import cache
 from itertools import islice
-from types import ModuleType
+from pathlib import Path
 
 from harp_dac.support.errors import UserError
 
-LEGACY_ENCODINGS = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
-"""The code pages to try, in order, for a file that is not Unicode."""
 HEADER_LINES = 50
 """The number of lines in which a table's header is looked for, since a title may precede it."""
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_QUOTED_CELL = re.compile(r'\s*"((?:[^"]|"")*)"\s*')
 
 
-def unicode_encoding(head: bytes) -> str:
-    """Return the encoding, UTF-8, UTF-16 or UTF-32, of a file that begins with the bytes `head`."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero byte in an ASCII character.
-    if b"\0" in head[:2]:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return "utf-8"
-
-
-def decode_unicode(data: bytes, name: object) -> str:
-    """Decode the content `data` of a text file, without byte-order marks or end-of-file padding.
-
-    Raises:
-        UserError: If it is not Unicode. The message gives the file's `name` and the line.
-    """
+def read_text(path: Path) -> str:
+    """Return the text of a UTF-8 file, or raise a `UserError` that says how to save it as one."""
     try:
-        return data.decode(unicode_encoding(data)).replace("\ufeff", "").rstrip("\x1a\0")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise UserError(f"{name}: line {line} is not UTF-8 text. Save the file as UTF-8.") from None
+        text = path.read_text("utf-8-sig")
+    except UnicodeDecodeError:
+        raise not_utf8(path) from None
+    if "\0" in text[:2]:
+        raise not_utf8(path)
+    return text
+
+
+def not_utf8(path: object) -> UserError:
+    """Return the error for a file with invalid bytes, or that begins with a zero byte of UTF-16."""
+    return UserError(
+        f"{path}: it is not UTF-8 text. Save it as UTF-8 ('CSV UTF-8' in Excel), or convert it, "
+        "as with `iconv -f UTF-16 -t UTF-8`."
+    )
 
 
 def find_header(lines: Iterable[str], wanted: set[str]) -> tuple[list[str], str] | None:
@@ -73,30 +57,24 @@ def find_header(lines: Iterable[str], wanted: set[str]) -> tuple[list[str], str]
     return None
 
 
-def csv_rows(
-    lines: Iterable[str], delimiter: str = ",", strict: bool = False
-) -> Iterator[list[str]]:
-    """Read `lines` as `csv.reader` does, with cells of any length, and spaces before them dropped.
+def csv_rows(lines: Iterable[str], delimiter: str = ",") -> Iterator[list[str]]:
+    """Return the cells of each row of a table.
+
+    Between tabs or bars a row is one line, and quotation marks are text, since corpora do not
+    escape them there. A cell still loses its marks if it is quoted whole, as spreadsheets do it.
 
     Raises:
         csv.Error: If the lines are not CSV.
     """
-    parser = _parser_without_a_limit()
-    try:
-        yield from parser.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    except parser.Error as error:
-        raise csv.Error(str(error)) from None
+    if delimiter in ",;":
+        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows = csv.reader(lines, delimiter=delimiter, quoting=csv.QUOTE_NONE)
+    return ([_unquoted(cell) if '"' in cell else cell for cell in cells] for cells in rows)
 
 
-@cache
-def _parser_without_a_limit() -> ModuleType:
-    """Load a private copy of the parser behind `csv`, whose limit on cells is the process's."""
-    spec = importlib.util.find_spec("_csv")
-    assert spec and spec.loader
-    parser = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(parser)
-    parser.field_size_limit(sys.maxsize)
-    return parser
+def _unquoted(cell: str) -> str:
+    quoted = _QUOTED_CELL.fullmatch(cell)
+    return quoted[1].replace('""', '"') if quoted else cell
 
 
 def size_text(count: float) -> str:

@@ -1,7 +1,6 @@
 """Find the files that a run's config names for training and validation, and probe a sample."""
 
 import hashlib
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,10 +8,10 @@ import numpy as np
 
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
+from harp_dac.data.audio import parquet
+from harp_dac.data.audio.base import reading_excerpts
 from harp_dac.data.audio.decoding import (
     AUDIO_EXTENSIONS,
-    FFMPEG_EXTENSIONS,
-    NEWER_EXTENSIONS,
     probe,
 )
 from harp_dac.data.sources.filelist import FileList
@@ -22,7 +21,6 @@ from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
-from harp_dac.training.step.state import Progress
 
 _PROBED_FILES = 200
 _HOW_TO_GIVE_DATA = (
@@ -57,50 +55,14 @@ class Listing:
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def list_data(config: Config, begun_with: Progress | None = None) -> Listing:
+def list_data(config: Config, is_resuming: bool = False) -> Listing:
     """Return the files that `config` names, after writing any synthetic clips that it asks for.
-
-    `begun_with` is the progress of the checkpoint that is resumed, if any. A run that an
-    earlier release began keeps that release's choice of files.
 
     Raises:
         UserError: If the config names no data, or a source cannot be listed.
     """
-    if begun_with is not None and begun_with.listing_rules <= 1:
-        return _list_by_first_rules(config, begun_with.data_digest)
     finders = {scope: finder_for(config, scope) for scope in ("train", "val")}
-    for finder in finders.values():
-        finder.resumed_rules = begun_with.listing_rules if begun_with else None
-    return _list_with(config, finders)
-
-
-def _list_by_first_rules(config: Config, digest: str) -> Listing:
-    """List a run's files by the first release's rules, to resume a run which that release began.
-
-    `digest` is that of the run's original list. It shows whether FFmpeg's formats were included.
-    """
-    listing = _list_without(config, NEWER_EXTENSIONS)
-    if listing.digest() != digest:
-        # That release left out FFmpeg's formats on a machine without the program.
-        with suppress(UserError):
-            fewer = _list_without(config, NEWER_EXTENSIONS | FFMPEG_EXTENSIONS)
-            if fewer.digest() == digest:
-                listing = fewer
-    listing.notes.append("This run keeps the files and the split that it began with.")
-    return listing
-
-
-def _list_without(config: Config, extensions: frozenset[str]) -> Listing:
-    finders = {scope: finder_for(config, scope) for scope in ("train", "val")}
-    for finder in finders.values():
-        finder.as_first_released = True
-        if finder.extensions == AUDIO_EXTENSIONS:
-            finder.extensions = AUDIO_EXTENSIONS - extensions
-    return _list_with(config, finders)
-
-
-def _list_with(config: Config, finders: dict[str, Finder]) -> Listing:
-    """List the run's files with the `finders` of the scopes "train" and "val"."""
+    finders["train"].is_resuming = is_resuming
     run = config.run
     folders = {scope: config.section(sections.build_dataset, scope).folders for scope in finders}
     source = run.data
@@ -114,6 +76,7 @@ def _list_with(config: Config, finders: dict[str, Finder]) -> Listing:
         domains = {scope: _list_domains(scope, folders[scope], finders[scope]) for scope in finders}
     skipped = [*finders["train"].skipped, *finders["val"].skipped]
     notes = list(dict.fromkeys([*finders["train"].notes, *finders["val"].notes]))
+    parquet.check_room(finders["train"].tables | finders["val"].tables)
     return Listing(domains, skipped, notes)
 
 
@@ -146,7 +109,8 @@ def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
     for source in files:
         for index in np.arange(0, len(source), stride).astype(int):
             tried += 1
-            cause = probe(source[index], source.open)
+            with reading_excerpts():
+                cause = probe(source[index], source.open)
             if cause:
                 failed.append(Skipped(source[index], cause))
     return tried, failed

@@ -72,7 +72,10 @@ def train(config: Config, world: World) -> TrainState:
 
         progress = state.progress
         if progress.data_digest not in ("", listing.digest()):
-            say("The list of training files has changed, so the data order differs from here on.")
+            say(
+                "The list of training files has changed, so the data order differs from here on. "
+                "Either the collection has changed, or another release listed it by other rules."
+            )
         progress.data_digest = listing.digest()
         say(_summary(state, listing, world))
 
@@ -138,7 +141,7 @@ def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Lis
 
     Unreadable files go to `skipped_files`, which raises `UserError` if they are too many.
     """
-    listing = list_data(start.config, start.progress)
+    listing = list_data(start.config, start.progress is not None)
     for note in listing.notes:
         say(note)
     skipped_files.record(listing.skipped)

@@ -1,6 +1,7 @@
 """The config against argbind itself, and the files, flags and sizes that it refuses."""
 
 import json
+import re
 import resource
 import subprocess
 import sys
@@ -78,7 +79,7 @@ def test_includes_written_from_dacs_root_find_dacs_base_not_ours(tmp_path):
     assert config.values["GroupQuantizer.codebook_update"] == "gradient"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_values_as_people_write_them(tmp_path, monkeypatch, encoding):
     monkeypatch.setenv("AUDIO", "/audio")
     monkeypatch.setenv("HOME", "/home/u")
@@ -225,11 +226,19 @@ def test_what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time(tmp_path
         assert expected in refusal, command
 
 
-def test_no_break_spaces_are_read_as_spaces_except_within_a_value(tmp_path):
+def test_a_no_break_space_is_named_where_yaml_would_misread_it(tmp_path):
     text = "num_iters: 7 # steps\nsave_iters: [ 1, 2 ] \nlambdas:\n  mel/loss: 3\nval_idx:\n  - 4\n"
-    expected = load(tmp_path, text).values
-    assert load(tmp_path, text.replace(" ", "\xa0")).values == expected
-    assert load(tmp_path, "save_path:\xa0a\xa0-\xa0b\n").run.save_path == "a\xa0-\xa0b"
+    for space in re.finditer(" (?!steps)", text):
+        with pytest.raises(UserError, match=r"line \d: .* no-break"):
+            load(tmp_path, f"{text[: space.start()]}\xa0{text[space.end() :]}")
+    assert load(tmp_path, "save_path: a\xa0-\xa0b\n").run.save_path == "a\xa0-\xa0b"
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1252"])
+def test_a_config_that_is_not_utf8_is_refused_with_the_remedy(tmp_path, encoding):
+    (tmp_path / "c.yml").write_bytes("save_path: café".encode(encoding))
+    with pytest.raises(UserError, match="Save it as UTF-8"):
+        load_config(["--args.load", str(tmp_path / "c.yml")])
 
 
 @pytest.mark.parametrize(
@@ -238,6 +247,6 @@ def test_no_break_spaces_are_read_as_spaces_except_within_a_value(tmp_path):
     ids=["deep", "long"],
 )
 def test_a_config_over_a_limit_is_refused_before_it_is_parsed(tmp_path, monkeypatch, value, cause):
-    monkeypatch.setattr("yaml.compose", None)
+    monkeypatch.setattr("yaml.SafeLoader.construct_document", None)
     with pytest.raises(UserError, match=cause):
         load(tmp_path, f"val_idx: {value}")

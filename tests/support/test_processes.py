@@ -1,15 +1,8 @@
 """What only our commands change in a process: its threads, and its standard error."""
 
-import os
-import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from unittest import mock
-
 import torch
 from helpers import Clock
 
-from harp_dac.data.audio import decoding
 from harp_dac.support import processes
 
 
@@ -29,20 +22,3 @@ def test_threads_follow_the_cores_that_others_leave_free(monkeypatch, capsys):
         processes.share_cores()
     assert thread_counts == [4, 2, 1, 4]
     assert capsys.readouterr().err.count("2 of 4 threads") == 1
-
-
-def test_only_the_main_thread_of_our_command_hides_a_decoders_remarks(monkeypatch, capfd):
-    def remark(text):
-        with decoding.hide_decoder_warnings():
-            os.write(2, text)
-
-    remark(b"library ")
-    main = mock.Mock(__spec__=mock.Mock())
-    main.__spec__.name = "harp_dac.train"
-    monkeypatch.setitem(sys.modules, "__main__", main)
-    here = threading.current_thread()
-    monkeypatch.setattr(threading, "main_thread", lambda: here)
-    remark(b"command ")
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(remark, b"thread").result()
-    assert capfd.readouterr().err == "library thread"

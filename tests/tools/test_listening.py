@@ -152,9 +152,10 @@ def test_pymushras_file_and_a_resent_one_read_the_same(tmp_path):
     assert read_ratings([tmp_path / "py.csv"]) == read_ratings([tmp_path / "web.csv"]) == ratings()
 
 
-def test_ratings_saved_as_cp1252_are_read(tmp_path):
+def test_ratings_saved_as_cp1252_are_refused_with_the_remedy(tmp_path):
     (tmp_path / "r.csv").write_bytes((HEADER + "x,1,Zoë,t,dac,50,9,très bien\n").encode("cp1252"))
-    assert read_ratings([tmp_path / "r.csv"]) == {("Zoë", "t", "dac"): 50}
+    with pytest.raises(UserError, match="Save it as UTF-8"):
+        read_ratings([tmp_path / "r.csv"])
 
 
 @pytest.mark.parametrize(

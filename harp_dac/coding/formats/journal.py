@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from itertools import groupby
 from pathlib import Path
 
-from harp_dac.data.sources.filelist import in_order
 from harp_dac.support.errors import writing_to
 from harp_dac.support.outputs import replacing
+from harp_dac.support.sorting import sort_on_disk
 
 
 def read_rows(journal: Path, wanted: Container[str] | None = None) -> dict[str, bytes]:
@@ -53,7 +53,7 @@ def last_by_path(rows: Iterable[tuple[str, bytes]]) -> Iterator[tuple[bytes, byt
         b"%s\0%016d\0%s" % (path.encode("utf-8", "surrogatepass"), number, line)
         for number, (path, line) in enumerate(rows)
     )
-    for path, own in groupby(in_order(records), lambda record: record.rsplit(b"\0", 2)[0]):
+    for path, own in groupby(sort_on_disk(records), lambda record: record.rsplit(b"\0", 2)[0]):
         yield path, max(own).rpartition(b"\0")[2]
 
 

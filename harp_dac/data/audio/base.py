@@ -7,7 +7,8 @@ As in libsndfile, a *frame* here is one sample of every channel.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import soxr
@@ -24,6 +25,21 @@ HIGHEST_RATE = 1_000_000
 """The highest sample rate that a file may have, in Hz."""
 # This is far above any real recording. The energy of larger values overflows float32.
 _MAX_AMPLITUDE = 1e10
+
+is_reading_excerpts = ContextVar("is_reading_excerpts", default=False)
+
+
+@contextmanager
+def reading_excerpts() -> Iterator[None]:
+    """Declare that audio is read in excerpts, in any order and many times, as in training.
+
+    That makes it worth filling the cache with indexes of short files and with unpacked tables.
+    """
+    token = is_reading_excerpts.set(True)
+    try:
+        yield
+    finally:
+        is_reading_excerpts.reset(token)
 
 
 class UnreadableAudio(Exception):

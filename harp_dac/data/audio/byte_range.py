@@ -35,7 +35,7 @@ class ByteRange:
     @property
     def is_whole_file(self) -> bool:
         _, file_size, _ = self.file
-        return self.size == file_size
+        return (self.start, self.size) == (0, file_size)
 
     def part(self, start: int, size: int) -> "ByteRange":
         """Return the range of up to `size` bytes that begins `start` bytes into this one."""
@@ -44,14 +44,11 @@ class ByteRange:
     def read(self, start: int, size: int) -> bytes:
         """Return up to `size` bytes from `start` bytes into the range, and none beyond its end."""
         size = max(min(size, self.size - start), 0)
-        return self._read_at(self.start + start, size) if size else b""
+        return os.pread(self.descriptor, size, self.start + start) if size else b""
 
     def reader(self) -> io.RawIOBase:
         """Return a file object over the range. It has no name, which might be taken for a URL."""
         return _Reader(self)
-
-    def _read_at(self, position: int, size: int) -> bytes:
-        return os.pread(self.descriptor, size, position)
 
 
 class _Reader(io.RawIOBase):

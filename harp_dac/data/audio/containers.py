@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 
 HEAD_BYTES = 512
-"""So many of a file's first bytes tell its kind."""
+"""Bytes read to detect the file type."""
 
 
 class Container(NamedTuple):

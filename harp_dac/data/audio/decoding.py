@@ -6,8 +6,8 @@ It may end in `#t=START,END`, which selects a segment in seconds, and then in `&
 Choosing the decoder can take a pass over the whole file, so the result is cached as the file's
 *plan*. A plan is a dict of arrays, of one of three kinds:
 
-- `plain` holds the length and the leading silence of a file that libsndfile reads.
-- `cells` is part of the index of a long file that FFmpeg reads: see `ffmpeg`.
+- `plain` marks a file that libsndfile reads.
+- `cells` is part of the index of a file that FFmpeg reads: see `ffmpeg`.
 - `links` lists the streams of a file that consists of several, one after another.
 """
 
@@ -15,8 +15,6 @@ import math
 import os
 import re
 import stat
-import sys
-import threading
 from collections import OrderedDict
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
@@ -42,23 +40,18 @@ from harp_dac.data.audio.base import (
 )
 from harp_dac.data.audio.byte_range import ByteRange
 from harp_dac.data.audio.shards import file_around, find_member, is_tar
-from harp_dac.data.audio.sndfile import Libsndfile
+from harp_dac.data.audio.sndfile import Libsndfile, open_exactly
 from harp_dac.support import cache
 from harp_dac.support.errors import UserError
 from harp_dac.support.stuck import reading
 
-_OTHER_SOUNDFILE_NAMES = "aif aifc bwf iff mat mp1 mp2 mpc oga opus sf snd sph svx 8svx wave"
-SOUNDFILE_EXTENSIONS = frozenset(
-    f".{name.lower()}" for name in [*soundfile.available_formats(), *_OTHER_SOUNDFILE_NAMES.split()]
+_OTHER_ENDINGS = """
+    aif aifc bwf iff mat mp1 mp2 mpc oga opus sf snd sph svx 8svx wave
+    m4a m4b mp4 aac ac3 amr ape mka webm wma wv eac3 mpp spx tak tta weba
+"""
+AUDIO_EXTENSIONS = frozenset(
+    f".{name.lower()}" for name in [*soundfile.available_formats(), *_OTHER_ENDINGS.split()]
 )
-"""The extensions of libsndfile's formats."""
-FFMPEG_EXTENSIONS = frozenset(
-    f".{name}" for name in "m4a m4b mp4 aac ac3 amr ape mka webm wma wv".split()
-)
-"""The extensions of FFmpeg's formats that every release has looked for."""
-NEWER_EXTENSIONS = frozenset(f".{name}" for name in "eac3 mpp spx tak tta weba".split())
-"""The extensions that the first release did not look for. Its runs resume without these files."""
-AUDIO_EXTENSIONS = SOUNDFILE_EXTENSIONS | FFMPEG_EXTENSIONS | NEWER_EXTENSIONS
 """The extensions by which audio is found in a folder, in lower case and with their dots."""
 
 _SEGMENT = re.compile(r"(.*)#t=(\d+(?:\.\d+)?),(\d+(?:\.\d+)?)?(?:&c=(\d{1,4}))?", re.DOTALL)
@@ -179,7 +172,8 @@ def open_bytes(name: str) -> Iterator[ByteRange]:
     try:
         inner = name[len(path) + 1 :]
         if inner.isdecimal() and data.read(0, 4) == containers.PARQUET.mark:
-            yield parquet.bytes_of_row(data, int(inner))
+            with parquet.open_row(identity, int(inner)) as row:
+                yield row
         elif not inner:
             yield replace(data, ending=extension(name))
         elif member := find_member(name):
@@ -230,43 +224,39 @@ def _open_decoder(data: ByteRange, stack: ExitStack) -> Sliced:
         return audio
     if "links" in plan:
         return _open_joined(data, plan["links"].tolist(), stack)
-    reader: ffmpeg.Indexed | Libsndfile
-    if "cells" in plan:
-        reader = ffmpeg.Indexed(data, plan)
-    else:
-        frames, lead = plan["plain"].tolist()
-        reader = Libsndfile(data, frames, lead)
+    reader = ffmpeg.Indexed(data, plan) if "cells" in plan else Libsndfile(data)
     stack.callback(reader.close)
     return reader
 
 
 def _make_plan(data: ByteRange, stack: ExitStack) -> tuple[cache.Arrays, Sliced | None]:
-    """Choose the decoder for `data`, or recall the choice from the cache on disk.
+    """Choose the decoder for `data`, or load the choice from the cache on disk.
 
     Returns:
         The plan, as the module's docstring describes it, and the audio if choosing has opened it.
     """
-    key = ("audio 2", av.__version__, *data.key)  # The number is the version of the plans' format.
+    key = ("audio 3", av.__version__, *data.key)  # The number is the version of the plans' format.
     is_slow_to_scan = data.size > _SCAN_BYTES and data.read(0, 4) in _STREAM_HEADERS
-    if is_slow_to_scan and (cached := cache.recall(key)):
+    if is_slow_to_scan and (cached := cache.load(key)):
         return cached, None
 
+    audio = None
     starts = _stream_starts(data)
     if len(starts) > 1:
         plan = _plan_of_streams(data, starts)
-        if is_slow_to_scan:
-            cache.keep(key, plan)
-        return plan, None
+    elif audio := open_exactly(data):
+        stack.callback(audio.close)
+        plan = {"plain": np.array(True)}
+    else:
+        return _survey(data, key)
+    if is_slow_to_scan:
+        cache.save(key, plan)
+    return plan, audio
 
-    audio = _try_libsndfile(data, stack)
-    if audio is not None:
-        plan = {"plain": np.array([audio.frames, audio.lead])}
-        if is_slow_to_scan:
-            cache.keep(key, plan)
-        return plan, audio
 
-    # FFmpeg has to decode the whole file for a plan, so that is always cached.
-    if cached := cache.recall(key):
+def _survey(data: ByteRange, key: tuple) -> tuple[cache.Arrays, HeldAudio | None]:
+    """Have FFmpeg decode the whole file, unless the plan that this gives is cached under `key`."""
+    if cached := cache.load(key):
         return cached, None
     try:
         surveyed = ffmpeg.survey(data)
@@ -274,21 +264,8 @@ def _make_plan(data: ByteRange, stack: ExitStack) -> tuple[cache.Arrays, Sliced 
         surveyed = _plan_of_streams(data, [0, change.position])
     if isinstance(surveyed, HeldAudio):
         return {}, surveyed
-    cache.keep(key, surveyed)
+    cache.save(key, surveyed)
     return surveyed, None
-
-
-def _try_libsndfile(data: ByteRange, stack: ExitStack) -> Libsndfile | None:
-    """Return libsndfile's reader, or None if it would be wrong or slow for this file."""
-    try:
-        audio = Libsndfile(data)
-    except soundfile.LibsndfileError:
-        return None
-    stack.callback(audio.close)
-    # libsndfile seeks in an MP3 file by reading up to the position, which is slow in a large one.
-    if audio.format == "MP3" and data.size > _SCAN_BYTES:
-        return None
-    return audio if audio.reads_exactly() else None
 
 
 def _stream_starts(data: ByteRange) -> list[int]:
@@ -370,8 +347,7 @@ def as_unreadable() -> Iterator[None]:
     A `UserError` passes, since it says that something other than the file is wrong.
     """
     try:
-        with hide_decoder_warnings():
-            yield
+        yield
     except soundfile.LibsndfileError as error:
         raise UnreadableAudio(f"cannot be decoded: {error.error_string.rstrip('.')}") from None
     except OSError as error:
@@ -393,35 +369,3 @@ def file_stamp(path: str) -> str:
     except (OSError, ValueError) as error:
         raise UnreadableAudio(getattr(error, "strerror", error)) from None
     return f"{os.path.abspath(path)!r}:{status.st_size}:{status.st_mtime_ns}"
-
-
-@contextmanager
-def hide_decoder_warnings() -> Iterator[None]:
-    """Discard what is written to stderr, if this is the main thread of one of our commands.
-
-    libmpg123 writes there when it seeks in some MP3 files, which would flood a run's log, and
-    libsndfile offers no way to stop it. Pointing stderr elsewhere is acceptable only in a process
-    that is ours. Only one thread may do it, because each would otherwise restore what another set.
-    """
-    if not _is_our_command() or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as null:
-            os.dup2(null.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
-def _is_our_command() -> bool:
-    """Return whether this process is one of harp-dac's commands, or a worker of one.
-
-    The main module tells, since a worker inherits it whether it was forked or spawned.
-    """
-    spec = getattr(sys.modules.get("__main__"), "__spec__", None)
-    if spec is not None:
-        return spec.name.startswith("harp_dac.")
-    return bool(sys.argv) and os.path.basename(sys.argv[0]) == "harp-dac"

@@ -30,6 +30,7 @@ from harp_dac.data.audio.base import (
     Sliced,
     UnreadableAudio,
     as_float,
+    is_reading_excerpts,
     pieces_between,
     with_channels,
 )
@@ -45,6 +46,12 @@ _CELL_SECONDS = 1.5
 # therefore share one pre-roll, and so the cells can be short.
 _REPEATABLE_DECODERS = ("alac", "flac", "mp3float", "tta", "vorbis", "wavpack")
 _REPEATABLE_CELL_SECONDS = 0.25
+# They need only the end of a pre-roll. An MP3 frame's samples overlap those of earlier frames,
+# and its data begins up to 511 bytes earlier, not counting those frames' headers.
+_OVERLAPPING_PACKETS = 2
+_RESERVOIR_BYTES = 511
+_MAX_HEADER_BYTES = 38
+_LEAST_PRE_ROLL_BYTES = 2560  # This holds a reservoir at the lowest bitrate.
 # A fresh decoder of these kinds can be made from the stream's parameters. For any other, the file
 # is opened again.
 _COPYABLE_DECODERS = ("aac", "flac", "mp3float", "opus", "vorbis")
@@ -93,11 +100,12 @@ class _Cell(NamedTuple):
     seek_timestamp: int
 
 
-def survey(span: ByteRange) -> HeldAudio | Arrays:
-    """Decode the first audio stream in the bytes `span` once, from beginning to end.
+def survey(data: ByteRange) -> HeldAudio | Arrays:
+    """Decode the first audio stream in the bytes `data` once, from beginning to end.
 
     Returns:
         The audio itself if it lasts up to `HELD_SECONDS`, and otherwise an index for `Indexed`.
+        For reading excerpts, a short stream is indexed too if that gives the same samples.
 
     Raises:
         RateChange: If a stream with another sample rate follows, and can be read by itself.
@@ -108,7 +116,7 @@ def survey(span: ByteRange) -> HeldAudio | Arrays:
     rate = 0
     channels = 0
     total = 0
-    with _open_container(span) as container:
+    with _open_container(data) as container:
         decoder = _decoder_of(container)
         for packet in _packets(container):
             timestamp = _NO_TIMESTAMP if packet.pts is None else packet.pts
@@ -129,30 +137,32 @@ def survey(span: ByteRange) -> HeldAudio | Arrays:
         is_repeatable = decoder.name in _REPEATABLE_DECODERS
         if not total:
             raise UnreadableAudio("the file holds no samples")
-        if total <= HELD_SECONDS * rate:
+        format_name = container.format.name.partition(",")[0]
+        if total <= HELD_SECONDS * rate and not (is_repeatable and is_reading_excerpts.get()):
             return HeldAudio(_to_samples(held, channels).T, rate)
     packets = np.frombuffer(packet_table, np.int64).reshape(-1, 4)
-    cell_seconds = _REPEATABLE_CELL_SECONDS if is_repeatable else _CELL_SECONDS
     return {
         "shape": np.array([total, rate, channels]),
-        "cells": _divide_into_cells(packets, rate, total, cell_seconds),
+        "cells": _divide_into_cells(packets, rate, total, is_repeatable),
         "is_repeatable": np.array(is_repeatable),
+        "format": np.array(format_name),
     }
 
 
-def _divide_into_cells(packets: NDArray, rate: int, total: int, seconds: float) -> NDArray:
+def _divide_into_cells(packets: NDArray, rate: int, total: int, is_repeatable: bool) -> NDArray:
     """Divide a stream's packets into short runs, and return the index that locates them.
 
     Args:
         packets: [packets, 4]: each one's position in bytes, checksum, timestamp and first sample.
         rate: The sample rate in Hz.
         total: The number of samples in the stream.
-        seconds: The length of a cell, which is rounded to whole packets.
+        is_repeatable: Whether its decoder is one of `_REPEATABLE_DECODERS`.
 
     Returns:
         [cells, 7], with the fields of `_Cell` as its columns.
     """
     positions, checksums, timestamps, first_samples = packets.T
+    seconds = _REPEATABLE_CELL_SECONDS if is_repeatable else _CELL_SECONDS
     firsts = np.unique(first_samples.searchsorted(np.arange(0, total, int(seconds * rate))))
     firsts = firsts[firsts < len(first_samples)]
     firsts = firsts[first_samples[firsts] < total]
@@ -163,6 +173,9 @@ def _divide_into_cells(packets: NDArray, rate: int, total: int, seconds: float) 
     findable = np.union1d(findable, [0])
     latest_starts = first_samples[firsts] - _PRE_ROLL_SECONDS * rate
     chosen = (first_samples[findable].searchsorted(latest_starts, "right") - 1).clip(0)
+    if is_repeatable:
+        by_bytes = positions[findable].searchsorted(positions[firsts] - _LEAST_PRE_ROLL_BYTES)
+        chosen = np.where(positions[firsts] < 0, chosen, np.minimum(chosen, by_bytes))
     pre_rolls = findable[chosen]
     seek_targets = findable[(chosen - 2).clip(0)]
     columns = [
@@ -178,17 +191,18 @@ def _divide_into_cells(packets: NDArray, rate: int, total: int, seconds: float) 
 
 
 class Indexed(Sliced):
-    """A long stream, of which FFmpeg decodes only the packets near each excerpt.
+    """A stream of which FFmpeg decodes only the packets near each excerpt.
 
-    `index` is what `survey` returned for the bytes `span`, and says where to seek for each excerpt.
+    `index` is what `survey` returned for the bytes `data`, and says where to seek for each excerpt.
     """
 
-    def __init__(self, span: ByteRange, index: Arrays):
-        self._data = span
+    def __init__(self, data: ByteRange, index: Arrays):
+        self._data = data
         self._cells = index["cells"]
         self.frames, self.rate, self.channels = index["shape"].tolist()
         self._starts = np.append(self._cells[:, 0], self.frames)
         self._is_repeatable = bool(index["is_repeatable"])
+        self._format = str(index["format"])
         self._container: InputContainer | None = None
         self._last_decoded: tuple[range, Samples] | None = None
 
@@ -210,7 +224,7 @@ class Indexed(Sliced):
 
     def _opened(self) -> InputContainer:
         if self._container is None:
-            self._container = _open_container(self._data)
+            self._container = _open_container(self._data, self._format)
         return self._container
 
     def _samples_of(self, cells: range) -> Samples:
@@ -238,18 +252,18 @@ class Indexed(Sliced):
         if cells.stop < len(self._cells):
             n_packets = self._cell(cells.stop).first_packet - first.pre_roll_packet
             packets = itertools.islice(packets, n_packets)
+        packets = iter(packets)
+        pre_roll = list(itertools.islice(packets, first.first_packet - first.pre_roll_packet))
         decoder = self._fresh_decoder()
-        frames = []
-        for number, packet in enumerate(packets, first.pre_roll_packet):
-            decoded = _decode_packet(decoder, packet)
-            if number >= first.first_packet:
-                frames += decoded
+        for packet in _needed_end(pre_roll) if self._is_repeatable else pre_roll:
+            _decode_packet(decoder, packet)
+        frames = [frame for packet in packets for frame in _decode_packet(decoder, packet)]
         return _to_samples(frames, self.channels)
 
     def _fresh_decoder(self) -> AudioCodecContext:
         original = _decoder_of(self._opened())
         if original.name not in _COPYABLE_DECODERS:
-            return _decoder_of(_open_container(self._data))
+            return _decoder_of(_open_container(self._data, self._format))
         decoder = cast(AudioCodecContext, av.CodecContext.create(original.name, "r"))
         decoder.extradata = original.extradata
         decoder.sample_rate = original.sample_rate
@@ -259,7 +273,7 @@ class Indexed(Sliced):
     def _packets_without_seeking(self, index: int) -> Iterator[Packet]:
         """Return the packets from a cell's pre-roll on, by counting from the file's beginning."""
         self.close()
-        self._container = _open_container(self._data)
+        self._container = _open_container(self._data, self._format)
         return itertools.islice(_packets(self._container), self._cell(index).pre_roll_packet, None)
 
     def _packets_by_seeking(self, index: int) -> Iterator[Packet]:
@@ -283,6 +297,15 @@ class Indexed(Sliced):
         return iter(())
 
 
+def _needed_end(pre_roll: list[Packet]) -> list[Packet]:
+    start = max(len(pre_roll) - _OVERLAPPING_PACKETS, 0)
+    size = 0
+    while start > 0 and size < _RESERVOIR_BYTES:
+        start -= 1
+        size += max(pre_roll[start].size - _MAX_HEADER_BYTES, 1)
+    return pre_roll[start:]
+
+
 def is_found_by_scanning(data: ByteRange) -> bool:
     """Return whether FFmpeg takes `data` for audio only because it holds frames somewhere."""
     with suppress(UnreadableAudio), _open_container(data) as container:
@@ -296,10 +319,10 @@ def count_streams(data: ByteRange) -> int:
         return len(container.streams.audio)
 
 
-def _open_container(data: ByteRange) -> InputContainer:
+def _open_container(data: ByteRange, known_format: str | None = None) -> InputContainer:
     # Where the content is too short or unclear to tell, FFmpeg's command goes by the extension.
     named = data.ending.removeprefix(".")
-    for format_name in [None, named] if named in _FOUND_BY_SCANNING else [None]:
+    for format_name in [known_format, named] if named in _FOUND_BY_SCANNING else [known_format]:
         with suppress(av.FFmpegError, ValueError):
             container = av.open(
                 data.reader(),

@@ -1,26 +1,33 @@
-"""Read a row's audio from a Parquet table, in any order and without unpacking it to disk.
+"""Read a row's audio from a Parquet table.
 
-The first read from a row group has pyarrow go through its audio once, and notes where each row's
-bytes lie within the group's pages. That index is cached, and later reads go straight to the bytes.
+pyarrow cannot read a single row, so the audio of a whole row group is unpacked to a file. For
+training, which reads the rows in any order, that file is kept in the cache. Commands that go
+through a table in order keep only the last few, as temporary files.
+
+An unpacked group begins with an int64 for the position of each row and one for their end. The rows'
+bytes follow, and then, if the group is damaged, the cause as text.
 """
 
 import functools
 import json
 import os
-from collections.abc import Callable, Iterator
+import shutil
+import struct
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.data.audio import pages
-from harp_dac.data.audio.base import UnreadableAudio, pieces_between
+from harp_dac.data.audio.base import UnreadableAudio, is_reading_excerpts
 from harp_dac.data.audio.byte_range import ByteRange
 from harp_dac.support import cache
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import replacing
+from harp_dac.support.text import size_text
 
 if TYPE_CHECKING:
     from pyarrow.parquet import ColumnChunkMetaData, ParquetFile
@@ -28,7 +35,7 @@ if TYPE_CHECKING:
 _Identity = tuple[str, int, int]  # A file's absolute path, size and modification time.
 _AUDIO_WORDS = ("audio", "wav", "flac", "mp3", "ogg", "opus", "m4a", "speech", "sound", "bytes")
 _ROWS_AT_ONCE = 8
-_NOT_FOUND = -1
+_LOST = -1  # The position of a row that damage has made unreadable.
 
 
 class Layout(NamedTuple):
@@ -43,19 +50,30 @@ class Layout(NamedTuple):
     group_starts: NDArray[np.int64]
 
 
-@contextmanager
-def opened(path: str) -> Iterator["ParquetFile"]:
-    """Open a table for reading in little memory.
+def open_table(path: str) -> "ParquetFile":
+    """Open a table for reading in little memory. The last few stay open, with their footers parsed.
 
     Raises:
         UserError: If pyarrow is not installed.
     """
+    return _table(_identity(path), os.getpid())
+
+
+def _identity(path: str) -> _Identity:
+    status = os.stat(path)
+    return os.path.abspath(path), status.st_size, status.st_mtime_ns
+
+
+@functools.lru_cache(4)
+def _table(file: _Identity, process: int) -> "ParquetFile":
+    """Open `file` for the `process`, since a forked one must not share its parent's position."""
     try:
+        from pyarrow import OSFile
         from pyarrow.parquet import ParquetFile
     except ImportError:
-        raise UserError(f"{path}: reading Parquet needs pyarrow: pip install pyarrow") from None
-    with open(path, "rb") as file:  # pyarrow would take some names for URLs.
-        yield ParquetFile(file, buffer_size=2**20, pre_buffer=False)
+        raise UserError(f"{file[0]}: reading Parquet needs pyarrow: pip install pyarrow") from None
+    source = OSFile(file[0])  # Given a name, `ParquetFile` would take some for URLs.
+    return ParquetFile(source, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
 
 
 def layout_of(table: "ParquetFile") -> Layout:
@@ -107,152 +125,94 @@ def chunk_of(table: "ParquetFile", column: str, group: int) -> "ColumnChunkMetaD
     return next(chunk for chunk in chunks if chunk.path_in_schema == column)
 
 
-def bytes_of_row(table: ByteRange, row: int) -> ByteRange:
-    """Return the audio file in the row `row` of the open Parquet file `table`.
+def check_room(paths: Iterable[str]) -> None:
+    """Raise a `UserError` unless the cache has room for the unpacked audio of these tables."""
+    needed = 0
+    for path in paths:
+        file, table = _identity(path), open_table(path)
+        column = _layout(file).columns[0]
+        for group in range(table.num_row_groups):
+            if not _cached_path(file, group).exists():
+                needed += chunk_of(table, column, group).total_uncompressed_size
+    folder = cache.folder().absolute()
+    free = shutil.disk_usage(next(filter(Path.exists, [folder, *folder.parents]))).free
+    if needed > free:
+        raise UserError(
+            f"training unpacks {size_text(needed)} of Parquet audio to {folder}, where only "
+            f"{size_text(free)} are free. Set HARP_DAC_CACHE to a folder with more room."
+        )
+
+
+@contextmanager
+def open_row(file: _Identity, row: int) -> Iterator[ByteRange]:
+    """Open the audio file in the row `row` of the table `file`.
 
     Raises:
-        UnreadableAudio: If there is no such row, or it holds no file.
+        UnreadableAudio: If there is no such row, or it is damaged or holds no file.
     """
-    columns, group_starts = _layout(table.file)
+    columns, group_starts = _layout(file)
     if not columns or row >= group_starts[-1]:
         raise UnreadableAudio("the table has no such row of audio")
     group = int(group_starts.searchsorted(row, "right")) - 1
-    index = _index(table.file, columns[0], group)
     within = row - int(group_starts[group])
-    start, size = index.spans[within].tolist()
-    if not size:
-        raise UnreadableAudio("the row holds no audio file")
-    if start == _NOT_FOUND:  # Its encoding does not store a value in one piece.
-        with opened(table.file[0]) as file:
-            value = next(islice(values_of(file, columns[0], group), within, None))
-        assert isinstance(value, bytes)
-        return _Cell(table.descriptor, 0, size, table.file, row=row, fetch=lambda a, b: value[a:b])
-
-    def fetch(first: int, end: int) -> bytes:
-        return index.read(table, start + first, start + end)
-
-    return _Cell(table.descriptor, 0, size, table.file, row=row, fetch=fetch)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Cell(ByteRange):
-    """The bytes of one row's value. `fetch` returns those from one position to another."""
-
-    row: int
-    fetch: Callable[[int, int], bytes]
-
-    @property
-    def key(self) -> tuple[str, int, int, int, int]:
-        path, size, time = self.file
-        return f"{path}/{self.row}", size, time, self.start, self.size
-
-    @property
-    def is_whole_file(self) -> bool:
-        return False
-
-    def _read_at(self, position: int, size: int) -> bytes:
-        return self.fetch(position, position + size)
-
-
-class _Index:
-    """Where the rows of one row group lie, within all its pages as if unpacked and joined.
-
-    Attributes:
-        spans: Each row's first byte and size [rows, 2].
-    """
-
-    def __init__(self, arrays: cache.Arrays):
-        self.spans = arrays["spans"]
-        self._codec = str(arrays["codec"])
-        self._blocks = arrays["blocks"]  # [blocks, 4], with the fields of `pages.Block`
-        self._starts = np.cumsum([0, *self._blocks[:, 2]])
-
-    def read(self, table: ByteRange, start: int, end: int) -> bytes:
-        """Return the bytes from `start` to `end`, for which it reads from the open file `table`."""
-        parts = []
-        for number in pieces_between(self._starts, start, end):
-            block = pages.Block(*self._blocks[number].tolist())
-            offset = int(self._starts[number])
-            first = max(start - offset, 0)
-            last = min(end - offset, block.full_size)
-            if block.is_compressed:
-                parts.append(_unpacked(table, block, self._codec)[first:last])
-            else:
-                parts.append(table.read(block.start + first, last - first))
-        return b"".join(parts)
-
-
-@functools.lru_cache(2)  # A decoder reads in small pieces, and `encode` takes the rows in order.
-def _unpacked(table: ByteRange, block: pages.Block, codec: str) -> bytes:
-    return pages.unpack(table.read(block.start, block.stored_size), block.full_size, codec)
+    descriptor = _open_group(file, group)
+    try:
+        start, end = struct.unpack("2q", os.pread(descriptor, 16, 8 * within))
+        if end == _LOST:
+            count = int(group_starts[group + 1] - group_starts[group])
+            last = np.frombuffer(os.pread(descriptor, 8 * (count + 1), 0), np.int64).max()
+            cause = os.pread(descriptor, 200, last).decode(errors="replace")
+            raise UnreadableAudio(f"the table is damaged: {cause}")
+        if start == end:
+            raise UnreadableAudio("the row holds no audio file")
+        yield ByteRange(descriptor, start, end - start, (f"{file[0]}/{row}", *file[1:]))
+    finally:
+        os.close(descriptor)
 
 
 @functools.lru_cache(4096)
 def _layout(file: _Identity) -> Layout:
-    with opened(file[0]) as table:
-        return layout_of(table)
+    return layout_of(open_table(file[0]))
 
 
-@functools.lru_cache(256)
-def _index(file: _Identity, column: str, group: int) -> _Index:
-    key = ("parquet 1", *file, column, group)  # The number is the version of the index's format.
-    arrays = cache.recall(key)
-    if not arrays:
-        arrays = _locate_rows(file[0], column, group)
-        cache.keep(key, arrays)
-    return _Index(arrays)
+def _cached_path(file: _Identity, group: int) -> Path:
+    return cache.path_of(("parquet 2", *file, group))  # The number is the version of the format.
 
 
-def _locate_rows(path: str, column: str, group: int) -> cache.Arrays:
-    """Look up each value that pyarrow reads in the unpacked pages, so no encoding need be known."""
-    with opened(path) as table, open(path, "rb") as file:
-        chunk = chunk_of(table, column, group)
-        codec = {"LZ4": "lz4_raw"}.get(chunk.compression, chunk.compression.lower())
-        start = chunk.dictionary_page_offset or chunk.data_page_offset
-        size = min(chunk.total_compressed_size, os.fstat(file.fileno()).st_size)
-        search = _Search(pages.pages_of(file, start, size, codec))
-        spans = [
-            (search.find(value), len(value)) if isinstance(value, bytes) and value else (0, 0)
-            for value in values_of(table, column, group)
-        ]
-    return {
-        "spans": np.array(spans, np.int64),
-        "blocks": np.array(search.blocks, np.int64).reshape(-1, 4),
-        "codec": np.array(codec),
-    }
-
-
-class _Search:
-    """Finds consecutive values in a column chunk's `pages`, of which it holds two at a time."""
-
-    def __init__(self, pages_to_come: Iterator[pages.Page]):
-        self.blocks: list[pages.Block] = []
-        self._pages = pages_to_come
-        self._dictionary = b""  # This page comes first, and later ones may refer to its values.
-        self._content = b""
-        self._offset = 0  # of the present page
-        self._cursor = 0  # within it
-
-    def find(self, value: bytes) -> int:
-        """Return where `value` begins in the joined pages, or `_NOT_FOUND`."""
-        while (found := self._content.find(value, self._cursor)) < 0:
-            if (found := self._dictionary.find(value)) >= 0:
-                return found
-            if not self._turn_page():
-                return _NOT_FOUND
-        self._cursor = found + len(value)
-        return self._offset + found
-
-    def _turn_page(self) -> bool:
-        self._offset += len(self._content)
-        self._content = b""
-        self._cursor = 0
+def _open_group(file: _Identity, group: int) -> int:
+    """Return a new descriptor of the unpacked row group `group`."""
+    path = _cached_path(file, group)
+    if is_reading_excerpts.get() and not path.exists():
         try:
-            page = next(self._pages)
-        except (StopIteration, OSError, ValueError, LookupError):
-            return False  # pyarrow may still read what we cannot.
-        self.blocks += page.blocks
-        self._content = page.content
-        if page.is_dictionary:
-            self._dictionary = page.content
-        return True
+            with replacing(path) as unpacked:
+                _unpack(file, group, unpacked)
+                os.fsync(unpacked.fileno())
+        except OSError as error:
+            cache.warn_unwritable(error)
+    if path.exists():
+        return os.open(path, os.O_RDONLY)
+    return os.dup(_temporary_group(file, group).fileno())
+
+
+@functools.lru_cache(4)
+def _temporary_group(file: _Identity, group: int) -> BinaryIO:
+    unpacked = tempfile.TemporaryFile()  # noqa: SIM115
+    _unpack(file, group, unpacked)
+    return unpacked
+
+
+def _unpack(file: _Identity, group: int, unpacked: BinaryIO) -> None:
+    table = open_table(file[0])
+    positions = np.full(table.metadata.row_group(group).num_rows + 1, _LOST, np.int64)
+    positions[0] = unpacked.seek(positions.nbytes)
+    try:
+        for row, value in enumerate(values_of(table, _layout(file).columns[0], group), 1):
+            unpacked.write(value if isinstance(value, bytes) else b"")
+            positions[row] = unpacked.tell()
+    except (OSError, ValueError) as error:
+        if getattr(error, "errno", None):  # The disk has failed, and not the table's content.
+            raise
+        unpacked.write(str(error).encode())
+    unpacked.seek(0)
+    unpacked.write(positions.tobytes())
+    unpacked.flush()

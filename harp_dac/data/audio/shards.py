@@ -88,10 +88,10 @@ def index_of(path: str) -> Index:
 @functools.lru_cache(32)
 def _index(path: str, size: int, modified: int) -> Index:
     key = ("shard 2", path, size, modified)  # The number is the version of the index's format.
-    arrays = cache.recall(key)
+    arrays = cache.load(key)
     if not arrays:
         arrays = _read_headers(path, size)
-        cache.keep(key, arrays)
+        cache.save(key, arrays)
     return Index(arrays)
 
 
@@ -107,8 +107,10 @@ def _read_headers(path: str, size: int) -> cache.Arrays:
                 is_whole = member.offset_data + member.size <= size
                 # An output is named after its input, and ".." would lead it out of its folder.
                 has_safe_name = not name.startswith(b"../") and len(name) <= _MAX_NAME_BYTES
+                if member.isdir():
+                    continue
                 if not (is_regular and has_safe_name):
-                    unread += [] if member.isdir() else [name[-_MAX_NAME_BYTES:]]
+                    unread.append(name[-_MAX_NAME_BYTES:])
                 elif is_whole:
                     byte_ranges[name] = member.offset_data, member.size
     except (tarfile.TarError, MemoryError, OverflowError) as error:

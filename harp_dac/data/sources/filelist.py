@@ -5,14 +5,12 @@ temporary file, which forked workers share.
 """
 
 import hashlib
-import heapq
-import marshal
 import math
 import os
 import struct
 import tempfile
 from collections.abc import Iterable, Iterator
-from itertools import accumulate, chain, compress, islice, pairwise
+from itertools import compress, islice, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +18,7 @@ from numpy.typing import NDArray
 from harp_dac.data.audio import decoding
 from harp_dac.data.audio.base import Opener
 from harp_dac.support.errors import UserError, writing_to
+from harp_dac.support.sorting import sort_on_disk
 
 MOST_FILES = 50_000_000
 """The largest number of files that one source may hold."""
@@ -27,8 +26,6 @@ MOST_FILES = 50_000_000
 _MAX_BYTES_IN_MEMORY = 2**20
 _PICKLED_PIECE_BYTES = 2**26
 _CHUNK_RECORDS = 2**14
-_SORTED_AT_ONCE = 2**16  # records
-_MERGED_AT_ONCE = 2**8  # records from each sorted run
 
 # A record is a name in UTF-8, a zero byte, and the loudness as a float32. The zero byte makes
 # records sort as their names do.
@@ -92,7 +89,7 @@ class FileList:
         self.source = source
         self.open = opener
         records = (_record(name, loudness) for name, loudness in islice(rows, MOST_FILES + 1))
-        self._store(_in_chunks(in_order(records), _CHUNK_RECORDS))
+        self._store(_in_chunks(sort_on_disk(records), _CHUNK_RECORDS))
         if len(self) > MOST_FILES:
             raise UserError(f"{source}: more than {MOST_FILES:,} files. Divide it into sources.")
 
@@ -161,31 +158,6 @@ class FileList:
             base = offsets[0]
             data = self._records.read(base, offsets[-1] - base)
             yield [data[start - base : end - base] for start, end in pairwise(offsets)]
-
-
-def in_order(records: Iterable[bytes]) -> Iterator[bytes]:
-    """Return `records` sorted. Many are sorted in runs on disk, so that memory does not grow."""
-    runs = map(sorted, _in_chunks(records, _SORTED_AT_ONCE))
-    first = next(runs, [])
-    if len(first) < _SORTED_AT_ONCE:
-        return iter(first)
-    sizes_by_run: list[list[int]] = []
-
-    def pieces() -> Iterator[bytes]:
-        for run in chain([first], runs):
-            stored = list(map(marshal.dumps, _in_chunks(run, _MERGED_AT_ONCE)))
-            sizes_by_run.append(list(map(len, stored)))
-            run.clear()
-            yield from stored
-
-    def run_from(start: int, sizes: list[int]) -> Iterator[bytes]:
-        for size in sizes:
-            yield from marshal.loads(spilled.read(start, size))
-            start += size
-
-    spilled = Blob(pieces())
-    starts = accumulate(map(sum, sizes_by_run), initial=0)
-    return heapq.merge(*map(run_from, starts, sizes_by_run))
 
 
 def _in_chunks(records: Iterable[bytes], size: int) -> Iterator[list[bytes]]:

@@ -3,18 +3,16 @@
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
 from itertools import starmap
 from typing import NamedTuple
 
 from harp_dac.data.sources.lines import (
-    LONGEST_LINE,
     head_text,
     is_blank_or_comment,
     lines_of,
+    locate_rows,
     parse_seconds,
-    read_names,
 )
 from harp_dac.data.sources.manifest import ID_COLUMNS, SPEAKER_COLUMNS, TEXT_COLUMNS
 from harp_dac.data.sources.registered import Label
@@ -55,35 +53,16 @@ def is_document(head: str) -> bool:
     return bool(_DOCUMENT_START.match(first))
 
 
-def read_rows(path: str, head: str, bases: list[str]) -> Iterator[JsonRow]:
-    """Return the entries of the JSON list `path`.
-
-    `head` is the beginning of its text, which tells JSON Lines from an array. `bases` are the
-    folders to which its paths may be relative.
-    """
-    return map(JsonRow._make, read_objects(path, partial(starmap, _entry), bases, head))
-
-
-def read_objects(
-    path: str,
-    convert: Callable[[_Objects], Iterable[tuple]],
-    bases: list[str],
-    head: str | None = None,
-) -> Iterator[tuple]:
-    """Do as `lines.read_names` for a JSON list, whose objects `convert` turns into rows."""
-    parse, longest = _parser_for(head or head_text(path))
-    return read_names(path, lambda lines: convert(parse(path, lines)), bases, longest)
+def read_rows(path: str, bases: list[str]) -> Iterator[JsonRow]:
+    """Return the entries of the JSON list `path`, whose paths may be relative to any of `bases`."""
+    return map(JsonRow._make, locate_rows(starmap(_entry, objects_in(path)), bases))
 
 
 def objects_in(path: str) -> _Objects:
     """Return each object of a JSON list, with its place for messages. A bad line gives None."""
-    parse, longest = _parser_for(head_text(path))
-    return parse(path, lines_of(path, longest=longest))
-
-
-def _parser_for(head: str) -> tuple[Callable[[str, Iterator[str]], _Objects], int]:
-    """Return the parser for a list that begins with `head`, and the longest line that it takes."""
-    return (_parse_document, _MAX_DOCUMENT) if is_document(head) else (_parse_lines, LONGEST_LINE)
+    if is_document(head_text(path)):
+        return _parse_document(path, lines_of(path, _MAX_DOCUMENT))
+    return _parse_lines(path, lines_of(path))
 
 
 def _parse_lines(path: str, lines: Iterator[str]) -> _Objects:

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from harp_dac.data.audio.decoding import segment_name
-from harp_dac.data.sources.json_lists import objects_in, read_objects
-from harp_dac.data.sources.lines import parse_seconds
+from harp_dac.data.sources.json_lists import objects_in
+from harp_dac.data.sources.lines import locate_rows, parse_seconds
 from harp_dac.data.sources.manifest import bases_of
 from harp_dac.data.sources.registered import Label, Row
 from harp_dac.plugins.registry import register_source
@@ -60,7 +60,7 @@ def lhotse_rows(location: str, finder: "Finder") -> Iterator[Row]:
             except (LookupError, TypeError, AttributeError):
                 raise UserError(f"{place} lacks a field that Lhotse writes") from None
 
-    for part in map(_Part._make, read_objects(location, parts, bases)):
+    for part in map(_Part._make, locate_rows(parts(objects_in(location)), bases)):
         if part.refusal:
             finder.leave_out(f"{location}: {part.label.key}", part.refusal, False)
             continue

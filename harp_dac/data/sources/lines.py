@@ -1,29 +1,28 @@
-"""Read the lines of a file list, in any encoding, and locate the files that they name."""
+"""Read the lines of a file list, and locate the files that they name."""
 
-import codecs
 import gzip
 import io
 import os
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import BinaryIO, cast
 
 from harp_dac.data.audio.decoding import file_of
 from harp_dac.support.errors import UserError
-from harp_dac.support.text import LEGACY_ENCODINGS, unicode_encoding
+from harp_dac.support.text import not_utf8
 
+LIST_ENDINGS = (".txt", ".csv", ".tsv", ".jsonl", ".json", ".scp", ".lst", ".list")
 LONGEST_LINE = 2**20
 """A line of this many characters is refused, so that a wrong file cannot fill the memory."""
 SAMPLE_ROWS = 200
-"""The number of names that are looked for on disk to choose a list's base folder and encoding."""
+"""The number of names that are looked for on disk to choose a list's base folder."""
 
 _GZIP_MARK = b"\x1f\x8b"
 _HEAD_BYTES = 4096
-_BLOCK_BYTES = 2**20
 _MAX_SECONDS = 1e9
 
 
@@ -50,32 +49,26 @@ def head_of(path: str) -> bytes:
 
 def head_text(path: str) -> str:
     """Return those bytes as text."""
-    head = head_of(path)
-    return head.decode(unicode_encoding(head), "replace").replace("\ufeff", "").rstrip("\0")
+    return head_of(path).decode("utf-8-sig", "replace")
 
 
-def lines_of(path: str, encoding: str | None = None, longest: int = LONGEST_LINE) -> Iterator[str]:
-    """Yield the lines of a text file with their line endings, and without byte-order marks.
-
-    Args:
-        path: The file, which may be gzipped.
-        encoding: Its encoding. By default it is the form of Unicode that its first bytes show.
-        longest: The number of characters at which a line is refused.
+def lines_of(path: str, longest: int = LONGEST_LINE) -> Iterator[str]:
+    """Yield the lines of a text file, which may be gzipped, with their line endings.
 
     Raises:
-        UserError: If a line is too long.
+        UserError: If it is not UTF-8, or a line has `longest` characters.
     """
     with unpacked(path) as file:
-        encoding = encoding or unicode_encoding(file.read(4))
-        file.seek(0)
-        # Bytes that are not UTF-8 are kept, since a file's name on disk may hold them too.
-        errors = "surrogateescape" if encoding == "utf-8" else "replace"
-        text = io.TextIOWrapper(file, encoding, errors)
-        for number, line in enumerate(iter(partial(text.readline, longest), ""), 1):
-            if len(line) == longest:
-                raise UserError(f"{path}: line {number} is longer than {longest} characters")
-            is_plain = line.isascii() and line[-1] == "\n"
-            yield line if is_plain else _without_marks(line)
+        text = io.TextIOWrapper(file, "utf-8-sig")
+        try:
+            for number, line in enumerate(iter(partial(text.readline, longest), ""), 1):
+                if len(line) == longest:
+                    raise UserError(f"{path}: line {number} is longer than {longest} characters")
+                if number == 1 and "\0" in line[:2]:
+                    raise not_utf8(path)
+                yield line
+        except UnicodeDecodeError:
+            raise not_utf8(path) from None
 
 
 def is_blank_or_comment(line: str) -> bool:
@@ -102,68 +95,16 @@ def parse_seconds(value: object, place: str) -> float:
     raise UserError(f"{place}: {value!r} is not a time in seconds")
 
 
-def read_names(
-    path: str,
-    parse: Callable[[Iterator[str]], Iterable[tuple]],
-    bases: list[str],
-    longest: int = LONGEST_LINE,
-) -> Iterator[tuple]:
-    """Parse a file list, and turn the names in it into paths that can be opened.
+def locate_rows(rows: Iterable[tuple], bases: list[str]) -> Iterator[tuple]:
+    """Replace the name with which each row of a list begins by a path that can be opened.
 
-    A list does not say which folder its names are relative to, nor which code page it uses if it
-    is not Unicode. Both are found by trying: the right choice is that under which the files exist.
-
-    Args:
-        path: The list's file.
-        parse: A function that turns lines into rows, each of which begins with a file's name.
-            It is called several times.
-        bases: The folders to which the names may be relative. On a tie, the first is taken.
-        longest: The number of characters at which a line is refused.
-
-    Returns:
-        The rows, each with its name replaced by a path.
-
-    Raises:
-        UserError: If the list is not Unicode, and its files exist under no known code page.
+    A list does not say which of the folders `bases` its names are relative to. The first under
+    which most of them exist is taken.
     """
-
-    def rows(encoding: str | None) -> Iterable[tuple]:
-        return parse(lines_of(path, encoding, longest))
-
-    encoding = None if _is_unicode(path) else _find_code_page(path, rows, bases)
-    sample = [row[0] for row in islice(rows(encoding), SAMPLE_ROWS)]
-    base = max(bases, key=lambda base: _count_existing(base, sample))
-    return ((_locate(base, name), *rest) for name, *rest in rows(encoding))
-
-
-def _without_marks(line: str) -> str:
-    """Remove byte-order marks, and the Ctrl-Z or zeros with which some programs end a file."""
-    return line.replace("\ufeff", "").rstrip("\x1a\0")
-
-
-def _is_unicode(path: str) -> bool:
-    with unpacked(path) as file:
-        block = file.read(_BLOCK_BYTES)
-        decoder = codecs.getincrementaldecoder(unicode_encoding(block))()
-        try:
-            while block:
-                decoder.decode(block)
-                block = file.read(_BLOCK_BYTES)
-        except UnicodeDecodeError:
-            return False
-    return True
-
-
-def _find_code_page(path: str, rows: Callable[[str], Iterable[tuple]], bases: list[str]) -> str:
-    """Return the first encoding under which a file with a non-ASCII name exists."""
-    # UTF-8 comes first. It passes invalid bytes through, which finds files whose names on disk
-    # are not UTF-8 either.
-    for encoding in ("utf-8", *LEGACY_ENCODINGS):
-        non_ascii = (row[0] for row in rows(encoding) if not row[0].isascii())
-        names = list(islice(non_ascii, SAMPLE_ROWS))
-        if not names or any(_count_existing(base, names) for base in bases):
-            return encoding
-    raise UserError(f"{path}: it is not UTF-8 text. Save the file as UTF-8.")
+    rest = iter(rows)
+    first = list(islice(rest, SAMPLE_ROWS))
+    base = max(bases, key=lambda base: _count_existing(base, [row[0] for row in first]))
+    return ((_locate(base, name), *more) for name, *more in chain(first, rest))
 
 
 def _count_existing(base: str, names: list[str]) -> int:

@@ -8,7 +8,7 @@ import glob
 import os
 import re
 import sys
-from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -38,44 +38,6 @@ STOCK_TOKENS = (
 )
 
 
-@dataclass(frozen=True)
-class ListingRules:
-    """The rules for choosing files that differ between releases.
-
-    A resumed run follows the rules that it began under, so that its data stays the same.
-
-    Attributes:
-        skips_macos_metadata: Whether files named `._*` are ignored.
-        finds_shards: Whether the `.tar` files in a folder are looked into.
-        checks_list_rows: Whether a list's row that has no audio extension must be a file.
-        leaves_out_test_folders: Whether test folders within a training folder are left out.
-        split: The function that divides a source into training and validation files.
-        reads_published: Whether Parquet tables are read, whether tables and lists decide a
-            folder's split, and whether a list may hold an open quotation or name a segment.
-    """
-
-    skips_macos_metadata: bool = True
-    finds_shards: bool = True
-    checks_list_rows: bool = True
-    leaves_out_test_folders: bool = True
-    split: Callable[["Finder", str], tuple[FileList, FileList]] = splits.split_by_names_or_hash
-    reads_published: bool = True
-
-
-_FIRST_RULES = ListingRules(
-    skips_macos_metadata=False,
-    finds_shards=False,
-    checks_list_rows=False,
-    leaves_out_test_folders=False,
-    split=splits.split_by_train_and_val,
-    reads_published=False,
-)
-_SECOND_RULES = ListingRules(reads_published=False)
-_CURRENT_RULES = ListingRules()
-LISTING_RULES = 3
-"""The version of the current rules, which a new run records."""
-
-
 @dataclass
 class Finder:
     """Lists the audio of sources, and records what it had to leave out.
@@ -86,14 +48,13 @@ class Finder:
             is the working directory or the list's folder, whichever holds the files.
         skipped: What has been left out so far, with the causes.
         source_arguments: The keyword arguments of each registered data source, by its name.
-        as_first_released: Whether to choose files as the first release did. That is only for
-            resuming a run which that release began.
         notes: Sentences for the user that say how the data was split, and what was left out.
         labels: If this is a dict, it collects the keys and transcripts that file lists hold, by
             each file's absolute path. Training leaves it None, since millions would fill memory.
-        resumed_rules: For a run that is resumed, the version of the rules that it began under.
+        is_resuming: Whether a run is resumed, which is not refused for what its split leaves out.
         left_out: What may hold audio and was passed over, with one entry for each cause. Unlike
             `skipped`, it is no failure.
+        tables: The Parquet tables whose rows have been listed.
         labelled: If it is given, `labels` collects only these absolute paths.
     """
 
@@ -101,12 +62,12 @@ class Finder:
     relative_path: str = ""
     skipped: list[Skipped] = field(default_factory=list)
     source_arguments: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
-    as_first_released: bool = False
     notes: list[str] = field(default_factory=list)
     labels: dict[str, list[Label]] | None = None
-    resumed_rules: int | None = None
+    is_resuming: bool = False
     left_out: list[Skipped] = field(default_factory=list)
     labelled: Container[str] | None = None
+    tables: set[str] = field(default_factory=set)
     _tally: LeftOut = field(default_factory=LeftOut, init=False, repr=False)
 
     def list_source(self, source: str) -> FileList:
@@ -136,7 +97,7 @@ class Finder:
             self.notes.append(f"{entry.path}: {entry.cause}.")
         if len(files) > 0:
             return files
-        message = f"{title}: no {'audio' if self._wants_audio else 'token'} files found"
+        message = f"{title}: no {'audio' if self.wants_audio else 'token'} files found"
         for entry in [*self.skipped[earlier[0] :][:1], *self.left_out[earlier[1] :]]:
             message += f". {entry.path}: {entry.cause}"
         raise UserError(message)
@@ -144,7 +105,7 @@ class Finder:
     def try_listing(self, title: str, sources: list[str]) -> FileList | None:
         """Return what `list_sources` would, or None for its error, without recording anything."""
         with suppress(UserError, OSError):
-            aside = replace(self, skipped=[], notes=[], labels=None, left_out=[])
+            aside = replace(self, skipped=[], notes=[], labels=None, left_out=[], tables=set())
             return aside.list_sources(title, sources)
         return None
 
@@ -160,11 +121,6 @@ class Finder:
         for entry in self.left_out:
             print(printable(f"{entry.path}: {entry.cause}."), file=sys.stderr)
 
-    def remark(self, note: str) -> None:
-        """Add `note` to `notes`, unless it is there."""
-        if note not in self.notes:
-            self.notes.append(note)
-
     def leave_out(self, path: str, cause: str, is_file: bool = True) -> None:
         """Count `path` among what may hold audio, and is not read because of `cause`."""
         self._tally.add(path, cause, is_file)
@@ -173,36 +129,23 @@ class Finder:
         """Count the unwanted file `path` as left out, if it may hold what is wanted."""
         if _is_macos_metadata(path):
             return
-        if self._wants_audio:
+        if self.wants_audio:
             self._tally.add_if_audio(path)
         elif decoding.extension(path) == ".dac":
             self.leave_out(path, STOCK_TOKENS)
 
     def is_wanted(self, path: str) -> bool:
         """Return whether `path` has a wanted extension, and is not one of macOS's `._` files."""
-        if _is_macos_metadata(path) and self.rules.skips_macos_metadata:
-            return False
-        return decoding.extension(path) in self.extensions
+        return decoding.extension(path) in self.extensions and not _is_macos_metadata(path)
 
     def is_table(self, path: str) -> bool:
         """Return whether `path` is named as a Parquet table that this finder reads."""
         is_parquet = container_named(decoding.extension(path)) is PARQUET
-        return is_parquet and self.reads_tables and not _is_macos_metadata(path)
+        return is_parquet and self.wants_audio and not _is_macos_metadata(path)
 
     @property
-    def reads_tables(self) -> bool:
-        return self._wants_audio and self.rules.reads_published
-
-    @property
-    def _wants_audio(self) -> bool:
+    def wants_audio(self) -> bool:
         return ".npy" not in self.extensions
-
-    @property
-    def rules(self) -> ListingRules:
-        """The version of the rules that this finder follows."""
-        if self.as_first_released:
-            return _FIRST_RULES
-        return _SECOND_RULES if self.resumed_rules == 2 else _CURRENT_RULES
 
     def add_label(self, name: str, label: Label) -> None:
         """Record what a list says about the file `name`, if labels are being collected."""
@@ -220,7 +163,7 @@ class Finder:
             if kind is None:
                 yield Row(source)
             else:
-                yield from lists.rows_of_kind(kind, source, self)
+                yield from RegisteredSource(kind, source).rows(self)
         elif glob.has_magic(source) or _NUMBER_RANGE.search(source):
             for pattern in _expand_number_range(source):
                 yield from self._audio_among(self._matches(pattern))
@@ -273,7 +216,7 @@ class Finder:
                 self.pass_over(path)
 
     def _is_shard(self, path: str) -> bool:
-        return path.endswith(".tar") and not _is_macos_metadata(path) and self.rules.finds_shards
+        return path.endswith(".tar") and not _is_macos_metadata(path)
 
     def _walk(self, root: str) -> Iterator[str]:
         """Yield the files below `root`.

@@ -12,22 +12,23 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from harp_dac.data.audio.base import UnreadableAudio
-from harp_dac.data.audio.containers import HEAD_BYTES, PARQUET, container_with
+from harp_dac.data.audio.containers import HEAD_BYTES, PARQUET, begins_as_audio, container_with
 from harp_dac.data.audio.decoding import as_unreadable, extension, is_audio_name, segment_name
 from harp_dac.data.audio.shards import index_of, is_tar
 from harp_dac.data.sources.json_lists import OBJECT_LINE, is_document, objects_in, read_rows
-from harp_dac.data.sources.lhotse import is_lhotse, lhotse_rows
+from harp_dac.data.sources.lhotse import is_lhotse
 from harp_dac.data.sources.lines import (
+    LIST_ENDINGS,
     head_of,
     head_text,
     is_blank_or_comment,
     lines_of,
+    locate_rows,
     parse_seconds,
-    read_names,
 )
 from harp_dac.data.sources.manifest import bases_of, is_piped, listed_files
 from harp_dac.data.sources.parquet_tables import parquet_rows
-from harp_dac.data.sources.registered import Label, RegisteredSource, Row
+from harp_dac.data.sources.registered import Label, Row
 from harp_dac.plugins.registry import register_source
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import HEADER_LINES, find_header
@@ -35,11 +36,9 @@ from harp_dac.support.text import HEADER_LINES, find_header
 if TYPE_CHECKING:
     from harp_dac.data.sources.listing import Finder
 
-_CONTROL_CHARACTER = re.compile("[\0-\x08\x0e-\x19\x1b-\x1f]")
-# A tenth of random bytes are control characters, and uncompressed audio has even more. A text may
-# hold this fraction of them, or this number if it is short.
+_CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19\x1b-\x1f]")
+# A tenth of random bytes are control characters, and uncompressed audio has even more.
 _MAX_CONTROL_FRACTION = 0.05
-_MAX_CONTROLS_IN_SHORT_TEXT = 8
 
 
 def kind_of(path: str, finder: "Finder") -> str | None:
@@ -52,11 +51,11 @@ def kind_of(path: str, finder: "Finder") -> str | None:
     with open(path, "rb") as file:
         container = container_with(file.read(HEAD_BYTES))
     if container is PARQUET:
-        return "parquet" if finder.reads_tables else None
+        return "parquet" if finder.wants_audio else None
     if is_tar(head_of(path)):
         return "shard"
     text = head_text(path)
-    if _is_binary(text, finder):
+    if _is_binary(path, text):
         return None
     if is_document(text):
         return _json_kind(path)
@@ -73,29 +72,18 @@ def kind_of(path: str, finder: "Finder") -> str | None:
     return "kaldi" if _is_kaldi_list(path, lines[0], finder) else "list"
 
 
-def rows_of_kind(kind: str, path: str, finder: "Finder") -> Iterator[Row]:
-    """List the file `path` with our own source `kind`, even if a user's has taken that name."""
-    own = {"parquet": parquet_rows, "lhotse": lhotse_rows}
-    return own[kind](path, finder) if kind in own else RegisteredSource(kind, path).rows(finder)
-
-
 def _json_kind(path: str) -> str:
     first, _ = next(objects_in(path), (None, ""))
     return "lhotse" if is_lhotse(first) else "jsonl"
 
 
-def _is_binary(head: str, finder: "Finder") -> bool:
-    """Return whether a file that begins with `head` is not text."""
-    controls = len(_CONTROL_CHARACTER.findall(head))
-    if not controls:
-        return False
-    if controls > max(_MAX_CONTROLS_IN_SHORT_TEXT, _MAX_CONTROL_FRACTION * len(head)):
+def _is_binary(path: str, head: str) -> bool:
+    """Return whether the file `path`, which begins with the text `head`, is meant as no list."""
+    if begins_as_audio(head_of(path)):
         return True
-    # Tags and transcripts bring stray control characters into lists, so a few prove nothing.
-    lines = [line.strip() for line in head.splitlines()]
-    names = [*lines, *(line.partition("|")[0] for line in lines)]
-    has_row = any(OBJECT_LINE.match(name) or extension(name) in finder.extensions for name in names)
-    return not (has_row or is_document(head) or find_header(lines, {"path"}))
+    if extension(path.removesuffix(".gz")) in LIST_ENDINGS:
+        return False
+    return len(_CONTROL_CHARACTER.findall(head)) > _MAX_CONTROL_FRACTION * len(head)
 
 
 def _is_kaldi_list(path: str, first_line: str, finder: "Finder") -> bool:
@@ -116,12 +104,8 @@ def _is_kaldi_list(path: str, first_line: str, finder: "Finder") -> bool:
 @register_source("list")
 def _plain_or_csv(location: str, finder: "Finder") -> Iterator[Row]:
     """List the files of a plain, CSV or `path|text` list, and what its shards and tables hold."""
-    rules = finder.rules
-    rows = listed_files(location, finder.relative_path, finder.extensions, rules.reads_published)
-    for name, loudness, label in rows:
-        is_audio = extension(name) in finder.extensions or not rules.checks_list_rows
-        if rules.reads_published and not is_audio:
-            is_audio = is_audio_name(name, finder.extensions)
+    for name, loudness, label in listed_files(location, finder.relative_path, finder.extensions):
+        is_audio = is_audio_name(name, finder.extensions)
         if not (is_audio or os.path.isfile(name)):
             finder.skip(location, f"the row {os.path.basename(name) or name!r} is no file")
         elif not is_audio and extension(name) == ".tar":
@@ -163,7 +147,7 @@ def shard(location: str, finder: "Finder") -> Iterator[Row]:
 def _json(location: str, finder: "Finder") -> Iterator[Row]:
     """List the files and segments of JSON Lines or of a JSON array."""
     bases = bases_of(location, finder.relative_path)
-    for name, start, end, label in read_rows(location, head_text(location), bases):
+    for name, start, end, label in read_rows(location, bases):
         if start > 0 or end < math.inf:
             name = segment_name(name, start, end)
         finder.add_label(name, label)
@@ -190,7 +174,7 @@ def _kaldi(location: str, finder: "Finder") -> Iterator[Row]:
             else:
                 yield fields[1], key
 
-    recordings = read_names(location, parse, _kaldi_bases(location, finder))
+    recordings = locate_rows(parse(lines_of(location)), _kaldi_bases(location, finder))
     transcripts, speakers = (
         _kaldi_table(location, name) if finder.labels is not None else {}
         for name in ("text", "utt2spk")

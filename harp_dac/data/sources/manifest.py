@@ -3,14 +3,12 @@
 import csv
 import math
 import os
-from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
 from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS, extension, is_audio_name
-from harp_dac.data.sources.lines import LONGEST_LINE, is_blank_or_comment, read_names
+from harp_dac.data.sources.lines import is_blank_or_comment, lines_of, locate_rows
 from harp_dac.data.sources.registered import Label
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import HEADER_LINES, csv_rows, find_header
@@ -41,7 +39,6 @@ def listed_files(
     path: str,
     relative_path: str,
     endings: Collection[str] = AUDIO_EXTENSIONS,
-    forgives_quotes: bool = True,
 ) -> Iterator[Listed]:
     """Read a list of paths, a table that has a `path` column, or lines of `path|text`.
 
@@ -49,7 +46,6 @@ def listed_files(
         path: The list's file.
         relative_path: The folder to which its paths are relative, or "" to find that out.
         endings: The extensions of the wanted files, by which a row is told from a comment.
-        forgives_quotes: Whether a quotation mark that is left open ends with its row.
 
     Raises:
         UserError: If the file is no such list, or a loudness is not a number.
@@ -57,8 +53,7 @@ def listed_files(
     bases = bases_of(path, relative_path, above=1)
     if not relative_path:  # Common Voice and LJSpeech keep their audio in these.
         bases += [os.path.join(os.path.dirname(path), name) for name in ("clips", "wavs")]
-    parse = partial(_parse_rows, path, endings, forgives_quotes)
-    return map(Listed._make, read_names(path, parse, bases))
+    return map(Listed._make, locate_rows(_parse_rows(path, endings), bases))
 
 
 def bases_of(path: str, relative_path: str, above: int = 0) -> list[str]:
@@ -99,15 +94,13 @@ def _piped_name(path: str, field: str, endings: Collection[str]) -> str | None:
     return f"{name}.wav" if exists else None
 
 
-def _parse_rows(
-    path: str, endings: Collection[str], forgives_quotes: bool, lines: Iterator[str]
-) -> Iterator[Listed]:
+def _parse_rows(path: str, endings: Collection[str]) -> Iterator[Listed]:
+    lines = lines_of(path)
     head = list(islice(lines, HEADER_LINES))
     if is_piped(path, head, endings):
         yield from _parse_piped(path, endings, head, chain(head, lines))
         return
     columns, delimiter, body = _read_header(path, endings, head, lines)
-    path_column = columns.index("path")
 
     def reader_of(names: Iterable[str]) -> Callable[[_Cells], str]:
         """Return a function that gives a row's cell in the first of these columns, or ""."""
@@ -117,17 +110,17 @@ def _parse_rows(
     name_in, loudness_in = reader_of(["path"]), reader_of(["loudness"])
     label_readers = [reader_of(names) for names in (TEXT_COLUMNS, SPEAKER_COLUMNS, ID_COLUMNS)]
 
-    def is_row(cells: _Cells) -> bool:
-        name = name_in(cells).strip('"')
-        return is_audio_name(name, endings) and len(cells) >= min(path_column + 2, len(columns))
+    def is_row(line: str) -> bool:
+        return is_audio_name(name_in(line.split(delimiter)).strip('"'), endings)
 
-    rows = (
-        _forgiving_rows(body, delimiter, is_row) if forgives_quotes else csv_rows(body, delimiter)
-    )
+    name = "the header"
     try:
-        for cells in rows:
+        for cells in csv_rows(body, delimiter):
+            row = delimiter.join(cells)
+            if "\n" in row and sum(map(is_row, row.splitlines())) > 1:
+                raise csv.Error("a quotation swallows the next row")
             if len(columns) == 1 and len(cells) > 1:  # An unquoted delimiter is part of the name.
-                cells = [delimiter.join(cells).rstrip(delimiter)]
+                cells = [row.rstrip(delimiter)]
             name = name_in(cells)
             is_repeated_header = name.lower() == "path"
             is_comment = name.startswith("#") and extension(name) not in endings
@@ -140,58 +133,10 @@ def _parse_rows(
             label = Label(None, *(read(cells) or None for read in label_readers))
             yield Listed(name, loudness, label)
     except csv.Error as error:
-        raise UserError(f"{path}: not a readable CSV file: {error}") from None
-
-
-def _forgiving_rows(
-    lines: Iterator[str], delimiter: str, is_row: Callable[[_Cells], bool]
-) -> Iterator[_Cells]:
-    """Yield the cells of each record of a table whose writer may not have escaped quotation marks.
-
-    A quotation goes on over line breaks only if it is closed as CSV demands, and swallows no row.
-    `is_row` says whether a line's cells name a file by themselves.
-    """
-    ahead: deque[str] = deque()
-
-    def split(line: str) -> _Cells:
-        return line.rstrip("\r\n").split(delimiter)
-
-    def record_from(first: str, taken: list[str]) -> Iterator[str]:
-        yield first
-        has_name = is_row(split(first))
-        size = len(first)
-        while size < LONGEST_LINE and (line := ahead.popleft() if ahead else next(lines, "")):
-            taken.append(line)
-            size += len(line)
-            if is_row(split(line)):
-                if has_name:
-                    return
-                has_name = True
-            yield line
-
-    while line := ahead.popleft() if ahead else next(lines, ""):
-        if '"' not in line:
-            yield split(line)
-            continue
-        taken: list[str] = []
-        try:
-            cells = next(csv_rows(record_from(line, taken), delimiter, strict=True))
-        except csv.Error:
-            ahead.extendleft(reversed(taken))
-            # Text keeps its marks, unless the row needs them to hold a name together.
-            cells = split(line)
-            if not is_row(cells) or line.lstrip().startswith('"'):
-                as_csv = next(csv_rows([line], delimiter))
-                cells = as_csv if is_row(as_csv) else cells
-            cells = [_unquoted(cell) for cell in cells]
-        yield cells
-
-
-def _unquoted(cell: str) -> str:
-    """Return `cell` without its marks if one pair encloses it, or if it is a file's name."""
-    inner = cell.strip().strip('"')
-    is_enclosed = cell.strip() == f'"{inner}"' and '"' not in inner
-    return inner if is_enclosed or extension(inner) in AUDIO_EXTENSIONS else cell
+        raise UserError(
+            f"{path}: the row after {name} is not valid CSV: {error}. Put a cell that holds "
+            "quotation marks between marks, and double its own."
+        ) from None
 
 
 def _parse_piped(

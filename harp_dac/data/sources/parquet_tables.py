@@ -18,9 +18,6 @@ if TYPE_CHECKING:
     from harp_dac.data.sources.listing import Finder
 
 
-_FAST_CODECS = ("UNCOMPRESSED", "SNAPPY")
-
-
 @register_source("parquet")
 def parquet_rows(location: str, finder: "Finder") -> Iterator[Row]:
     """List the rows of a table as `location/ROW`, or what a folder or pattern of tables holds."""
@@ -28,8 +25,8 @@ def parquet_rows(location: str, finder: "Finder") -> Iterator[Row]:
         yield from finder.rows(location)
         return
     try:
-        with as_unreadable(), parquet.opened(location) as table:
-            yield from _rows(location, table, finder)
+        with as_unreadable():
+            yield from _rows(location, parquet.open_table(location), finder)
     except UnreadableAudio as cause:
         finder.skip(location, f"not a whole Parquet table: {cause}")
 
@@ -46,17 +43,13 @@ def _rows(location: str, table: "ParquetFile", finder: "Finder") -> Iterator[Row
                 "`datasets.Audio`, and save the table again",
             )
         return
+    finder.tables.add(location)
     column, *others = columns
     if others:
         finder.leave_out(location, f"its column {others[0]}, since only {column} is read", False)
     labels = _labels(table, column) if finder.labels is not None else repeat(None)
     for group in range(table.num_row_groups):
         chunk = parquet.chunk_of(table, column, group)
-        if not group and chunk.compression not in _FAST_CODECS:
-            finder.remark(
-                f"Parquet tables that are compressed with {chunk.compression} are slow to shuffle. "
-                "For training, save them with snappy or no compression."
-            )
         rows = range(*group_starts[group : group + 2])
         names = (f"{location}/{row:06d}" for row in rows)
         if rows and chunk.statistics and chunk.statistics.null_count == len(rows):

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from harp_dac.data.audio.containers import PARQUET, container_named
 from harp_dac.data.audio.decoding import extension
 from harp_dac.data.sources.filelist import FileList
+from harp_dac.data.sources.lines import LIST_ENDINGS
 from harp_dac.data.sources.manifest import listed_files
 from harp_dac.data.sources.registered import Row
 from harp_dac.plugins.registry import register_source
@@ -41,7 +42,6 @@ _ROLE_PATTERNS = {
     )
     for role, words in _ROLE_WORDS.items()
 }
-_LIST_ENDINGS = (".txt", ".csv", ".tsv", ".jsonl", ".json", ".scp", ".lst", ".list")
 # A clip that is in several has the role of the last, so no test clip is ever trained on.
 _COMMON_VOICE_TABLES = {"train": "train.tsv", "val": "dev.tsv", "test": "test.tsv"}
 _OTHER_COMMON_VOICE_TABLES = ("validated.tsv", "other.tsv", "invalidated.tsv")
@@ -70,7 +70,7 @@ def lists_by_role(folder: str) -> Places:
     names = [
         name
         for name in sorted(os.listdir(folder))
-        if extension(name.removesuffix(".gz")) in _LIST_ENDINGS
+        if extension(name.removesuffix(".gz")) in LIST_ENDINGS
         and not name.startswith(".")
         and "supervisions" not in name
     ]
@@ -105,11 +105,11 @@ def _common_voice(location: str, finder: "Finder") -> Iterator[Row]:
     return finder.rows(location)
 
 
-def roles_of_files(files: FileList, reads_tables: bool) -> tuple[NDArray[np.str_], Places]:
+def roles_of_files(files: FileList) -> tuple[NDArray[np.str_], Places]:
     """Return the role of each of a folder's `files`, and the places that gave each role.
 
     A file has the role of the topmost folder below the source whose name shows one. Failing that,
-    and if it `reads_tables`, Common Voice's tables or the name of a Parquet table decide.
+    Common Voice's tables or the name of a Parquet table decide.
     """
     places: Places = defaultdict(list)
     root = os.path.join(files.source, "")
@@ -123,7 +123,7 @@ def roles_of_files(files: FileList, reads_tables: bool) -> tuple[NDArray[np.str_
         if inherited:
             return inherited
         role = role_of(name)
-        if reads_tables and _is_parquet(name):
+        if _is_parquet(name):
             role = _role_of_file(name) or ("other" if has_training_table(parent) else None)
         if role:
             places[role].append(folder)
@@ -135,7 +135,7 @@ def roles_of_files(files: FileList, reads_tables: bool) -> tuple[NDArray[np.str_
 
     @cache
     def roles_of_clips(folder: str) -> dict[str, str] | None:
-        tables = common_voice_tables(folder) if reads_tables else []
+        tables = common_voice_tables(folder)
         by_clip: dict[str, str] = {}
         for table in tables:
             role = _role_of_file(os.path.basename(table)) or ""

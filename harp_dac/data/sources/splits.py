@@ -22,7 +22,6 @@ from numpy.typing import NDArray
 from harp_dac.data.audio import decoding
 from harp_dac.data.sources.filelist import FileList
 from harp_dac.data.sources.roles import Places, is_table, lists_by_role, role_of, roles_of_files
-from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError
 from harp_dac.support.text import size_text
 
@@ -78,9 +77,9 @@ def split(finder: "Finder", source: str) -> tuple[FileList, FileList]:
             its audio lies beside a folder that is called train.
     """
     name, _, location = source.partition(":")
-    if name in SOURCES.replaceable and SOURCES[name].is_built_in and os.path.isdir(location):
+    if name in ("common_voice", "lhotse", "parquet") and os.path.isdir(location):
         source = location
-    return finder.rules.split(finder, source)
+    return _split_by_names_or_hash(finder, source)
 
 
 def without_tests(finder: "Finder", files: FileList) -> FileList:
@@ -92,9 +91,9 @@ def without_tests(finder: "Finder", files: FileList) -> FileList:
     Raises:
         UserError: If no file remains.
     """
-    if not finder.rules.leaves_out_test_folders or not os.path.isdir(files.source):
+    if not os.path.isdir(files.source):
         return files
-    roles, places = roles_of_files(files, finder.reads_tables)
+    roles, places = roles_of_files(files)
     stated = _stated_parts(finder, files, roles, places)
     if stated and "train" in stated.files:
         _report(finder, stated, files.source, ["train", "test", "other"])
@@ -110,9 +109,9 @@ def without_tests(finder: "Finder", files: FileList) -> FileList:
 
 def validation_part(finder: "Finder", files: FileList) -> FileList:
     """Return the validation set that a folder's tables or lists state, or else all its `files`."""
-    if not (finder.reads_tables and os.path.isdir(files.source)):
+    if not os.path.isdir(files.source):
         return files
-    stated = _stated_parts(finder, files, *roles_of_files(files, reads_tables=True))
+    stated = _stated_parts(finder, files, *roles_of_files(files))
     if not (stated and "val" in stated.files):
         return files
     _report(finder, stated, files.source, ["val"])
@@ -126,28 +125,12 @@ def readable_lists(finder: "Finder", folder: str) -> Places:
         files = finder.try_listing(path, [path]) or ()
         return any(os.path.exists(decoding.file_of(name)) for name in islice(files, 100))
 
-    named = lists_by_role(folder) if finder.reads_tables else {}
+    named = lists_by_role(folder) if finder.wants_audio else {}
     readable = {role: list(filter(names_audio, paths)) for role, paths in named.items()}
     return {role: paths for role, paths in readable.items() if paths}
 
 
-def split_by_train_and_val(finder: "Finder", source: str) -> tuple[FileList, FileList]:
-    """Return the training and validation files of `source` by the first release's rules.
-
-    They know only the folders `train` and `val`. Without `val`, individual files are held out.
-    """
-    train_folder = os.path.join(source, "train")
-    val_folder = os.path.join(source, "val")
-    files = finder.list_source(train_folder if os.path.isdir(train_folder) else source)
-    if not os.path.isdir(val_folder):
-        return _hold_out(files, unit_of=lambda name: name)
-    train = files.where(np.array([not name.startswith(val_folder + os.sep) for name in files]))
-    if len(train) == 0:
-        raise UserError(f"{source}: no audio files outside val/")
-    return train, finder.list_source(val_folder)
-
-
-def split_by_names_or_hash(finder: "Finder", source: str) -> tuple[FileList, FileList]:
+def _split_by_names_or_hash(finder: "Finder", source: str) -> tuple[FileList, FileList]:
     """Divide `source` by its folders' names, or else hold out a fraction that a hash chooses."""
     if os.path.isdir(source):
         train, val = _split_by_names(finder, source)
@@ -169,7 +152,7 @@ def _split_by_names(finder: "Finder", source: str) -> tuple[FileList, FileList |
     parts = _parts_beside_train(finder, source)
     if parts is None:
         files = finder.list_source(source)
-        roles, places = roles_of_files(files, finder.reads_tables)
+        roles, places = roles_of_files(files)
         parts = _stated_parts(finder, files, roles, places)
         if parts is None and not (places["val"] or places["test"]):
             return files, None
@@ -265,7 +248,7 @@ def _report(finder: "Finder", parts: _Parts, source: str, roles: list[str]) -> N
             pattern = shlex.quote(os.path.join(glob.escape(source), "**"))
             remedy = f"To train on all the audio, give the pattern {pattern}."
             note += f" {remedy}"
-            if 2 * size_of(role) > sum(map(size_of, parts.files)) and not finder.resumed_rules:
+            if 2 * size_of(role) > sum(map(size_of, parts.files)) and not finder.is_resuming:
                 raise UserError(
                     f"{source}: most of its audio would be left out, because only "
                     f"{_some_of(parts.places['train'])} is named for training. The rest is "

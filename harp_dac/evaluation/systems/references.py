@@ -20,7 +20,7 @@ from harp_dac.data.sources.listing import Finder
 from harp_dac.data.sources.registered import Label
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
-from harp_dac.support.text import decode_unicode, printable
+from harp_dac.support.text import printable, read_text
 
 TimeSpan = tuple[float, float]
 """The start and the length of a part of a recording, in seconds."""
@@ -84,19 +84,13 @@ class Reference(Item):
         for unlabelled audio.
 
         Raises:
-            UserError: if the transcript is not Unicode text.
+            UserError: if the transcript is not UTF-8 text.
         """
         text = self.text or ""
         beside = f"{os.path.splitext(self.path)[0]}.normalized.txt"
         is_whole = recording_of(self.path) == self.path
         if not text.strip() and is_whole and os.path.isfile(beside):
-            text = decode_unicode(Path(beside).read_bytes(), beside)
-        try:
-            text.encode()
-        except UnicodeEncodeError:
-            raise UserError(
-                f"{self.name}: its transcript is not UTF-8 text. Save the list as UTF-8."
-            ) from None
+            text = read_text(Path(beside))
         return " ".join(_NOT_TEXT.sub(" ", text).split()) or None
 
     def signals(self) -> list["Reference"]:

@@ -1,6 +1,5 @@
 """Read the ratings in the CSV files of webMUSHRA and pymushra."""
 
-import codecs
 import csv
 import io
 from collections.abc import Iterator, Sequence
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from harp_dac.support.errors import UserError
-from harp_dac.support.text import csv_rows, decode_unicode, find_header
+from harp_dac.support.text import csv_rows, find_header, read_text
 
 Ratings = dict[tuple[str, str, str], float]
 """Scores from 0 to 100, by listener, trial and condition."""
@@ -51,13 +50,7 @@ def read_ratings(paths: Sequence[Path]) -> Ratings:
 
 def _rows(path: Path) -> Iterator[tuple[str, tuple[str, str, str], float]]:
     """Yield each rating's file and line, its key in `Ratings`, and its score."""
-    data = path.read_bytes()
-    try:
-        text = decode_unicode(data, path)
-    except UserError:
-        # A spreadsheet may have saved it. If this guess is wrong, only a name is misspelt.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "backslashreplace")
-    lines = io.StringIO(text, newline=None)
+    lines = io.StringIO(read_text(path))
     header = find_header(lines, {_WEBMUSHRA.score, _PYMUSHRA.score})
     if header is None:
         raise UserError(
@@ -90,7 +83,7 @@ def _rows(path: Path) -> Iterator[tuple[str, tuple[str, str, str], float]]:
                 raise UserError(f"{where}: the listener, trial or stimulus is missing")
             yield where, (listener, trial, condition), _score(score, where)
     except csv.Error as error:
-        raise UserError(f"{path}: not a readable CSV file: {error}") from None
+        raise UserError(f"{path}: line {number} is not valid CSV: {error}") from None
 
 
 def _score(cell: str, where: str) -> float:

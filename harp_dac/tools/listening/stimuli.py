@@ -312,10 +312,7 @@ def _is_same(new: Path, old: Path) -> bool:
         text = old.read_text("utf-8", "replace")
         return _stimuli(new.read_text("utf-8")) == _stimuli(text)
     if new.suffix == ".csv":
-        # The first release's key lacks the last column, the hash of the weights.
-        old_rows = _rows(old)
-        width = len(old_rows[0]) if old_rows else 0
-        return [row[:width] for row in _rows(new)] == old_rows
+        return _rows(new) == _rows(old)
     try:
         wanted, _ = soundfile.read(new)
         found, _ = soundfile.read(old)

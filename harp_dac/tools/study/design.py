@@ -6,7 +6,7 @@ An *arm* is a recipe, perhaps with some keys changed. A *run* is an arm at one s
 from dataclasses import dataclass
 from pathlib import Path
 
-from harp_dac.support.text import decode_unicode
+from harp_dac.support.text import read_text
 
 Keys = dict[str, object]
 _Arm = tuple[str, Keys]  # a config below conf/, and keys that override it and the study's size
@@ -92,7 +92,6 @@ _OTHER: dict[str, _Arm] = {
     "harp-sampled": ("harp44k-fast", {}),
     "released": ("harp44k-released", {}),
     **_ablations("shelf-only", "fixed-bands", "gradient-codebooks"),
-    # The ordered arms below keep the 40 dB shelf that their stored results have.
     **{f"ordered-{w}": _ordered(40, w) for w in (150, 400)},
     **{f"random-{n}": ("dac44k", _RANDOM_QUANTIZER | keys) for n, keys in _CODEBOOKS.items()},
     "random-dropout-only": ("ablations/dropout-only", _RANDOM_BY_GRADIENT),
@@ -177,7 +176,7 @@ class Design:
         """Return what may not change while a study goes on. Arms, seeds and metrics may."""
         return {
             "data": str(self.data.absolute()),
-            "size": decode_unicode(self.size.read_bytes(), self.size) if self.size else None,
+            "size": read_text(self.size) if self.size else None,
             "warm_steps": self.warm_steps,
             "steps": self.steps,
             "tones": self.tones,

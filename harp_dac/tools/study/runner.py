@@ -34,8 +34,6 @@ from harp_dac.tools.study.tables import BASELINE, study_markdown
 _WARM_RECIPES = {"dac": "base", "bscodec": "bscodec44k"}
 # Without a cooldown, the learning rate falls to this share, so that the last batches matter little.
 _ANNEALED_TO = 0.1
-# A study whose record lacks this began before the key `repeat`, and keeps its order of the data.
-_REPEATS = {"seeded_by": "repeat"}
 
 
 class Study:
@@ -58,8 +56,7 @@ class Study:
         self._recogniser = Recogniser(design.asr) if design.asr else None
         fixed = design.fixed()
         record = self.output / "study.json"
-        earlier = read_json(record) if record.exists() else write_json(record, fixed | _REPEATS)
-        self._uses_repeat = _REPEATS.items() <= earlier.items()
+        earlier = read_json(record) if record.exists() else write_json(record, fixed)
         if changed := [name for name in fixed if fixed[name] != earlier.get(name)]:
             raise UserError(f"{self.output} holds a study with another --{changed[0]}")
 
@@ -134,10 +131,7 @@ class Study:
 
     def _trained(self, arm: str, seed: int) -> Path:
         # Within a seed, all arms see the same excerpts in the same order.
-        keys: Keys = {"repeat": seed}
-        if not self._uses_repeat:
-            keys = {"seed": seed, "AudioLoader.shuffle_state": seed + 1}
-        keys["num_iters"] = self.design.steps
+        keys: Keys = {"repeat": seed, "num_iters": self.design.steps}
         start = self._start(arm, seed)
         return self._train(f"{arm}-seed{seed}", ARMS[arm], keys | OWN_KEYS.get(arm, {}), start)
 

@@ -1,10 +1,10 @@
-"""Write checkpoints so that a name such as `latest` always holds a complete one.
+"""Write checkpoints so that a name such as `latest` never holds an incomplete one.
 
-A checkpoint is first written to a scratch folder, and then put in place in one atomic step.
+A checkpoint is first written to a scratch folder, and then renamed. Links could be swapped in one
+step, but `cp -r` and `tar` would then copy a link in place of the checkpoint.
 """
 
 import copy
-import ctypes
 import os
 import shutil
 import uuid
@@ -18,9 +18,6 @@ from harp_dac.support.errors import UserError
 STALLED = "stalled"
 """The tag that stands in for `latest` while a run cannot train."""
 _WORK = ".checkpoints"
-# These two constants belong to Linux's renameat2.
-_AT_FDCWD = -100
-_RENAME_EXCHANGE = 2
 
 
 def milestone_tag(step: int) -> str:
@@ -29,7 +26,7 @@ def milestone_tag(step: int) -> str:
 
 
 def save_checkpoint(run: Path, tags: Sequence[str], files: Mapping[str, object]) -> None:
-    """Write a checkpoint once, and make it appear atomically as the folder `run/TAG` for each tag.
+    """Write a checkpoint once, and make it appear whole as the folder `run/TAG` for each tag.
 
     An earlier checkpoint of the same tag is replaced.
 
@@ -66,10 +63,11 @@ def clean_up(run: Path) -> None:
     """Finish or remove whatever an interrupted save has left in the folder `run`."""
     for pending in run.glob(".*.next"):
         target = run / pending.name[1:].removesuffix(".next")
-        if os.path.lexists(target) or not pending.is_symlink():
+        if os.path.lexists(target):
             _remove(pending)
         else:
             pending.rename(target)
+    # Some releases made `latest` and `best` links to these folders.
     in_use = {link.resolve() for link in run.iterdir() if link.is_symlink()}
     for folder in (run / _WORK).glob("*"):
         if folder.resolve() not in in_use:
@@ -77,43 +75,12 @@ def clean_up(run: Path) -> None:
 
 
 def _publish(folder: Path, target: Path) -> None:
-    """Give the scratch `folder` the name `target`, atomically."""
-    if not _is_replaced(target) and not os.path.lexists(target):
-        folder.rename(target)
-    elif _can_exchange(folder):
-        if not os.path.lexists(target):
-            folder.rename(target)
-        elif not _exchange(folder, target):
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    else:
-        # NFS and Lustre cannot swap two folders, but any file system can replace a link.
-        link = target.with_name(f".{target.name}.next")
-        link.symlink_to(folder.relative_to(target.parent))
-        if target.is_dir() and not target.is_symlink():
-            target.rename(_scratch(target.parent))  # After a kill here, `clean_up` finishes.
-        link.replace(target)
+    """Give the scratch `folder` the name `target`. After a kill, `clean_up` finishes that."""
+    pending = folder.rename(target.with_name(f".{target.name}.next"))
+    if os.path.lexists(target):
+        target.rename(_scratch(target.parent))
+    pending.rename(target)
     _sync(target.parent)
-
-
-def _is_replaced(target: Path) -> bool:
-    """Return whether later checkpoints will take the place of `target`."""
-    return target.name in ("latest", "best", STALLED)
-
-
-def _can_exchange(beside: Path) -> bool:
-    """Return whether the file system of the scratch folder `beside` can swap folders atomically."""
-    first = _scratch(beside.parents[1])
-    second = _scratch(beside.parents[1])
-    first.mkdir()
-    second.mkdir()
-    return _exchange(first, second)
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two names atomically, and return whether the system could."""
-    renameat2 = getattr(ctypes.CDLL(None, use_errno=True), "renameat2", None)
-    names = (_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second))
-    return renameat2 is not None and renameat2(*names, _RENAME_EXCHANGE) == 0
 
 
 def _scratch(run: Path) -> Path:

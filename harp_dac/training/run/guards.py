@@ -12,7 +12,7 @@ from pathlib import Path
 from harp_dac.config.sections import RunSettings
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
-from harp_dac.support.text import as_cell, csv_rows, printable
+from harp_dac.support.text import as_cell, printable
 from harp_dac.training.distributed.world import World
 
 SKIPPED_FILES = "skipped_files.csv"
@@ -58,7 +58,7 @@ class SkippedFiles:
         self._known: set[str] = set()
         if self.path.exists():
             with self.path.open(newline="", encoding="utf-8", errors="replace") as file:
-                self._known = {row[0] for row in list(csv_rows(file))[1:] if row}
+                self._known = {row[0] for row in list(csv.reader(file))[1:] if row}
 
     def __len__(self) -> int:
         return len(self._known)

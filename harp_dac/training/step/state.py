@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from harp_dac.coding.weights.loading import build_codec, weights_content
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
-from harp_dac.data.sources.listing import LISTING_RULES
 from harp_dac.harp_loss import HarpLoss
 from harp_dac.init.causal import future_taps, layers_that_look_ahead, make_causal
 from harp_dac.method.groups import StageGroups, group_sizes
@@ -57,8 +56,6 @@ class Progress:
             `GroupQuantizer.seed_step`.
         data_digest: The hash of the list of training files.
         history: The values of each validation metric over the run, and their steps under "step".
-        listing_rules: The version of the rules that choose the files. A run keeps the one that it
-            began under.
         overflowed_steps: The number of steps skipped only because fp16's loss scale was too high.
     """
 
@@ -71,7 +68,6 @@ class Progress:
     needs_seeding: bool = False
     data_digest: str = ""
     history: dict[str, list[float]] = field(default_factory=dict)
-    listing_rules: int = 2
     overflowed_steps: int = 0
 
     @property
@@ -108,8 +104,8 @@ class SavedState(TypedDict):
 
 def saved_progress(saved: SavedState) -> Progress:
     """Return the progress that the checkpoint's `saved` state records."""
-    # The first release did not record its rules for listing files.
-    fields: dict[str, Any] = {"listing_rules": 1, **saved["progress"]}
+    fields = dict(saved["progress"])
+    fields.pop("listing_rules", None)  # Some releases stored this, and nothing reads it.
     return Progress(**fields)
 
 
@@ -137,7 +133,7 @@ class TrainState:
         run = config.run
         self.config = config
         self.device = device
-        self.progress = Progress(listing_rules=LISTING_RULES)
+        self.progress = Progress()
 
         torch.manual_seed(run.seed)
         kwargs = self.generator_kwargs()

@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from harp_dac.data.audio import decoding, ffmpeg
-from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.data.audio.base import UnreadableAudio, reading_excerpts
 from harp_dac.data.audio.decoding import open_audio
 
 pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="its inputs need ffmpeg")
@@ -24,6 +24,7 @@ FORMATS = {
     "vbr-no-header.mp3": "-q:a 4 -write_xing 0",
     "cbr-no-header.mp3": "-write_xing 0",
     "low.mp3": "-ar 16000 -b:a 8k",
+    "lowest.mp3": "-ar 24000 -b:a 8k",
     "aac-inside.mp3": "-c:a aac -f adts",
     "flac-inside.ogg": "-c:a flac",
     "speex.ogg": "-c:a libspeex -ar 32000",
@@ -170,3 +171,14 @@ def test_neither_a_name_nor_a_playlist_opens_anything_else(made, tmp_path, monke
             whole("list.m4a")
     with pytest.raises(UnreadableAudio, match="No such file"):
         whole("concat:a.aac|a.aac")
+
+
+@pytest.mark.parametrize("name", ["a.mp3", "low.mp3", "vbr-no-header.mp3", "a.aac"])
+def test_a_short_file_gives_training_the_same_samples_with_an_index(made, tmp_path, name, capfd):
+    path = shutil.copy(made(name), tmp_path)
+    expected = whole(path)
+    for start in range(0, len(expected), 9001):
+        with reading_excerpts(), open_audio(path) as file:
+            found = file.read_channels(start, 5000)
+        np.testing.assert_allclose(found, expected[start : start + 5000], atol=1e-6)
+    assert not capfd.readouterr().err

@@ -60,7 +60,7 @@ def test_a_list_is_known_by_its_content(tmp_path, text, expected, zipped):
 ENTRIES = [{"path": "a.wav"}, {"audio_filepath": "a.wav", "offset": 1, "duration": 1}]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -160,9 +160,9 @@ def test_a_bad_list_is_refused(tmp_path, data, message):
     [
         ('path,loudness\nsub/é.wav,-20.5\n"a, b.wav",\n', "utf-8"),
         ("Path ; Loudness\r\n\r\nsub\\é.wav;-20,5\r\na, b.wav;\r\n;\r\n", "utf-8-sig"),
-        ("My list\n\nid\tpath\tloudness\n1\tsub/é.wav\t-20.5\n2\ta, b.wav\t\n", "utf-16"),
-        ("sep=;\rpath;loudness\rsub/é.wav;-20.5\ra, b.wav\r", "mac_roman"),
-        ('path,loudness\nsub/é.wav, -20.5\n "a, b.wav"\n', "cp1252"),
+        ("My list\n\nid\tpath\tloudness\n1\tsub/é.wav\t-20.5\n2\ta, b.wav\t\n", "utf-8"),
+        ("sep=;\rpath;loudness\rsub/é.wav;-20.5\ra, b.wav\r", "utf-8"),
+        ('path,loudness\nsub/é.wav, -20.5\n "a, b.wav"\n', "utf-8"),
         ("sub/é.wav\na, b.wav\n", "utf-8"),
     ],
 )
@@ -179,7 +179,7 @@ def test_manifests_as_people_save_them(tmp_path, text, encoding):
 def test_names_that_the_locale_cannot_spell(tmp_path):
     tree(tmp_path, ["é.wav"])
     (tmp_path / "list").write_text(rows({"path": "é.wav"}, {"path": "\ud800.wav"}))
-    code = "from harp_dac.data import decoding, listing\n"
+    code = "from harp_dac.data.audio import decoding\nfrom harp_dac.data.sources import listing\n"
     code += "print(*(decoding.probe(name) for name in listing.Finder().list_source('list')))"
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0"}
     found = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=ascii_only)
@@ -199,3 +199,13 @@ def test_rows_that_are_no_files_are_named(tmp_path):
     assert list(finder.list_source(str(tmp_path / "list.csv"))) == paths
     causes = [entry.cause for entry in finder.skipped]
     assert causes == ["the row 'Total' is no file", "the row '```' is no file"]
+
+
+@pytest.mark.parametrize("name", ["list", "list.csv"])
+@pytest.mark.parametrize("encoding", ["cp1252", "mac_roman", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("text", ["path,text\na.wav,Grüße\n", '{"path": "a.wav", "text": "é"}'])
+def test_a_list_that_is_not_utf8_is_refused_with_the_remedy(tmp_path, name, encoding, text):
+    tree(tmp_path, ["a.wav"])
+    (tmp_path / name).write_bytes(text.encode(encoding))
+    with pytest.raises(UserError, match="Save it as UTF-8"):
+        Finder().list_source(str(tmp_path / name))

@@ -2,7 +2,9 @@
 
 import io
 import os
+import shutil
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pyarrow as pa
@@ -11,17 +13,15 @@ import pytest
 import soundfile
 from codecs_for_tests import call, lively_dac, saved
 from helpers import tiny_config
-from hypothesis import given
-from hypothesis import strategies as st
 
-from harp_dac import Tokenizer, encode, register_source
-from harp_dac.data.audio import pages, parquet
+from harp_dac import Tokenizer, encode
+from harp_dac.data.audio import parquet
+from harp_dac.data.audio.base import reading_excerpts
 from harp_dac.data.audio.decoding import open_audio, open_bytes, probe
 from harp_dac.data.sources.listing import Finder
 from harp_dac.evaluation.systems.references import find_references
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
-from harp_dac.training.step.state import Progress
 
 
 def clip(seed, length=50000):
@@ -71,29 +71,21 @@ def test_every_row_has_the_bytes_that_were_written(tmp_path, codec, options):
     values.insert(4, None)
     finder = Finder()
     files = finder.list_source(write(tmp_path / "a.parquet", values, compression=codec, **options))
-    assert ("slow to shuffle" in str(finder.notes)) == (codec not in ("none", "snappy"))
     for row in (7, 0, 5, 3, 1, 6, 2):
         assert bytes_of(files[row]) == values[row]
+        with reading_excerpts():
+            assert bytes_of(files[row]) == values[row]
     assert probe(files[4]) == "the row holds no audio file"
     assert np.array_equal(samples_of(files[2]), clip(2))
 
 
-@given(st.lists(st.tuples(st.binary(min_size=1, max_size=40), st.integers(1, 9000)), min_size=1))
-def test_snappys_blocks_unpack_to_what_pyarrow_compressed(pieces):
-    content = b"".join(piece * times for piece, times in pieces)
-    packed = pa.Codec("snappy").compress(content, asbytes=True)
-    whole = pages.Block(0, len(packed), len(content), True)
-    found, blocks = pages._unpacked_in_blocks(packed, whole, "snappy")
-    assert found == content and max(block.full_size for block in blocks) <= 2**16
-
-
 def test_an_excerpt_reads_little_of_its_row_group(tmp_path, monkeypatch):
     table = write(tmp_path / "a.parquet", [stored(clip(n, 400000)) for n in range(10)])
-    probe(f"{table}/000000")
-    parquet._index.cache_clear()  # Another process finds the index on disk.
+    with reading_excerpts():
+        probe(f"{table}/000000")
     sizes = []
     monkeypatch.setattr(os, "pread", lambda *a, read=os.pread: sizes.append(a[1]) or read(*a))
-    monkeypatch.setattr(parquet, "_locate_rows", None)
+    monkeypatch.setattr(parquet, "_unpack", None)
     with open_audio(f"{table}/000006") as file:
         assert np.array_equal(file.read(300000, 16000) * 2**15, clip(6, 400000)[300000:316000])
     assert sum(sizes) < 5 * 2**16 < os.path.getsize(table) / 10
@@ -185,16 +177,27 @@ def test_without_pyarrow_the_error_says_what_to_install(tmp_path, monkeypatch):
         Finder().list_source(str(tmp_path))
 
 
-def test_a_run_that_began_without_tables_goes_on_without_them(tmp_path):
-    write(tmp_path / "a.parquet", [stored(clip(0))])
-    for n in range(3):
-        soundfile.write(tmp_path / f"{n}.wav", clip(n), 16000)
-    config = tiny_config(data=tmp_path)
-    listings = [list_data(config, Progress(listing_rules=version)) for version in (2, 3)]
-    assert [found.count("train") + found.count("val") for found in listings] == [3, 4]
+def test_only_training_unpacks_to_the_cache_and_only_if_there_is_room(tmp_path, monkeypatch):
+    monkeypatch.setenv("HARP_DAC_CACHE", str(tmp_path / "cache"))
+    values = [stored(clip(n)) for n in range(4)]
+    table = write(tmp_path / "a.parquet", values, compression="zstd")
+    assert bytes_of(f"{table}/000003") == values[3] and not (tmp_path / "cache").exists()
+    usage = shutil.disk_usage(tmp_path)._replace(free=sum(map(len, values)) - 1)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(UserError, match=r"unpacks 0\.4 MB .* HARP_DAC_CACHE"):
+        list_data(tiny_config(data=table))
+    with reading_excerpts():
+        probe(f"{table}/000000")
+    assert list_data(tiny_config(data=table)).count("train") == 3
 
 
-def test_a_users_own_source_may_keep_the_name(tmp_path, own_code):
-    register_source("parquet")(lambda location: [(np.zeros(9), 8000)] * int(location))
-    assert len(Finder().list_source("parquet:5")) == 5
-    assert len(Finder().list_source(write(tmp_path / "a.parquet", [stored(clip(0))]))) == 1
+@pytest.mark.parametrize("is_training", [False, True])
+def test_a_page_that_fails_its_checksum_costs_only_its_row_group(tmp_path, is_training):
+    values = [stored(clip(n)) for n in range(4)]
+    path = tmp_path / "a.parquet"
+    table = write(path, values, compression="none", row_group_size=2, write_page_checksum=True)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:2000] + bytes(512) + whole[2512:])
+    with reading_excerpts() if is_training else nullcontext():
+        assert all("checksum" in probe(f"{table}/{row:06d}") for row in (0, 1))
+        assert [bytes_of(f"{table}/{row:06d}") for row in (2, 3)] == values[2:]

@@ -28,7 +28,6 @@ from harp_dac.evaluation.systems.references import find_references
 from harp_dac.support import cache
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
-from harp_dac.training.step.state import Progress
 
 needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
 sentences = st.lists(st.text('ab ",;|', max_size=8).map(str.strip), min_size=1, max_size=8)
@@ -60,14 +59,23 @@ def test_a_table_that_csv_wrote_keeps_its_line_breaks(tmp_path_factory, texts, i
     assert found == [(name, text.strip()) for name, text in rows[1:]]
 
 
-def test_two_stray_marks_swallow_nothing_except_in_a_run_that_began_so(here):
-    texts = ['"Go on,', "then.", 'Stop."', '"No," he said.', "x" * 200000]
+def test_two_stray_marks_swallow_nothing(here):
+    texts = ['"Go on,', "then.", 'Stop."', '"No," he said.', "x" * 100000]
     names = tree(Path("."), [f"{n}.wav" for n in range(5)])
     Path("a.tsv").write_text("path\ttext\n" + "".join(map("{}\t{}\n".format, names, texts)))
-    limit = csv.field_size_limit()
     assert list(texts_of("a.tsv").values()) == texts
-    assert csv.field_size_limit() == limit < 200000
-    assert list(Finder(resumed_rules=2).list_source("a.tsv")) == ["0.wav", "3.wav", "4.wav"]
+    for rows, cause in (slice(3), "swallows the next row"), (slice(3, 4), "expected after"):
+        Path("a.csv").write_text("path;text\n" + "".join(map("{};{}\n".format, names, texts[rows])))
+        with pytest.raises(UserError, match=f"not valid CSV.*{cause}"):
+            texts_of("a.csv")
+
+
+def test_a_spreadsheets_quotation_marks_between_tabs_are_no_text(here):
+    names, texts = tree(Path("."), ["a.wav", "b.wav"]), ['"No," he said.', "Yes, he said."]
+    with open("a.tsv", "w", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", quoting=csv.QUOTE_ALL)
+        writer.writerows([("path", "text"), *zip(names, texts, strict=True)])
+    assert list(texts_of("a.tsv").values()) == texts
 
 
 @pytest.mark.parametrize(
@@ -110,13 +118,11 @@ def test_common_voices_tables_decide_its_split(tmp_path, source):
     assert list(texts_of(source).values()) == [*(f'"Clip {n}' for n in range(9)), None]
 
 
-def test_common_voice_as_a_domain_as_one_table_and_in_a_run_that_began_with_all_of_it(tmp_path):
+def test_common_voice_as_a_domain_and_as_one_table(tmp_path):
     clips = common_voice(tmp_path)
     domains = list_data(tiny_config(keys={"build_dataset.folders": {"a": [str(tmp_path)]}})).domains
     assert [list(domains[scope][0][0]) for scope in domains] == [clips[:2], clips[2:3]]
     assert list(Finder().list_source(str(tmp_path / "test.tsv"))) == clips[3:5]
-    resumed = list_data(tiny_config(data=tmp_path), Progress(listing_rules=2))
-    assert resumed.count("train") + resumed.count("val") == 10
 
 
 def test_lists_that_are_named_for_splits_divide_their_folder(tmp_path):
@@ -144,11 +150,7 @@ def test_a_folder_called_train_may_not_push_out_most_of_the_audio(tmp_path):
     with pytest.raises(UserError, match=r"most of its audio .*3 files.* pattern '(.*)'") as refusal:
         list_data(tiny_config(data=tmp_path))
     assert sum(map(len, Finder().split(str(refusal.value).split("'")[1]))) == 5
-    for version in (2, 3):
-        assert (
-            list_data(tiny_config(data=tmp_path), Progress(listing_rules=version)).count("train")
-            == 1
-        )
+    assert list_data(tiny_config(data=tmp_path), is_resuming=True).count("train") == 1
 
 
 def test_what_may_hold_audio_is_counted_and_nothing_else(tmp_path):
@@ -261,16 +263,8 @@ def test_a_cache_that_cannot_be_written_gives_one_warning(tmp_path, monkeypatch,
     monkeypatch.setenv("HARP_DAC_CACHE", str(tmp_path / "file"))
     monkeypatch.setattr(cache, "_has_warned", [0])
     for key in range(3):
-        cache.keep(key, {"a": np.zeros(1)})
+        cache.save(key, {"a": np.zeros(1)})
     assert capsys.readouterr().err.count("Set HARP_DAC_CACHE") == 1
-
-
-@given(st.lists(st.binary(max_size=3), max_size=60))
-def test_sorting_in_runs_is_sorting(records):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(filelist, "_SORTED_AT_ONCE", 7)
-        patch.setattr(filelist, "_MERGED_AT_ONCE", 2)
-        assert list(filelist.in_order(iter(records))) == sorted(records)
 
 
 @given(

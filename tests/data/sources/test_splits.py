@@ -1,8 +1,6 @@
 """Which files of a collection are for training, for validation and for testing."""
 
 import os
-import shutil
-from hashlib import sha256
 
 import pytest
 from helpers import tiny_config
@@ -11,7 +9,6 @@ from ramps import tree
 from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
-from harp_dac.training.step.state import Progress
 
 
 @pytest.mark.parametrize(
@@ -73,18 +70,3 @@ def test_the_held_out_files_survive_a_move_and_new_files(tmp_path):
     assert before == {index for index in after if index < 300}
     assert 15 < len(after) < 45  # 5% would be 30.
     assert len(held_out(tmp_path / "c", 2)) == 1
-
-
-def test_a_run_of_the_first_release_keeps_its_files(tmp_path):
-    files = tree(tmp_path, ["._a.wav", "a.wav", "test/b.wav", "valid/c.wav", "val/d.wav"])
-    for name in ("e.spx", "f.m4a"):
-        shutil.copy(files[1], tmp_path / name)
-    config = tiny_config(data=tmp_path)
-    # That release trained on everything outside val/. It did not know .spx, and found .m4a only
-    # if ffmpeg was installed. The stored digest of the names tells which it was.
-    without_ffmpeg = files[:4]
-    with_ffmpeg = sorted([*files[:4], str(tmp_path / "f.m4a")])
-    for expected in (without_ffmpeg, with_ffmpeg):
-        digest = sha256(sha256("".join(expected).encode()).digest()).hexdigest()
-        listing = list_data(config, Progress(data_digest=digest, listing_rules=1))
-        assert list(listing.domains["train"][0][0]) == expected and listing.digest() == digest

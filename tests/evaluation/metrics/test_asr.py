@@ -113,7 +113,7 @@ def test_transcripts_come_from_kaldi_nemo_and_libritts(here):
         return [reference.transcript() for reference in find_references(source)[0]]
 
     paths = [write(here / f"audio/{name}.wav", noise(RATE)) for name in ("a", "b")]
-    (here / "audio/a.normalized.txt").write_text("Beside it.\r\n", "utf-16")
+    (here / "audio/a.normalized.txt").write_text("Beside it.\r\n", "utf-8-sig")
     assert transcripts("audio") == ["Beside it.", None]
     (here / "nemo").write_text(
         "".join(json.dumps({"audio_filepath": p, "text": f"«{p[-5]}»"}) + "\n" for p in paths)
@@ -125,7 +125,7 @@ def test_transcripts_come_from_kaldi_nemo_and_libritts(here):
     (here / "segments").write_text("u1 x 0 0.5\nu2 x 0.5 1\nu3 x 0.7 1\n")
     assert transcripts("wav.scp") == ["one", "two", None]
     (here / "text").write_bytes("u1 schön\n".encode("cp1252"))
-    with pytest.raises(UserError, match="transcript is not UTF-8"):
+    with pytest.raises(UserError, match="text: it is not UTF-8"):
         transcripts("wav.scp")
 
 

@@ -23,7 +23,7 @@ def save_and_die(run, version, event_number):
         events = itertools.count()
 
         def die(event, _):
-            if event.startswith(("open", "os.", "ctypes")) and next(events) == event_number:
+            if event.startswith(("open", "os.")) and next(events) == event_number:
                 signal.raise_signal(signal.SIGKILL)
 
         try:
@@ -38,25 +38,30 @@ def save_and_die(run, version, event_number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("can_exchange", [True, False], ids=["local disk", "NFS"])
-def test_a_kill_at_every_point_of_a_save(tmp_path, monkeypatch, can_exchange):
-    if not can_exchange:
-        monkeypatch.setattr(checkpoints, "_exchange", lambda *_: False)
+def test_a_kill_at_every_point_of_a_save(tmp_path):
     outcomes = []
+    gaps = []
     for point in itertools.count():
         save(tmp_path, 1)
         killed = save_and_die(tmp_path, 2, point)
         for tag in ("best", "latest"):
+            if not (tmp_path / tag).exists():  # The kill fell between two renames.
+                gaps.append(tag)
+                checkpoints.clean_up(tmp_path)  # as a resume does
             (version,) = {torch.load(tmp_path / tag / name, weights_only=True) for name in NAMES}
         outcomes.append(version)
         if not killed:
             break
     assert outcomes == sorted(outcomes) and outcomes.count(1) > 20 and outcomes.count(2) > 1
-    assert len(list((tmp_path / ".checkpoints").iterdir())) == (0 if can_exchange else 2)
+    assert gaps == ["best", "latest"] and not list((tmp_path / ".checkpoints").iterdir())
 
 
-def test_a_run_copied_to_nfs_goes_on_saving(tmp_path, monkeypatch):
+def test_a_run_whose_checkpoints_are_links_goes_on_with_folders(tmp_path):
     save(tmp_path, 1)
-    monkeypatch.setattr(checkpoints, "_exchange", lambda *_: False)
-    save(tmp_path, 2)
-    assert torch.load(tmp_path / "latest" / NAMES[0], weights_only=True) == 2
+    for tag in ("best", "latest"):
+        (tmp_path / tag).rename(tmp_path / ".checkpoints" / tag)
+        (tmp_path / tag).symlink_to(f".checkpoints/{tag}")
+    checkpoints.save_checkpoint(tmp_path, ["latest"], dict.fromkeys(NAMES, 2))
+    found = [torch.load(tmp_path / tag / NAMES[0], weights_only=True) for tag in ("best", "latest")]
+    assert found == [1, 2] and not (tmp_path / "latest").is_symlink()
+    assert os.listdir(tmp_path / ".checkpoints") == ["best"]

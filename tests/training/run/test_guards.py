@@ -7,11 +7,10 @@ import time
 import numpy as np
 import pytest
 import torch
-from helpers import tiny_state, train_here
+from helpers import train_here
 
 from harp_dac import register_source
 from harp_dac.coding.weights.loading import trained_steps
-from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 from harp_dac.training import datasets, loop
 from harp_dac.training.step.update import SKIPPED, train_step
@@ -88,10 +87,6 @@ def test_validation_keeps_its_loader_processes(collection, tmp_path, monkeypatch
         data=collection, save_path=tmp_path / "run", num_iters=3, valid_freq=1, num_workers=1
     )
     assert len({path.name for path in tmp_path.glob("val-*")} - {f"val-{os.getpid()}"}) == 1
-
-
-def test_a_new_run_records_the_current_rules_for_listing():
-    assert Finder(resumed_rules=tiny_state().progress.listing_rules).rules == Finder().rules
 
 
 def test_a_run_without_data_leaves_nothing_and_mentions_the_demo(tmp_path):
