@@ -28,7 +28,7 @@ lint: .venv/.installed-dev
 
 # The site has the repository's layout, so that the same links work in both.
 docs: .venv/.installed-dev
-	@mkdir -p build/pages && ln -sfn ../../README.md ../../docs build/pages/
+	@mkdir -p build/pages && ln -sfn ../../README.md ../../CHANGELOG.md ../../docs build/pages/
 	$(BIN)/mkdocs build
 	@echo "The API reference is build/site/docs/api.html"
 

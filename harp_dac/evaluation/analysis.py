@@ -23,7 +23,6 @@ from harp_dac.evaluation.results.scoring import segment_size
 from harp_dac.evaluation.results.statistics import describe_seeds
 from harp_dac.evaluation.run import origin
 from harp_dac.evaluation.systems.base import System
-from harp_dac.evaluation.systems.checkpoint import Checkpoint
 from harp_dac.evaluation.systems.estimates import references_for
 from harp_dac.evaluation.systems.loading import DEFAULT_RATE
 from harp_dac.evaluation.systems.references import Reference
@@ -138,21 +137,6 @@ def analyze(
             for name, members in pools.items()
         ]
     return cast(Analysis, write_json(output / "analysis.json", dict(analysis)))
-
-
-def measure_increments(
-    system: Checkpoint, reference: Reference
-) -> dict[Unit, dict[str, list[float]]]:
-    """Measure what each stage and each group of a model adds to the decode of one file.
-
-    The file is measured at the model's sample rate. The result holds the measures of
-    `IncrementSpectra`, once under "stages" and once under "groups".
-
-    Raises:
-        UnreadableAudio: if the file cannot be read, or a decode is not finite.
-    """
-    measures, _ = _measure(system, reference, system.codec.groups.sample_rate)
-    return measures
 
 
 def _highest_rate(system: System, references: Sequence[Reference]) -> int:

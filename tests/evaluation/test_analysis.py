@@ -9,7 +9,7 @@ from known_signals import RATE, TONES, tones
 
 from harp_dac import StageGroups
 from harp_dac.coding.codec import ChunkedCodec
-from harp_dac.evaluation.analysis import measure_increments
+from harp_dac.evaluation.analysis import _measure
 from harp_dac.evaluation.metrics.signal import BANDS
 from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.systems.checkpoint import Checkpoint
@@ -34,9 +34,11 @@ class Filter(ChunkedCodec):
 
 def increments_of(codec, tmp_path):
     soundfile.write(tmp_path / "a.wav", tones(), RATE, "FLOAT")
-    return measure_increments(
-        Checkpoint("x", "", codec, "", {}), Reference(str(tmp_path / "a.wav"), "a.wav")
-    )["groups"]
+    system, reference = (
+        Checkpoint("x", "", codec, "", {}),
+        Reference(str(tmp_path / "a.wav"), "a.wav"),
+    )
+    return _measure(system, reference, RATE)[0]["groups"]
 
 
 def test_an_ideal_band_splitter_measures_as_ordered(tmp_path):
