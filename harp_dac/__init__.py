@@ -68,10 +68,8 @@ registry.DISCRIMINATORS.built_in = ["harp_dac.training.step.adversary"]
 registry.TARGETS.built_in = ["harp_dac.training.step.harp_parts"]
 registry.TRANSFORMS.built_in = ["harp_dac.data.transforms"]
 registry.SOURCES.built_in = [
-    "harp_dac.data.sources.lists",
-    "harp_dac.data.sources.lhotse",
-    "harp_dac.data.sources.parquet_tables",
-    "harp_dac.data.sources.roles",
+    f"harp_dac.data.sources.readers.{name}"
+    for name in ("text_lists", "json_lists", "kaldi", "lhotse", "parquet_tables", "shards")
 ]
 registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights.loading", "harp_dac.variants.bscodec"]
 

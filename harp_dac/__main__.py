@@ -8,6 +8,7 @@ from harp_dac.support.versions import __version__
 COMMANDS = {
     "train": "train or fine-tune a DAC, with or without HARP",
     "check": "tell whether a run will work on this machine",
+    "manifest": "show how a source of audio is read and split, and write it as one table",
     "encode": "turn audio into small files, or into arrays of tokens",
     "decode": "turn packed files or arrays of tokens back into audio",
     "evaluate": "score checkpoints at every tier, or audio decoded elsewhere",

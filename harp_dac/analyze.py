@@ -93,7 +93,15 @@ def main(argv: list[str]) -> None:
     probe = Probe(tones, args.f0[0], args.f0[1], args.overtones, args.tone_seconds)
     speech = load_labeller(args.speech_model, args.device) if args.speech_model else None
     analysis = analyze(
-        args.reference, systems, args.output, probe, args.examples, parser.command(argv), speech
+        args.reference,
+        systems,
+        args.output,
+        probe,
+        args.examples,
+        parser.command(argv),
+        speech,
+        args.split,
+        dict(args.columns),
     )
     groups = increment_spectra(analysis, "groups")
     print(as_text(groups), groups.note, sep="\n")

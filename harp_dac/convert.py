@@ -197,6 +197,7 @@ def _export(args: Namespace) -> None:
 
 def _cut(args: Namespace) -> None:
     from harp_dac.coding.formats.dacfile import cut_dac
+    from harp_dac.coding.formats.index import copy_row, is_foreign
     from harp_dac.coding.formats.packed import ENDING, cut_packed
 
     endings = (ENDING, ".dac")
@@ -209,6 +210,9 @@ def _cut(args: Namespace) -> None:
         is_file = args.output.suffix.lower() in endings
         targets = {args.source: args.output if is_file else args.output / args.source.name}
     _refuse_to_replace(*targets.values())
+    is_folder = args.output not in targets.values()
+    if is_folder and is_foreign(args.output):
+        _refuse_to_replace(args.output / "index.jsonl")
     for source, target in targets.items():
         if source.suffix.lower() == ENDING:
             cut_packed(source, target, args.tier, args.n_quantizers)
@@ -216,6 +220,8 @@ def _cut(args: Namespace) -> None:
             raise UserError(f"{source}: a .dac file does not know its tiers. Give --n_quantizers.")
         else:
             cut_dac(source, target, args.n_quantizers)
+        if is_folder:
+            copy_row(source, target, args.output)
 
 
 def _refuse_to_replace(*paths: Path) -> None:

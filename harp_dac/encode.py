@@ -1,6 +1,6 @@
 """`python -m harp_dac.encode`: turn audio into small files, or into arrays of tokens."""
 
-from harp_dac.config.arguments import Parser, add_coding
+from harp_dac.config.arguments import Parser, add_coding, add_columns
 from harp_dac.support.errors import run_command
 
 
@@ -8,6 +8,7 @@ def main(argv: list[str]) -> None:
     """Encode the audio that the command-line arguments `argv` name."""
     parser = Parser.of_command(__doc__)
     add_coding(parser, "audio")
+    add_columns(parser)
     add = parser.add_argument
     add(
         "--format",
@@ -19,7 +20,7 @@ def main(argv: list[str]) -> None:
     add(
         "--keep_level",
         action="store_true",
-        help="Encode the audio at its own level. By default each channel is first brought to -16 "
+        help="Encode the audio at its own level. By default a recording is first brought to -16 "
         "LUFS, and decoding undoes that.",
     )
     add(

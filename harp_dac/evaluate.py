@@ -113,6 +113,8 @@ def main(argv: list[str]) -> None:
         baseline=args.baseline,
         command=parser.command(argv),
         recogniser=recogniser,
+        split=args.split,
+        columns=dict(args.columns),
     )
     print(as_text(main_table(summary)), *method_notes(summary), *verdicts(summary), sep="\n")
     if summary["problems"]:

@@ -91,6 +91,8 @@ def _prepare(args: Namespace) -> None:
         args.items,
         args.seconds,
         args.seed,
+        args.split,
+        dict(args.columns),
     )
     print(f"Copy {config.parent} into webMUSHRA's folder, and open it with ?config={config.name}")
 

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from harp_dac.config.arguments import Parser, add_metrics, user_path
-from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.listing import read_collection
 from harp_dac.support.errors import UserError, run_command
 from harp_dac.support.outputs import write_text
 
@@ -110,7 +110,7 @@ def _measure(args: argparse.Namespace, output: Path) -> None:
 
     def flags_for(runs: Iterable[str], reference: str, results: str) -> list[str]:
         folders = ["--reference", str(output / reference), "--output", str(output / results)]
-        return ["--weights", *(f"{name}={output / name}" for name in runs), *folders]
+        return ["--weights", *(f"{name}={output / name}" for name in runs), *folders, "--split=all"]
 
     metrics = ["--metrics", *args.metrics]
     model_flags = {"--kad": args.kad, "--asr": args.asr, "--asr_language": args.asr_language}
@@ -192,13 +192,13 @@ def _is_outside_eval(name: Path) -> bool:
 
 def _audio(folder: Path, wanted: Callable[[Path], bool] = lambda name: True) -> list[str]:
     """List the audio files in `folder` whose relative path is `wanted`, as absolute paths."""
-    finder = Finder()
     root = os.path.abspath(folder)
-    paths = [path for path in finder.list_source(root) if wanted(Path(path).relative_to(root))]
-    if finder.skipped:
-        first = finder.skipped[0]
+    collection = read_collection(root)
+    paths = [path for path in collection.files if wanted(Path(os.path.relpath(path, root)))]
+    if skipped := collection.reading.skipped:
+        first = skipped[0]
         print(
-            f"warning: {len(finder.skipped)} left out, such as {first.path}: {first.cause}",
+            f"warning: {len(skipped)} left out, such as {first.path}: {first.cause}",
             file=sys.stderr,
         )
     if not paths:

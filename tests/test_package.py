@@ -27,6 +27,7 @@ PLUG_IN = [
 ]
 TOOLKIT = [
     "init report data.audio",
+    "data.sources.readers",
     "data.sources",
     "data coding.weights coding.formats",
     "coding config",

@@ -2,7 +2,7 @@
 
 The result is that of one pass over the whole signal, up to rounding. `ChunkedCodec` does the
 chunking, and `ModelCodec` runs a DAC through the inference copies that `PreparedParts` caches.
-`input_gains` gives the factors that bring audio to the loudness of training.
+`input_gain` gives the factor that brings audio to the loudness of training.
 """
 
 import math
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from harp_dac.coding.batching import run_ragged
-from harp_dac.data.audio.loudness import Meter
+from harp_dac.data.audio.loudness import Meter, joint_loudness
 from harp_dac.data.audio.streams import Block, Window, windows
 from harp_dac.kernels.inference.layers import Chain
 from harp_dac.kernels.inference.prepare import UnknownLayer, copy_of, frozen, streamable
@@ -107,30 +107,19 @@ class ChunkedCodec(ABC):
         return windows(blocks, size, context)
 
 
-def input_gain(blocks: Iterable[Block], rate: int) -> float:
-    """Return the factor that brings mono audio to -16 LUFS, but never past full scale.
+def input_gain(blocks: Iterable[Block], rate: int, channels: int = 1) -> float:
+    """Return the one gain that `dac encode` would give all the channels of a recording.
 
-    `blocks` is the signal in pieces [1, samples], at `rate` Hz.
-    """
-    return input_gains(blocks, rate, 1)[0]
-
-
-def input_gains(blocks: Iterable[Block], rate: int, channels: int) -> list[float]:
-    """Return the gain that `dac encode` would give each channel.
-
-    The gain brings the channel to -16 LUFS, as in training, but never past full scale. `blocks` is
-    the signal in pieces [channels, samples], at `rate` Hz.
+    It brings the recording to -16 LUFS, as in training, but never past full scale. `blocks` is the
+    signal in pieces [channels, samples], at `rate` Hz.
     """
     meters = [Meter(rate) for _ in range(channels)]
-    peaks = np.full(channels, 1e-12)
+    peak = 1e-12
     for block in blocks:
-        peaks = np.maximum(peaks, np.abs(block[:channels]).max(1, initial=0))
+        peak = max(peak, float(np.abs(block[:channels]).max(initial=0)))
         for meter, samples in zip(meters, block, strict=False):
             meter.add(samples)
-    return [
-        min(10 ** ((TRAINING_LOUDNESS - meter.loudness()) / 20), 1 / float(peak))
-        for meter, peak in zip(meters, peaks, strict=True)
-    ]
+    return min(10 ** ((TRAINING_LOUDNESS - joint_loudness(meters)) / 20), 1 / peak)
 
 
 class Stages:

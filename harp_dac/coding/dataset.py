@@ -4,9 +4,10 @@ import json
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict, cast
 
 import numpy as np
 import torch
@@ -15,15 +16,20 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from harp_dac.coding import inputs
-from harp_dac.coding.formats import arrays, journal, packed
+from harp_dac.coding.formats import arrays, index, journal, packed
 from harp_dac.coding.formats.tokens import BadTokens
-from harp_dac.data.sources.filelist import Blob, FileList
-from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.filelist import FileList
+from harp_dac.data.sources.listing import read_collection
+from harp_dac.data.sources.readers.rows import Reading
 from harp_dac.support.errors import UserError
+from harp_dac.support.on_disk import encode_text
+
+_SPLITS = ("train", "val", "test", "other", "all")
+_LABELS = ("key", "text", "speaker", "split")
 
 
 class TokenItem(TypedDict):
-    """One item of a `TokenDataset`.
+    """One item of a `TokenDataset`. It also has every other column of the table that was encoded.
 
     Attributes:
         codes: int64 [codebooks, frames], or with `all_channels` [channels, codebooks, frames].
@@ -32,6 +38,7 @@ class TokenItem(TypedDict):
         key: The utterance's name, or None if the list that was encoded gave none.
         text: The whole recording's transcript, even for a crop, or None.
         speaker: Its speaker, or None.
+        split: The split that its collection states, or None.
     """
 
     codes: Tensor
@@ -40,6 +47,7 @@ class TokenItem(TypedDict):
     key: str | None
     text: str | None
     speaker: str | None
+    split: str | None
 
 
 class TokenBatch(TypedDict):
@@ -57,6 +65,7 @@ class TokenBatch(TypedDict):
     key: list[str | None]
     text: list[str | None]
     speaker: list[str | None]
+    split: list[str | None]
 
 
 class TokenDataset(Dataset[TokenItem]):
@@ -72,11 +81,16 @@ class TokenDataset(Dataset[TokenItem]):
         crop_frames: Cut each longer recording to so many frames. The place is drawn anew for each
             read from torch's generator, which a `DataLoader` seeds in each worker.
         pad: The value with which `collate` fills the batch.
-        all_channels: Whether the codes have an axis of channels. Otherwise they are the first's.
+        all_channels: Whether the codes have an axis of channels.
+        split: Take only the files of "train", "val", "test" or "other", or take "all".
+        channel: Take this channel of each recording, counted from 0, in place of `all_channels`.
+        mix_models: Allow tokens that different models made.
 
     Raises:
-        UserError: if there are no token files, or an argument is wrong. Reading an item raises one
-            that names the file, if that is damaged or holds too few codebooks.
+        UserError: if there are no token files, an argument is wrong, or the index is damaged. Also
+            if the files have several splits, models or channels, and no argument says what to do
+            with them. Reading an item raises one that names the file, if that is damaged or holds
+            too few codebooks.
     """
 
     def __init__(
@@ -87,6 +101,9 @@ class TokenDataset(Dataset[TokenItem]):
         crop_frames: int | None = None,
         pad: int = 0,
         all_channels: bool = False,
+        split: str | None = None,
+        channel: int | None = None,
+        mix_models: bool = False,
     ):
         counts = {"tier": tier, "n_quantizers": n_quantizers, "crop_frames": crop_frames}
         for name, count in counts.items():
@@ -94,6 +111,10 @@ class TokenDataset(Dataset[TokenItem]):
                 raise UserError(f"{name} must be a whole number from 1 up, not {count!r}")
         if tier and n_quantizers:
             raise UserError("give a tier or n_quantizers, not both")
+        if split not in (None, *_SPLITS):
+            raise UserError(f"split must be one of {', '.join(_SPLITS)}, not {split!r}")
+        if channel is not None and (all_channels or not isinstance(channel, int) or channel < 0):
+            raise UserError("give a channel from 0 up or all_channels, not both")
         root = os.path.abspath(os.path.expanduser(folder))
         if not os.path.isdir(root):
             raise UserError(f"{folder}: no such folder")
@@ -102,32 +123,31 @@ class TokenDataset(Dataset[TokenItem]):
         self.crop_frames = crop_frames
         self.pad = pad
         self.all_channels = all_channels
+        self.channel = channel
 
-        finder = Finder({packed.ENDING, arrays.ENDING})
-        self._files = finder.list_source(root)
-        for first in finder.skipped[:1]:
-            message = f"{len(finder.skipped)} path(s) left out, such as {first.path}: {first.cause}"
+        collection = read_collection(root, Reading({packed.ENDING, arrays.ENDING}))
+        skipped = collection.reading.skipped
+        for first in skipped[:1]:
+            message = f"{len(skipped)} path(s) left out, such as {first.path}: {first.cause}"
             warnings.warn(message, stacklevel=2)
-        ends = np.zeros(len(self._files) + 1, np.int64)
-        multichannel = 0
-
-        def rows() -> Iterator[bytes]:
-            nonlocal multichannel
-            for number, line in enumerate(_index_lines(self._files), 1):
-                row = json.loads(line)
-                multichannel += isinstance(row.get("gains"), list) and len(row["gains"]) > 1
-                kept = json.dumps([row.get(name) for name in ("tiers", *arrays.LABELS)]).encode()
-                ends[number] = ends[number - 1] + len(kept)
-                yield kept
-
-        self._rows = Blob(rows())
-        self._ends = Blob([ends.tobytes()])
-        if multichannel and not all_channels:
-            warnings.warn(
-                f"{folder}: only the first channel of {multichannel} recording(s) is used. Encode "
-                "with --mono, or pass all_channels=True.",
-                stacklevel=2,
+        found = _Survey(split)
+        self._files = FileList(root, found.records(collection.files))
+        self._columns = [*_LABELS, *sorted(found.columns - set(_LABELS))]
+        found.check_index(folder)
+        splits = ", ".join(sorted(own or "none" for own in found.splits))
+        if not len(self._files):
+            raise UserError(f"{folder}: no file has the split {split}. They have: {splits}")
+        if split is None and len(found.splits - {None}) > 1:
+            raise UserError(f"{folder} holds the splits {splits}. Give one as split, or 'all'.")
+        if len(found.models) > 1 and not mix_models:
+            raise UserError(
+                f"{folder} holds the tokens of {len(found.models)} models, such as "
+                f"{' and '.join(list(found.models.values())[:2])}. To mix them, pass "
+                "mix_models=True."
             )
+        if found.multichannel:
+            with inputs.named(found.multichannel):
+                self._check_channels(2)
 
     def __len__(self) -> int:
         """Return the number of token files."""
@@ -135,23 +155,18 @@ class TokenDataset(Dataset[TokenItem]):
 
     def __getitem__(self, index: int) -> TokenItem:
         """Read the token file at `index`."""
-        index = range(len(self))[index]
-        path = self._files[index]
-        start, end = self._ends.integers(index, 2)
-        tiers, key, text, speaker = json.loads(self._rows.read(start, end - start))
+        path, row = self._files.row(index)
         try:
             with inputs.named(path):
-                codes, frames = self._read(Path(path), tiers)
+                codes, frames = self._read(Path(path), row)
         except OSError as error:
             raise UserError(f"{path}: {error.strerror}") from None
-        return {
-            "codes": torch.from_numpy(np.array(codes if self.all_channels else codes[0], np.int64)),
+        item = {
+            "codes": torch.from_numpy(np.array(codes, np.int64)),
             "start": frames.start,
             "path": path,
-            "key": key,
-            "text": text,
-            "speaker": speaker,
         }
+        return cast(TokenItem, item | {name: row.get(name) for name in self._columns})
 
     def collate(self, items: Sequence[TokenItem]) -> TokenBatch:
         """Join `items` into a padded batch. Give this method to a `DataLoader` as `collate_fn`.
@@ -166,25 +181,35 @@ class TokenDataset(Dataset[TokenItem]):
         codes = items[0]["codes"].new_full((len(items), *shapes.max(0)), self.pad)
         for padded, item in zip(codes, items, strict=True):
             padded[tuple(map(slice, item["codes"].shape))] = item["codes"]
-        return {
-            "codes": codes,
-            "lengths": torch.from_numpy(shapes[:, -1].copy()),
-            "start": [item["start"] for item in items],
-            "path": [item["path"] for item in items],
-            "key": [item["key"] for item in items],
-            "text": [item["text"] for item in items],
-            "speaker": [item["speaker"] for item in items],
-        }
+        rows = cast(Sequence[dict[str, Any]], items)
+        batch: dict[str, Any] = {name: [row.get(name) for row in rows] for name in rows[0]}
+        lengths = torch.from_numpy(shapes[:, -1].copy())
+        return cast(TokenBatch, batch | {"codes": codes, "lengths": lengths})
 
-    def _read(self, path: Path, tiers: Sequence[int] | None) -> tuple[NDArray, range]:
-        """Return a file's wanted codes [channels, codebooks, frames], and which frames they are."""
+    def _check_channels(self, count: int) -> None:
+        if count > 1 and self.channel is None and not self.all_channels:
+            raise BadTokens(
+                "it has several channels. Encode with --mono, or pass channel=0 or "
+                "all_channels=True."
+            )
+
+    def _read(self, path: Path, row: dict[str, Any]) -> tuple[NDArray, range]:
+        """Return a file's wanted codes, and which frames they are. `row` is from the index."""
+        tiers = row.get("tiers")
         if path.suffix.lower() == packed.ENDING:
             header = packed.read_packed(path).header
+            if row and [header.fingerprint, list(header.shape)] != [
+                row.get("fingerprint"),
+                row.get("shape"),
+            ]:
+                raise BadTokens(f"it is not the file that {arrays.INDEX} describes")
             tiers = header.tiers
             frames = self._crop(header.shape[2])
             codes: NDArray = packed.read_frames(path, frames)
         else:
             codes = arrays.open_array(path)
+            if "checksum" in row and arrays.checksum_of(codes) != row["checksum"]:
+                raise BadTokens("it is damaged or edited: its checksum is wrong. Run encode again.")
             frames = self._crop(codes.shape[2])
             codes = codes[..., frames.start : frames.stop]
         count = self.n_quantizers
@@ -196,13 +221,69 @@ class TokenDataset(Dataset[TokenItem]):
             count = tiers[self.tier - 1]
         if count and count > codes.shape[1]:
             raise BadTokens(f"it holds {codes.shape[1]} codebooks, fewer than {count}")
-        return codes[:, :count], frames
+        self._check_channels(len(codes))
+        if (self.channel or 0) >= len(codes):
+            raise BadTokens(f"it has no channel {self.channel}")
+        return codes[:, :count] if self.all_channels else codes[self.channel or 0, :count], frames
 
     def _crop(self, length: int) -> range:
         if not self.crop_frames or length <= self.crop_frames:
             return range(length)
         start = int(torch.randint(length - self.crop_frames + 1, (), device="cpu"))
         return range(start, start + self.crop_frames)
+
+
+class _Survey:
+    """What the index says of a folder's files, gathered while those of `split` are chosen.
+
+    Attributes:
+        splits: Those of all the files.
+        columns: The names of the chosen files' columns.
+        models: One of the chosen files for each model's fingerprint and sample rate.
+        multichannel: One of them that has several channels, or "".
+    """
+
+    def __init__(self, split: str | None):
+        self.splits: set[str | None] = set()
+        self.columns: set[str] = set()
+        self.models: dict[tuple[object, object], str] = {}
+        self.multichannel = ""
+        self._split = split
+        self._without_row: Path | None = None
+
+    def records(self, files: FileList) -> Iterator[tuple[str, str]]:
+        checked_folder = None
+        for name, line in zip(files, _index_lines(files), strict=True):
+            row = json.loads(line)
+            self.splits.add(row.get("split"))
+            if not row and not self._without_row and arrays.is_named_as_ours(Path(name)):
+                self._without_row = Path(name)
+            if self._split not in (None, "all", row.get("split")):
+                continue
+            if row:
+                self.columns.update(index.columns_in(row))
+                self.models.setdefault((row.get("fingerprint"), row.get("model_rate")), name)
+                if len(row.get("gains") or ()) > 1:
+                    self.multichannel = name
+            elif name.endswith(packed.ENDING) and os.path.dirname(name) != checked_folder:
+                checked_folder = os.path.dirname(
+                    name
+                )  # One header stands for a folder without rows.
+                with suppress(BadTokens, OSError):
+                    header = packed.read_packed(Path(name)).header
+                    self.models.setdefault((header.fingerprint, header.model_rate), name)
+            yield name, line.decode()
+
+    def check_index(self, folder: object) -> None:
+        if self._without_row is None:
+            return
+        message = (
+            f"{folder}: {arrays.INDEX} has no row for {self._without_row}, and so not its labels "
+            "or its split. The index is damaged, or encode has not finished. Run encode again."
+        )
+        if arrays.encode_record(self._without_row).get("indexed"):
+            raise UserError(message)
+        warnings.warn(message, stacklevel=3)  # Some releases kept no rows of packed files.
 
 
 def _index_lines(files: FileList) -> Iterator[bytes]:
@@ -217,7 +298,7 @@ def _index_lines(files: FileList) -> Iterator[bytes]:
     )
     row = next(rows, None)
     for file in files:  # Both are in order.
-        path = file.encode("utf-8", "surrogatepass")
+        path = encode_text(file)
         while row and row[0] < path:
             row = next(rows, None)
         yield row[1] if row and row[0] == path else b"{}"

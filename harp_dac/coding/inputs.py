@@ -1,13 +1,16 @@
 """Check the samples and codes that callers pass as arrays, tensors or lists."""
 
 import array
+import io
 import mmap
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 import numpy as np
 import torch
+from audiotools import AudioSignal
 from numpy.typing import NDArray
 
 from harp_dac.coding.formats.tokens import MOST_CHANNELS, BadTokens, Tokens, check_codes
@@ -26,7 +29,7 @@ def is_list_of_clips(given: object, axes: int) -> bool:
     """
     if not isinstance(given, Sequence) or isinstance(given, str | _BYTES | array.array):
         return False
-    if not given or isinstance(given[0], str | os.PathLike | Tokens):
+    if not given or isinstance(given[0], str | os.PathLike | Tokens | AudioSignal | Mapping):
         return True
     return isinstance(given[0], np.ndarray | torch.Tensor) and given[0].ndim >= axes
 
@@ -70,6 +73,44 @@ def named(name: object) -> Iterator[None]:
         raise UserError(f"{name}: {cause}") from None
     except BadTokens as cause:
         raise BadTokens(f"{name}: {cause}") from None
+
+
+def unwrap_audio(clip: object, rate: int | None) -> tuple[object, int | None]:
+    """Return the samples and the rate of audio that carries its rate, or else the arguments.
+
+    An undecoded row of `datasets` gives its file's bytes or its path.
+
+    Raises:
+        UnreadableAudio: if it is not one recording, or `rate` is another.
+    """
+    if isinstance(clip, Mapping) and not _is_datasets_audio(clip):
+        columns = [name for name, value in clip.items() if _is_datasets_audio(value)]
+        if len(columns) != 1:
+            raise UnreadableAudio(
+                f"the row has {len(columns)} columns of audio. Give one value that has an array "
+                "and its sampling_rate."
+            )
+        clip = clip[columns[0]]
+    if isinstance(clip, AudioSignal):
+        if clip.batch_size != 1:
+            raise UnreadableAudio("the AudioSignal is a batch. Give a list of its items.")
+        samples, own_rate = clip.audio_data[0], clip.sample_rate
+    elif isinstance(clip, Mapping) and "bytes" in clip and "array" not in clip:
+        return io.BytesIO(clip["bytes"]) if clip["bytes"] else clip.get("path"), rate
+    elif _is_datasets_audio(clip):
+        audio = cast(Mapping, clip)
+        samples, own_rate = audio["array"], int(audio["sampling_rate"])
+    else:
+        return clip, rate
+    if rate not in (None, own_rate):
+        raise UnreadableAudio(f"its sample rate is {own_rate} Hz, but rate is {rate}")
+    return samples, own_rate
+
+
+def _is_datasets_audio(value: object) -> bool:
+    if isinstance(value, Mapping):
+        return {"array", "sampling_rate"} <= value.keys() or value.keys() == {"bytes", "path"}
+    return hasattr(value, "get_all_samples")  # Its decoder answers to the same two keys.
 
 
 def samples_of(audio: object) -> NDArray:

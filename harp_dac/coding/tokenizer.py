@@ -1,18 +1,21 @@
 """`Tokenizer`, which turns recordings into tokens and back."""
 
+import io
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar, overload
+from typing import TypeAlias, TypeVar, overload
 
 import numpy as np
 import torch
+from audiotools import AudioSignal
 from numpy.typing import ArrayLike, NDArray
 
 from harp_dac.coding import inputs
 from harp_dac.coding.batching import code_in_pools
-from harp_dac.coding.codec import CHUNK_SECONDS, Codes, ModelCodec, finite, input_gains
+from harp_dac.coding.codec import CHUNK_SECONDS, Codes, ModelCodec, finite, input_gain
 from harp_dac.coding.formats import arrays
 from harp_dac.coding.formats.packed import read_packed, write_packed
 from harp_dac.coding.formats.tokens import (
@@ -33,7 +36,7 @@ from harp_dac.support.errors import UserError
 
 _Array = NDArray | torch.Tensor
 _Lengths = Sequence[int] | _Array
-_Audio = str | os.PathLike | NDArray | torch.Tensor
+_Audio: TypeAlias = str | os.PathLike | NDArray | torch.Tensor | AudioSignal | Mapping[str, object]
 _Codes = Tokens | NDArray | torch.Tensor
 _Result = TypeVar("_Result")
 _POOLED_SECONDS = 300.0  # A list's short clips are gathered up to this total over all channels.
@@ -121,12 +124,13 @@ class Tokenizer:
         """Turn a recording, or a list of recordings of any lengths, into tokens.
 
         Args:
-            audio: a file's path, or an array or tensor [channels, samples] or [samples], or a
-                list of those. Floats have a full scale of 1, and integers are PCM.
+            audio: a file's path, or an array or tensor [channels, samples] or [samples], or an
+                `AudioSignal`, or a row of `datasets` or its audio, or a list of those. Floats have
+                a full scale of 1, and integers are PCM.
             rate: the sample rate of arrays and tensors. The default is the model's.
             tier: keep only the codebooks of the first `tier` groups.
             n_quantizers: keep only this many codebooks, in place of a `tier`.
-            keep_level: code the audio as it is, without bringing each channel to -16 LUFS.
+            keep_level: code the audio as it is, without bringing it to -16 LUFS.
             lengths: each clip's number of samples, if `audio` is a padded batch [B, samples] or
                 [B, channels, samples]. It is then treated as the list of those clips.
 
@@ -327,7 +331,7 @@ class Tokenizer:
             file: the open recording, as `harp_dac.data.audio.decoding.open_audio` yields it. It is
                 read once for the gains, and again as the codes are computed, so it must stay open.
             count: the number of codebooks to keep, or None for all.
-            keep_level: code the audio as it is, without bringing each channel to -16 LUFS.
+            keep_level: code the audio as it is, without bringing it to -16 LUFS.
 
         Returns:
             A header and pieces of the codes, as `read` returns them. Each piece is computed only
@@ -397,7 +401,7 @@ class Tokenizer:
     def levelled(
         self, file: AudioFile, count: int | None, keep_level: bool
     ) -> tuple[Header, Iterator[Block]]:
-        """Resample a recording to the model's rate, and bring each channel to -16 LUFS.
+        """Resample a recording to the model's rate, and bring it to -16 LUFS by one gain.
 
         No channel is raised past full scale, and `keep_level` leaves the level alone. The arguments
         are those of `encode_stream`.
@@ -419,7 +423,7 @@ class Tokenizer:
 
         gains = np.ones(channels, np.float32)
         if not keep_level:
-            gains[:] = input_gains(blocks(), header.model_rate, channels)
+            gains[:] = input_gain(blocks(), header.model_rate, channels)
         header = self._header(file.rate, file.frames, gains.tolist(), count)
         return header, (block * gains[:, None] for block in blocks())
 
@@ -463,9 +467,17 @@ class Tokenizer:
         """Open a file or hold samples. An error within the context names the file, or `name`."""
         if isinstance(rate, Sequence):
             raise UserError("give one rate for all clips. For other rates, call encode again.")
+        with inputs.named(name):
+            clip, rate = inputs.unwrap_audio(clip, rate)
         if isinstance(clip, str | os.PathLike):
             with inputs.named(clip), open_audio(os.fspath(clip)) as file:
                 yield file
+        elif isinstance(clip, io.BytesIO):
+            with inputs.named(name), tempfile.NamedTemporaryFile() as stored:
+                stored.write(clip.getvalue())
+                stored.flush()
+                with open_audio(stored.name) as file:
+                    yield file
         else:
             with inputs.named(name):
                 yield HeldAudio(inputs.samples_of(clip), rate or self.groups.sample_rate)

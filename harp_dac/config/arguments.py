@@ -160,6 +160,27 @@ def add_chunk_seconds(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_columns(parser: argparse.ArgumentParser) -> None:
+    """Add `--columns`, whose value is a list of pairs of a role and a column."""
+    parser.add_argument(
+        "--columns",
+        nargs="+",
+        action="extend",
+        type=_role_and_column,
+        default=[],
+        metavar="ROLE=NAME",
+        help="The columns of a list or table to use, as in audio=clean text=caption. By default "
+        "they are known by their names. An empty NAME turns one off.",
+    )
+
+
+def _role_and_column(text: str) -> tuple[str, str]:
+    role, equals, column = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected ROLE=NAME, such as text=caption, got {text!r}")
+    return role.strip().lower(), column
+
+
 def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
     """Add the arguments that `encode` and `decode` share.
 
@@ -249,6 +270,13 @@ def add_systems(
         help="The original audio: a folder, a file list or a file. Each subfolder is treated as a "
         "domain of its own, such as speech or music.",
     )
+    add(
+        "--split",
+        choices=["train", "val", "test", "all"],
+        help="The part of --reference to use. By default that is its test split, or else its "
+        "validation split, or else all of it.",
+    )
+    add_columns(parser)
     add(
         "--weights",
         nargs="+",

@@ -159,14 +159,13 @@ class _TextLoader(yaml.SafeLoader):
             )
         return token
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
         is_alias = self.check_event(yaml.AliasEvent)
         before = self._values
         self._depth += 1
         if self._depth > _MAX_DEPTH:
             raise _Refused(f"its values are nested more than {_MAX_DEPTH} deep")
         node = super().compose_node(parent, index)
-        assert node is not None
         self._depth -= 1
         if is_alias and node not in self._sizes:
             raise _Refused("a YAML anchor contains itself", node.start_mark)

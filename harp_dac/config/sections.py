@@ -692,6 +692,11 @@ class AudioLoader:
         "The file extensions to look for, such as wav and flac. By default those of all "
         "supported audio formats are included.",
     )
+    columns: dict[str, str | None] = key(
+        {},
+        "The columns of a list or table to use, as in {audio: clean, speaker: singer}. By default "
+        "they are known by their names. An empty name turns one off.",
+    )
     channel: Literal["mean", "random"] = key(
         "mean",
         "How a file with several channels becomes mono: mean (their average, or one channel if "

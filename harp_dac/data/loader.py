@@ -16,12 +16,14 @@ from harp_dac.data.audio.base import (
     UnreadableAudio,
     audible_channels,
     channels_cancel,
+    check_length,
     reading_excerpts,
     to_mono,
 )
 from harp_dac.data.audio.loudness import loudness
-from harp_dac.data.sources.filelist import Blob, FileList
+from harp_dac.data.sources.filelist import FileList
 from harp_dac.support.errors import UserError
+from harp_dac.support.on_disk import Blob
 from harp_dac.support.outputs import Skipped
 from harp_dac.support.stuck import reading
 
@@ -126,9 +128,10 @@ class ExcerptLoader:
         skipped: list[Skipped] = []
         for attempt in range(_FILE_TRIES):
             files, index = self._choose_file(state, global_idx, is_replacement=attempt > 0)
-            name, listed_loudness = files.row(index)
+            name, labels = files.row(index)
             try:
                 with reading(name), reading_excerpts(), files.open(name) as file:
+                    check_length(file, labels.get("duration"))
                     samples = self._read_excerpt(file, state, duration, loudness_cutoff, offset)
             except UnreadableAudio as cause:
                 skipped.append(Skipped(name, str(cause)))
@@ -138,8 +141,8 @@ class ExcerptLoader:
             audio = np.zeros((1, num_channels, int(duration * sample_rate)), np.float32)
             audio[..., : len(samples)] = samples[: audio.shape[-1]]
             signal = _Excerpt(torch.from_numpy(audio), sample_rate)
-            if not math.isnan(listed_loudness):
-                signal.metadata["loudness"] = listed_loudness
+            if not math.isnan(labels.get("loudness", math.nan)):
+                signal.metadata["loudness"] = float(np.float32(labels["loudness"]))
             return {"signal": signal, "path": name, "skipped": skipped}
         last = skipped[-1]
         raise UserError(

@@ -1,6 +1,6 @@
 """Measure the frequency order of a codec's groups, judge its tokens, and run the harmonic probe."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from itertools import pairwise
@@ -47,6 +47,8 @@ def analyze(
     examples: int = 1,
     command: str | None = None,
     speech_model: SpeechModel | None = None,
+    split: str | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Analysis:
     """Measure where on the frequency axis each tier's increment lies, and judge a model's tokens.
 
@@ -64,6 +66,9 @@ def analyze(
         command: The command line to record in analysis.json, if there is one.
         speech_model: A model from `load_labeller`. If it is given, each stage's codes are compared
             with its frame labels.
+        split: The part of `reference` to use: "train", "val", "test" or "all". By default it is the
+            test split, or else the validation split, or else all.
+        columns: The columns of a list or table to use, by role, such as `{"audio": "clean"}`.
 
     Returns:
         The content of analysis.json.
@@ -79,7 +84,9 @@ def analyze(
         if codec and probe.tones:
             probe.check(codec.groups.sample_rate)
     pools = pools_of(systems)
-    references, problems = references_for(reference, systems, output, "analysis_problems.csv")
+    references, problems = references_for(
+        reference, systems, output, "analysis_problems.csv", split, columns
+    )
     for name, problem in pool_problems(pools):
         problems.add("", name, problem)
     rates = [_highest_rate(system, references) for system in systems]

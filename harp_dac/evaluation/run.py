@@ -1,7 +1,7 @@
 """Run an evaluation from start to finish, and write its result files."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from importlib import metadata
@@ -59,6 +59,8 @@ def evaluate(
     baseline: str | None = None,
     command: str | None = None,
     recogniser: Recogniser | None = None,
+    split: str | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Summary:
     """Score every tier of every system on the references, and compare the systems.
 
@@ -80,6 +82,9 @@ def evaluate(
             the first.
         command: The command line to record in summary.json, if there is one.
         recogniser: A speech recogniser. If it is given, the word error rate is computed too.
+        split: The part of `reference` to use: "train", "val", "test" or "all". By default it is the
+            test split, or else the validation split, or else all.
+        columns: The columns of a list or table to use, by role, such as `{"audio": "clean"}`.
 
     Returns:
         The content of summary.json.
@@ -96,7 +101,9 @@ def evaluate(
     baseline = baseline or next(iter(pools))
     if baseline not in pools:
         raise UserError(f"--baseline {baseline}: the systems are {', '.join(pools)}")
-    references, problems = references_for(reference, systems, output, "problems.csv")
+    references, problems = references_for(
+        reference, systems, output, "problems.csv", split, columns
+    )
     for name, problem in pool_problems(pools):
         problems.add("", name, problem)
     if recogniser:

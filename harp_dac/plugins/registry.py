@@ -25,8 +25,8 @@ from harp_dac.protocols import (
 )
 from harp_dac.support.errors import UserError, mark_as_users, suggestion
 
-# Our own lists of files give each path with its loudness.
-_AnySource: TypeAlias = Source | Iterator[tuple[str, float]]
+# Our own lists of files give each path with its labels.
+_AnySource: TypeAlias = Source | Iterator[tuple[str, Mapping[str, object]]]
 _Built = TypeVar("_Built", covariant=True)
 Builder = TypeVar("Builder", bound=Callable[..., object])
 _LossBuilder = TypeVar("_LossBuilder", bound=Callable[..., Loss | IncrementLoss | None])
@@ -174,7 +174,7 @@ DISCRIMINATORS: Registry[Discriminator | None] = Registry("discriminator", _MODE
 TARGETS: Registry[Target | None] = Registry("target", _MODEL_CONTEXT)
 CALLBACKS: Registry[Callback | None] = Registry("callback", _MODEL_CONTEXT)
 TRANSFORMS: Registry[Transform] = Registry("transform", "config sample_rate")
-SOURCES: Registry[_AnySource] = Registry("source", "location finder", r"\w[\w./-]+")
+SOURCES: Registry[_AnySource] = Registry("source", "location", r"\w[\w./-]+")
 # An architecture's name is also that of a folder in a checkpoint.
 ARCHITECTURES: Registry[Codec] = Registry("architecture", "sizes", r"[a-z][a-z0-9_-]*")
 REGISTRIES: tuple[Registry[object], ...] = (

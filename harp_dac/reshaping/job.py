@@ -19,8 +19,10 @@ from harp_dac.coding.codec import input_gain
 from harp_dac.coding.weights.loading import Weights
 from harp_dac.data.audio.base import HIGHEST_RATE, LOWEST_RATE
 from harp_dac.data.loader import ExcerptLoader
-from harp_dac.data.sources.listing import Finder
-from harp_dac.data.sources.splits import TooFewFiles
+from harp_dac.data.sources.listing import read_collection
+from harp_dac.data.sources.readers.roles import Split
+from harp_dac.data.sources.readers.rows import Reading
+from harp_dac.data.sources.splits import TooFewFiles, divide, keep_apart
 from harp_dac.init.causal import is_causal
 from harp_dac.kernels.inference.prepare import run_whole, streamable
 from harp_dac.method.groups import StageGroups
@@ -169,7 +171,7 @@ def _reshaped(old: dac.DAC, changes: Changes) -> tuple[dac.DAC, list[str]]:
             z = model.quantizer.from_codes(torch.randint(model.codebook_size, shape))[0]
             remarks.append("The decoder was fitted to random codes. With --data it starts better.")
         model = narrowed(model, changes.decoder_dim, z)
-    return model, [*dict.fromkeys(clips.finder.notes), *remarks]
+    return model, [*clips.notes, *remarks]
 
 
 class _Clips:
@@ -177,7 +179,7 @@ class _Clips:
 
     def __init__(self, model: dac.DAC, changes: Changes):
         self._model = model
-        self.finder = Finder()
+        self.notes: list[str] = []
         self._source = changes.data or ""
         self._entries = max(model.codebook_size, changes.codebook_size or 0)
         self.frames = max(_FEWEST_FRAMES, round(model.sample_rate / model.hop_length))
@@ -207,9 +209,12 @@ class _Clips:
     @cached_property
     def _loader(self) -> ExcerptLoader:
         try:
+            collection = read_collection(self._source, Reading(keeps_labels=False))
             with suppress(TooFewFiles):
-                return ExcerptLoader([self.finder.split(self._source)[0]])
-            return ExcerptLoader([self.finder.list_source(self._source)])
+                divide(collection)
+            keep_apart([collection], [])
+            self.notes = [*collection.describe(), *collection.remarks]
+            return ExcerptLoader([collection.part(Split.TRAIN)])
         except UserError as error:
             raise UserError(f"--data {error}") from None
 

@@ -1,8 +1,10 @@
 """Write result files atomically, read JSON, and report progress and problems to the user."""
 
 import csv
+import errno
 import json
 import math
+import os
 import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,23 +18,39 @@ from tqdm import tqdm
 from harp_dac.support.errors import UserError, writing_to
 from harp_dac.support.text import as_cell, printable
 
+PROBLEMS_HEADER = "file,system,problem\r\n"
 _PROBLEMS_SHOWN = 20
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, is_new: bool = False) -> Iterator[BinaryIO]:
     """Open a new binary file that replaces `path` when the context ends without an error.
 
     A reader therefore never sees a half-written file. Missing folders are created.
+
+    Raises:
+        FileExistsError: If `is_new` is set, and something has taken the name by then.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with writing_to(path), partial.open("wb") as file:
             yield file
-        partial.replace(path)
+        if is_new:
+            _name_new_file(partial, path)
+        else:
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _name_new_file(partial: Path, path: Path) -> None:
+    try:
+        os.link(partial, path)
+    except OSError:  # The name is taken, or the file system has no links.
+        if os.path.lexists(path):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path)) from None
+        partial.rename(path)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -101,12 +119,11 @@ class Problems:
     def __init__(self, path: Path):
         self.path = path
         self.rows: list[dict[str, str]] = []
-        write_text(path, "file,system,problem\r\n")
+        write_text(path, PROBLEMS_HEADER)
 
-    def add_skipped(self, skipped: Iterable[Skipped], system: str = "") -> None:
-        """Report the files that a listing of audio `skipped`, as problems of `system` if given."""
+    def add_skipped(self, skipped: Iterable[Skipped]) -> None:
         for entry in skipped:
-            self.add(entry.path, system, entry.cause)
+            self.add(entry.path, "", entry.cause)
 
     def add(self, file: str, system: str, problem: str) -> None:
         """Report a `problem` with `file`. `system` names the codec that it concerns, or is ""."""

@@ -93,3 +93,8 @@ def as_cell(text: str) -> str:
 def printable(text: str) -> str:
     """Return `text` with any bytes of a file name that are not UTF-8 written as escapes."""
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def from_cell(cell: str) -> str:
+    """Return the text for which `as_cell` gave `cell`."""
+    return cell[1:] if cell.startswith("'") and cell.startswith(_FORMULA_STARTS, 1) else cell

@@ -1,6 +1,7 @@
 """Find the files that a run's config names for training and validation, and probe a sample."""
 
 import hashlib
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,19 +11,21 @@ from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.data.audio import parquet
 from harp_dac.data.audio.base import reading_excerpts
-from harp_dac.data.audio.decoding import (
-    AUDIO_EXTENSIONS,
-    probe,
-)
+from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS, probe, recording_of
+from harp_dac.data.sources import splits
+from harp_dac.data.sources.collection import Collection
 from harp_dac.data.sources.filelist import FileList
-from harp_dac.data.sources.listing import Finder
-from harp_dac.data.sources.splits import validation_part, without_tests
+from harp_dac.data.sources.listing import check_columns, read_collection
+from harp_dac.data.sources.readers.roles import Split
+from harp_dac.data.sources.readers.rows import Reading
 from harp_dac.data.synthetic import write_collection
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
+from harp_dac.training.run.tables import keep_sides
 
 _PROBED_FILES = 200
+_SCOPES = {"train": Split.TRAIN, "val": Split.VAL}
 _HOW_TO_GIVE_DATA = (
     "Give audio with --data FOLDER, or set train/build_dataset.folders and "
     "val/build_dataset.folders in the config. For a first run without audio, try `make demo`."
@@ -55,46 +58,103 @@ class Listing:
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def list_data(config: Config, is_resuming: bool = False) -> Listing:
-    """Return the files that `config` names, after writing any synthetic clips that it asks for.
+def list_data(config: Config, resumed: Path | None = None) -> Listing:
+    """Return the files that `config` names, after writing any synthetic clips that it asks for."""
+    return listing_of(*read_data(config, resumed))
+
+
+def read_data(
+    config: Config, resumed: Path | None = None
+) -> tuple[dict[str, Collection], dict[str, list[list[str]]]]:
+    """Read and divide each source that `config` names.
+
+    `resumed` is the folder of a run that goes on, whose rows keep their sides.
+
+    Returns:
+        The collections by source, and for each scope the sources of each domain.
 
     Raises:
-        UserError: If the config names no data, or a source cannot be listed.
+        UserError: If the config names no data, or a source cannot be listed or divided.
     """
-    finders = {scope: finder_for(config, scope) for scope in ("train", "val")}
-    finders["train"].is_resuming = is_resuming
+    sources, key = _sources(config)
+    named = {scope: [name for domain in sources[scope] for name in domain] for scope in _SCOPES}
+    collections: dict[str, Collection] = {}
+    for scope, names in named.items():
+        for name in (name for name in names if name not in collections):
+            try:
+                collection = read_collection(name, reading_for(config, scope))
+                if resumed:  # The run has settled these.
+                    collection.doubts.clear()
+                if name in named["train"] and name in named["val"]:
+                    splits.divide(collection)
+                elif scope == "train":
+                    splits.take_for_training(collection)
+                else:
+                    splits.take_for_validation(collection)
+            except UserError as error:
+                if key == "data":
+                    raise
+                raise UserError(
+                    f"{scope}/{key}: {str(error).rstrip('.')}. {_HOW_TO_GIVE_DATA}"
+                ) from None
+            collections[name] = collection
+    every = list(collections.values())
+    check_columns([collection.reading for collection in every])
+    if resumed:
+        keep_sides(resumed, every)
+    splits.keep_apart(every, [collections[name] for name in named["val"]])
+    return collections, sources
+
+
+def listing_of(collections: dict[str, Collection], sources: dict[str, list[list[str]]]) -> Listing:
+    """Return the files of what `read_data` has returned.
+
+    Raises:
+        UserError: If a source has no row left, or the cache has no room for its tables.
+    """
+    domains = {
+        scope: [[collections[name].part(split) for name in domain] for domain in sources[scope]]
+        for scope, split in _SCOPES.items()
+    }
+    tables = {table for collection in collections.values() for table in collection.reading.tables}
+    columns = set()
+    for scope, files in ((s, files) for s in _SCOPES for domain in domains[s] for files in domain):
+        if not len(files):
+            raise UserError(
+                f"{files.source}: the run has had all its {scope} rows on the other side. Give "
+                "other audio, or begin a new run with --init_from."
+            )
+        for place in {recording_of(name).rpartition("/")[0] for name in files} if tables else ():
+            table, column = (place, "0") if place in tables else os.path.split(place)
+            if table in tables:
+                columns.add((table, int(column)))
+    parquet.check_room(columns)
+    every = collections.values()
+    skipped = [entry for collection in every for entry in collection.reading.skipped]
+    notes = [note for own in every for note in [*own.describe(), *own.remarks]]
+    return Listing(domains, skipped, list(dict.fromkeys(notes)))
+
+
+def _sources(config: Config) -> tuple[dict[str, list[list[str]]], str]:
+    """Return the sources of each scope's domains, and the key that names them."""
     run = config.run
-    folders = {scope: config.section(sections.build_dataset, scope).folders for scope in finders}
+    folders = {scope: config.section(sections.build_dataset, scope).folders for scope in _SCOPES}
     source = run.data
     if source is None and not any(folders.values()) and run.synthetic_clips:
         source = str(Path(run.save_path) / "synthetic")
         write_collection(Path(source), run.synthetic_clips, config.values["DAC.sample_rate"])
     if source is not None:
-        train, val = finders["train"].split(source)
-        domains = {"train": [[train]], "val": [[val]]}
-    else:
-        domains = {scope: _list_domains(scope, folders[scope], finders[scope]) for scope in finders}
-    skipped = [*finders["train"].skipped, *finders["val"].skipped]
-    notes = list(dict.fromkeys([*finders["train"].notes, *finders["val"].notes]))
-    parquet.check_room(finders["train"].tables | finders["val"].tables)
-    return Listing(domains, skipped, notes)
-
-
-def _list_domains(
-    scope: str, folders: dict[str, list[str]] | None, finder: Finder
-) -> list[list[FileList]]:
-    """List each source of each domain in the scope's `build_dataset.folders`."""
-    key = f"{scope}/build_dataset.folders"
-    if not folders or not all(folders.values()):
-        raise UserError(f"no data: {key} is empty. {_HOW_TO_GIVE_DATA}")
-    part = without_tests if scope == "train" else validation_part
-    try:
-        domains = [
-            [part(finder, finder.list_source(n)) for n in names] for names in folders.values()
+        return {scope: [[source]] for scope in _SCOPES}, "data"
+    spellings: dict[str, str] = {}
+    sources = {}
+    for scope, domains in folders.items():
+        if not domains or not all(domains.values()):
+            raise UserError(f"no data: {scope}/build_dataset.folders is empty. {_HOW_TO_GIVE_DATA}")
+        sources[scope] = [
+            [spellings.setdefault(os.path.abspath(name), name) for name in names]
+            for names in domains.values()
         ]
-    except UserError as error:
-        raise UserError(f"{key}: {str(error).rstrip('.')}. {_HOW_TO_GIVE_DATA}") from None
-    return domains
+    return sources, "build_dataset.folders"
 
 
 def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
@@ -116,9 +176,10 @@ def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
     return tried, failed
 
 
-def finder_for(config: Config, scope: str) -> Finder:
-    """Return a `Finder` of audio files with the keys that `config` has in `scope`."""
+def reading_for(config: Config, scope: str) -> Reading:
+    """Return the settings for reading sources that `config` has in `scope`."""
     settings = config.section(sections.AudioLoader, scope)
     endings = {"." + ending.lower().lstrip(".") for ending in settings.ext or AUDIO_EXTENSIONS}
     arguments = {name: config.arguments(part.builder, scope) for name, part in SOURCES.items()}
-    return Finder(endings, settings.relative_path, source_arguments=arguments)
+    columns = {role: column or "" for role, column in settings.columns.items()}
+    return Reading(endings, settings.relative_path, columns, arguments, keeps_labels=False)

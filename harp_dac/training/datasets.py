@@ -19,12 +19,13 @@ from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.data.loader import ExcerptLoader
 from harp_dac.data.sources.filelist import FileList
-from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.listing import read_collection
+from harp_dac.data.sources.readers.roles import Split
 from harp_dac.plugins.imports import import_code
 from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError, came_from_users_code
 from harp_dac.support.outputs import Skipped
-from harp_dac.training.collection import finder_for
+from harp_dac.training.collection import reading_for
 from harp_dac.training.distributed.signals import stop_signals_blocked
 from harp_dac.training.distributed.world import World
 
@@ -85,10 +86,9 @@ class Excerpts(Dataset):
         self.config = config
         self.scope = scope
         self.domains = domains
-        finder = finder_for(config, scope)
+        self.notes: list[str] = []
         with config.bound(scope):
-            self.transform, self._corruption = _build_transforms(config, scope, finder)
-        self.notes = finder.notes
+            self.transform, self._corruption = _build_transforms(config, scope, self.notes)
         settings = config.section(sections.AudioLoader, scope)
         weights = settings.weights
         datasets = []
@@ -161,7 +161,7 @@ def _corrupted(clean: AudioSignal, corruption: transforms.Compose, index: int) -
 
 
 def _build_transforms(
-    config: Config, scope: str, finder: Finder
+    config: Config, scope: str, notes: list[str]
 ) -> tuple[transforms.Compose, transforms.Compose | None]:
     """Return the transform of every excerpt, and any further one of the codec's input alone."""
 
@@ -178,7 +178,17 @@ def _build_transforms(
             raise UserError(f"{name}.sources: give the audio that this transform mixes in")
         # audiotools 0.7.2 gives these its own loader, which can no longer read a file.
         mixer: transforms.BaseTransform = part.build(arguments | {"sources": []}, context)
-        lists = [finder.list_source(source) for source in arguments["sources"]]
+        lists = []
+        for source in arguments["sources"]:
+            collection = read_collection(source, reading_for(config, scope))
+            notes.extend(collection.remarks)
+            is_free = collection.splits <= Split.TRAIN
+            if scope == "train" and is_free.any() and not is_free.all():
+                notes.append(
+                    f"{name} mixes in only the {is_free.sum()} training files of {source}."
+                )
+                collection.files = collection.files.where(is_free)
+            lists.append(collection.files)
         mixer.loader = ExcerptLoader(lists, arguments.get("weights"))
         return mixer
 

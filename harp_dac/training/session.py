@@ -11,7 +11,7 @@ from harp_dac.support.devices import out_of_memory
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import write_text
 from harp_dac.support.stuck import watching_reads
-from harp_dac.training.collection import Listing, list_data, probe_sample
+from harp_dac.training.collection import Listing, listing_of, probe_sample, read_data
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.distributed.signals import StopRequest, handling_stop_signals
 from harp_dac.training.distributed.world import World
@@ -27,6 +27,7 @@ from harp_dac.training.run.guards import (
 )
 from harp_dac.training.run.reporting import Log, reporting
 from harp_dac.training.run.roundtrip import stock_roundtrip
+from harp_dac.training.run.tables import save_table
 from harp_dac.training.start import FineTune, Resume, Say, Start, fit_transform
 from harp_dac.training.step.state import TrainState
 
@@ -137,17 +138,20 @@ def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start
 
 
 def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Listing:
-    """List the run's files, and try to read a sample of each domain.
+    """List the run's files, try to read a sample of each domain, and record them in its folder.
 
     Unreadable files go to `skipped_files`, which raises `UserError` if they are too many.
     """
-    listing = list_data(start.config, start.progress is not None)
+    folder = Path(start.config.run.save_path)
+    collections, sources = read_data(start.config, folder if start.progress else None)
+    listing = listing_of(collections, sources)
     for note in listing.notes:
         say(note)
     skipped_files.record(listing.skipped)
     for domains in listing.domains.values():
-        for sources in domains:
-            skipped_files.record_sample(*probe_sample(sources))
+        for files in domains:
+            skipped_files.record_sample(*probe_sample(files))
+    save_table(folder, list(collections.values()), is_new_run=start.progress is None)
     return listing
 
 

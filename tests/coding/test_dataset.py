@@ -74,6 +74,8 @@ def test_a_folder_without_labels_opens_and_gains_them_without_being_coded_again(
     call(encode, corpus / "*.wav", weights, tmp_path / "t", "--format", kind)
     if kind == "packed":  # Earlier releases kept no index of these.
         (tmp_path / "t/index.jsonl").unlink()
+        record = tmp_path / "t/.encode.json"
+        record.write_text(record.read_text().replace(', "indexed": true', ""))
     assert [item["text"] for item in TokenDataset(tmp_path / "t", tier=1)] == [None] * 3
     for source in ("list.csv", "*.wav"):
         call(encode, corpus / source, weights, tmp_path / "t", "--format", kind)
@@ -155,8 +157,10 @@ def test_mono_codes_the_mean_of_the_channels_unless_they_cancel(models, tmp_path
         assert (item["codes"].numpy() == stock(model, samples)[0]).mean() > 0.999
 
     call(encode, tmp_path / "in", weights, tmp_path / "both", *more)
-    with pytest.warns(UserWarning, match="first channel of 2"):
+    with pytest.raises(UserError, match="several channels"):
         TokenDataset(tmp_path / "both")
+    second = TokenDataset(tmp_path / "both", channel=1)[0]["codes"]
+    assert (second.numpy() == stock(model, right)[0]).mean() > 0.999
     for folder, flags in [("mono", []), ("both", ["--mono"])]:
         with pytest.raises(UserError, match="other --mono"):
             call(encode, tmp_path / "in", weights, tmp_path / folder, *flags, *more)

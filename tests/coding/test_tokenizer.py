@@ -11,7 +11,9 @@ from unittest import mock
 import awkward
 import numpy as np
 import pytest
+import soundfile
 import torch
+from audiotools import AudioSignal
 from codecs_for_tests import ODD, lively_dac, saved, stock, stock_decode, white
 from helpers import ROOT, TINY
 from hypothesis import given, settings
@@ -281,3 +283,24 @@ def test_weights_that_have_diverged_give_an_error_and_no_output(tmp_path, part):
         codec.decode(codec.encode(white(9000)))
     with pytest.raises(UserError, match=f"the {part}'s output is not finite"):
         codec.streaming_decoder().push(codec.streaming_encoder().push(white(19000)))
+
+
+@pytest.mark.parametrize("channels", [2, 5])
+def test_a_recording_has_one_gain_which_is_stock_dacs(weights, channels):
+    audio = white(channels, 44100) * np.geomspace(1, 0.01, channels, dtype="f4")[::-1, None]
+    signal = AudioSignal(audio.copy(), 44100).normalize(-16).ensure_max_of_audio()
+    expected = signal.audio_data[0, :, 7].numpy() / audio[:, 7]
+    np.testing.assert_allclose(Tokenizer(weights).encode(audio).header.gains, expected, rtol=1e-3)
+
+
+def test_audio_that_carries_its_rate_is_coded_at_that_rate(weights, tmp_path):
+    codec, samples = Tokenizer(weights), white(3000)
+    soundfile.write(tmp_path / "a.wav", samples, 16000, "FLOAT")
+    decoded = {"array": samples, "sampling_rate": 16000}
+    stored = {"bytes": (tmp_path / "a.wav").read_bytes(), "path": None}
+    forms = [AudioSignal(samples, 16000), decoded, {"audio": decoded, "n": 1}, {"audio": stored}]
+    expected = codec.encode(samples, 16000)
+    for tokens in [*codec.encode(forms), codec.encode(forms[0])]:
+        assert tokens.header == expected.header and np.array_equal(tokens.codes, expected.codes)
+    with pytest.raises(UserError, match="16000 Hz, but rate is 8000"):
+        codec.encode(decoded, 8000)

@@ -78,7 +78,9 @@ def test_its_tokens_open_and_decode_as_they_did(released, name):
     assert packed.header.rate == array.header.rate == rate
     np.testing.assert_allclose(codec.decode(packed), then.T, atol=1e-5)
     np.testing.assert_allclose(codec.decode(array, tier=3), then.T, atol=1e-5)
-    assert np.array_equal(codec.encode(released / "audio" / name).codes, array.codes)
+    samples, _ = soundfile.read(released / "audio" / name, always_2d=True)
+    for channel, codes in zip(samples.T, array.codes, strict=True):  # Each then had its own gain.
+        assert np.array_equal(codec.encode(channel, rate).codes[0], codes)
 
 
 @pytest.mark.parametrize("released", RELEASES[3:], indirect=True)

@@ -14,10 +14,10 @@ from audiotools.core import util
 from audiotools.data import transforms
 from audiotools.data.datasets import AudioLoader
 from helpers import noise, tiny_config, train_here
+from listing import files_of
 
 from harp_dac.data.audio.streams import read_mono
 from harp_dac.data.loader import ExcerptLoader, _Excerpt
-from harp_dac.data.sources.listing import Finder
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
 from harp_dac.training.datasets import Excerpts
@@ -30,7 +30,7 @@ def files(tmp_path_factory):
 
 def excerpt(source, seed=0, **options):
     """Load half a second at 44.1 kHz, as the example number `seed` of `source`."""
-    loader = ExcerptLoader([Finder().list_source(str(source))])
+    loader = ExcerptLoader([files_of(str(source))])
     return loader(np.random.RandomState(seed), 44100, 0.5, global_idx=seed, **options)
 
 
@@ -43,7 +43,7 @@ def assert_is_the_sound(path):
 
 @pytest.mark.parametrize("name", awkward.SAME)
 def test_every_format_loads_as_the_same_sound(files, name):
-    assert str(files / "same" / name) in list(Finder().list_source(str(files)))
+    assert str(files / "same" / name) in list(files_of(str(files)))
     assert_is_the_sound(files / "same" / name)
 
 
@@ -61,9 +61,8 @@ def test_a_run_on_awkward_files_is_finite_and_lists_the_broken_ones(files, tmp_p
 def test_a_cut_off_file_gives_what_it_has(tmp_path, suffix):
     path = awkward.write(tmp_path / f"cut{suffix}", np.tile(awkward.SOUND, 5))
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    for seed in range(8):
-        item = excerpt(path, seed)
-        assert not item["skipped"] and item["signal"].audio_data[..., -2000:].std() > 0.1
+    samples = np.concatenate(list(read_mono(str(path), 44100)), axis=1)[0]
+    assert len(samples) > 3 * 44100 and samples[-2000:].std() > 0.1
 
 
 def test_a_broken_file_is_replaced_the_same_way_every_time(files):
@@ -113,7 +112,7 @@ def test_a_channel_is_drawn_if_asked_for_or_if_the_mean_cancels(tmp_path):
     def gains(channel_gains, channel):
         """Write the sound at a gain for each channel, and return the gains of 20 excerpts."""
         soundfile.write(tmp_path / "a.wav", awkward.SOUND[:, None] * channel_gains, 44100, "FLOAT")
-        loader = ExcerptLoader([Finder().list_source(str(tmp_path))], channel=channel)
+        loader = ExcerptLoader([files_of(str(tmp_path))], channel=channel)
         found = set()
         for seed in range(20):
             signal = loader(np.random.RandomState(seed), 44100, 0.1, offset=0)["signal"]

@@ -30,6 +30,7 @@ SAME = {
 BROKEN = {
     "no-samples.wav": "no samples",
     "nan.wav": "NaN",
+    "cut.mp3": "cut off",
     "empty.wav": "empty",
     "cut-header.wav": "cannot be decoded",
     "page.mp3": "format not recognised",
@@ -55,9 +56,9 @@ def write_all(folder):
     write(edge / "silence.wav", 0 * SOUND)
     write(edge / "hot.wav", 50 * SOUND, subtype="FLOAT")
     write(edge / "offset.wav", SOUND + 0.5)
-    whole = (folder / "same/mpeg.mp3").read_bytes()
-    (edge / "cut.mp3").write_bytes(whole[: len(whole) // 4])
     write(broken / "no-samples.wav", SOUND[:0])
+    whole = (folder / "same/mpeg.mp3").read_bytes()
+    (broken / "cut.mp3").write_bytes(whole[: len(whole) // 4])
     write(broken / "nan.wav", SOUND * np.nan, subtype="FLOAT")
     (broken / "empty.wav").touch()
     (broken / "cut-header.wav").write_bytes((folder / "same/plain.wav").read_bytes()[:18])

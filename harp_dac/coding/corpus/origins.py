@@ -22,6 +22,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from harp_dac.coding.codec import input_gain
 from harp_dac.coding.formats import arrays, journal
 from harp_dac.coding.formats.tokens import BadTokens, Header, Tokens, TokenStream
 from harp_dac.coding.tokenizer import Tokenizer
@@ -98,10 +99,23 @@ class Origins:
             return None
         return origin
 
+    def size_of(self, output: Path) -> int | None:
+        """Return the size that `output` had when it was written, if that is known."""
+        size: int | None = json.loads(
+            self._rows.get(str(output.relative_to(self._folder)), "{}")
+        ).get("size")
+        return size
+
     def record(self, output: Path, origin: Origin) -> None:
         """Append a row to the journal that says that the file `output` was made from `origin`."""
         path = str(output.relative_to(self._folder))
-        row = {"path": path, "time": output.stat().st_mtime_ns, "origin": asdict(origin)}
+        status = output.stat()
+        row = {
+            "path": path,
+            "time": status.st_mtime_ns,
+            "size": status.st_size,
+            "origin": asdict(origin),
+        }
         journal.add_row(self._folder / JOURNAL, row)
 
     def tidy(self) -> None:
@@ -161,7 +175,13 @@ def holds_tokens_of(
     if stored.codes.shape != header.shape or not is_alike:
         return False
     if not np.allclose(stored.header.gains, header.gains, rtol=1e-4, atol=0):
-        return False
+        # Some releases gave each channel a gain of its own.
+        gains = np.array(stored.header.gains, np.float32)[:, None]
+        for channel, gain in enumerate(stored.header.gains):
+            own = (block[[channel]] for block in tokenizer.levelled(file, count, True)[1])
+            if keep_level or not np.isclose(gain, input_gain(own, header.model_rate), rtol=1e-4):
+                return False
+        audio = (block * gains for block in tokenizer.levelled(file, count, True)[1])
 
     start = 0
     loudest = None

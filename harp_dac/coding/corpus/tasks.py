@@ -3,10 +3,9 @@
 Long files are coded in chunks, and short ones are gathered into batches.
 """
 
-import os
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 import soundfile
 
 from harp_dac.coding.batching import code_in_pools
+from harp_dac.coding.corpus.damage import SOFTWARE
 from harp_dac.coding.corpus.origins import Origin, holds_decode_of, holds_tokens_of
 from harp_dac.coding.formats import arrays, packed
 from harp_dac.coding.formats.tokens import BadTokens, Header, Tokens, TokenStream
@@ -25,10 +25,8 @@ from harp_dac.data.sources.items import Item
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import replacing
 
-_SOFTWARE = "harp-dac"
 _POOLED_SECONDS = {"cpu": 20.0, "cuda": 300.0}  # of short files to gather, over all channels
 _MOST_POOLED = 256  # files
-_HEAD_BYTES = 512
 _LARGEST_WAV = 2**32 - 2**12
 
 
@@ -39,7 +37,9 @@ class Task:
     Attributes:
         item: the input.
         target: the file to write.
-        is_taken: whether the target exists. It may or may not have been made from this input.
+        may_replace: whether the target existed when the job began. Otherwise a file that another
+            job has written since then is left alone.
+        is_taken: whether the target is whole. It may have been made from another input.
         earlier: what the existing target was made from, if that was recorded.
         needs_row: whether the target is a `.npy` array without a row in the folder's index.jsonl.
             The row holds its header, so the array must be written even if it exists.
@@ -47,6 +47,7 @@ class Task:
 
     item: Item
     target: Path
+    may_replace: bool = False
     is_taken: bool = False
     earlier: Origin | None = None
     needs_row: bool = False
@@ -105,7 +106,7 @@ class Encoding:
 
     @contextmanager
     def _opened(self, item: Item) -> Iterator[AudioFile]:
-        with item.open(item.path) as file:
+        with item.open_whole() as file:
             yield Mixed(file) if self.mono else file
 
     def _origin(self, tokenizer: Tokenizer, task: Task) -> Origin:
@@ -117,9 +118,13 @@ class Encoding:
 
     @staticmethod
     def _write(task: Task, tokens: TokenStream) -> Outcome:
-        if task.target.suffix == arrays.ENDING:
-            return Outcome(task, row=arrays.write_array(task.target, tokens))
-        packed.write_packed(task.target, tokens)
+        is_new = not task.may_replace
+        try:
+            if task.target.suffix == arrays.ENDING:
+                return Outcome(task, row=arrays.write_array(task.target, tokens, is_new))
+            packed.write_packed(task.target, tokens, is_new)
+        except FileExistsError:
+            return _overtaken(task)
         return Outcome(task, row=arrays.row_of(tokens.header))
 
 
@@ -171,45 +176,21 @@ class Decoding:
         layout = header.rate, header.channels, "FLOAT", None, kind
         try:
             with (
-                replacing(task.target) as file,
+                replacing(task.target, not task.may_replace) as file,
                 soundfile.SoundFile(file.fileno(), "w", *layout, closefd=False) as wave,
             ):
-                wave.software = _SOFTWARE
+                wave.software = SOFTWARE
                 for block in blocks:
                     wave.write(block.T)
+        except FileExistsError:
+            return _overtaken(task)
         except soundfile.LibsndfileError:
             raise UserError(f"{task.target}: it could not be written. Is the disk full?") from None
         return Outcome(task)
 
 
-def is_our_decode(path: Path) -> bool:
-    """Return whether `decode` wrote the audio file at `path`, and so may replace it."""
-    try:
-        with path.open("rb") as file, soundfile.SoundFile(file) as wave:
-            return wave.software.startswith(_SOFTWARE)
-    except (OSError, soundfile.LibsndfileError):
-        return False
-
-
-def is_cut_short(path: Path) -> bool:
-    """Return whether the output `path` lacks content that a power cut kept from reaching the disk.
-
-    It is then empty, begins with zeros, or is ours and shorter than its header says.
-    """
-    if not path.is_file():
-        return False
-    with suppress(OSError), path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-        size = os.fstat(file.fileno()).st_size
-        if not any(head):
-            return True
-        if path.suffix == packed.ENDING:
-            return packed.is_cut_off(path)
-        if path.suffix == arrays.ENDING:
-            return arrays.is_cut_off(path)
-        stated = int.from_bytes(head[4:8], "little") + 8
-        return head.startswith(b"RIFF") and size < stated and _SOFTWARE.encode() in head
-    return False
+def _overtaken(task: Task) -> Outcome:
+    return Outcome(task, f"another job has just written {task.target}. Run this one again.")
 
 
 def do_tasks(

@@ -3,8 +3,9 @@
 import json
 import math
 import os
+import re
 import zlib
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -15,8 +16,8 @@ from numpy.typing import NDArray
 from harp_dac.coding.formats import journal
 from harp_dac.coding.formats.dacfile import read_dac
 from harp_dac.coding.formats.tokens import BadTokens, Header, TokenStream
-from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS, is_audio_name
-from harp_dac.data.sources.listing import STOCK_TOKENS
+from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS, is_audio_name, recording_of
+from harp_dac.data.sources.readers.rows import STOCK_TOKENS
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import replacing
 
@@ -24,12 +25,11 @@ ENDING = ".npy"
 INDEX = "index.jsonl"
 ENCODE_RECORD = ".encode.json"  # It holds the options that a folder was encoded with.
 FORMAT_VERSION = 1
-LABELS = ("key", "text", "speaker")  # A row of the index has those that its source's list gave.
 _HEADER_BYTES = 128
 _FRAMES_AT_ONCE = 4096
 
 
-def write_array(path: Path, tokens: TokenStream) -> dict[str, object]:
+def write_array(path: Path, tokens: TokenStream, is_new: bool = False) -> dict[str, object]:
     """Write `tokens` to the `.npy` file `path`, as [channels, codebooks, frames].
 
     Returns:
@@ -40,7 +40,7 @@ def write_array(path: Path, tokens: TokenStream) -> dict[str, object]:
     checksum = 0
     kind = np.dtype("<i2" if header.codebook_size <= 2**15 else "<i4")
     frames = header.shape[2]
-    with replacing(path) as file:
+    with replacing(path, is_new) as file:
         layout = {"descr": kind.str, "fortran_order": False, "shape": header.shape}
         np.lib.format.write_array_header_1_0(file, layout)
         start = file.tell()
@@ -144,26 +144,29 @@ def indexed_header(path: Path, codes: NDArray) -> Header | None:
         checksum = row["checksum"]
     except (KeyError, TypeError):
         raise BadTokens(f"its row in {folder / INDEX} is damaged") from None
-    found = 0
-    for block in blocks_of(codes):
-        found = _checksum(block, found)
-    if (codes.shape, found) != (header.shape, checksum):
+    if (codes.shape, checksum_of(codes)) != (header.shape, checksum):
         raise BadTokens(
-            f"it is not the array that {folder / INDEX} describes. To decode an edited array, "
-            "give it another name."
+            f"it is not the array that {folder / INDEX} describes. If it is damaged, run encode "
+            "again. To decode an edited array, give it another name."
         )
     return header
 
 
 def is_named_as_ours(path: Path) -> bool:
-    """Return whether the array `path` lies where `encode` writes arrays, under such a name."""
+    """Return whether `path` lies where `encode` writes such token files, under such a name."""
     path = Path(os.path.abspath(path))
-    if not (is_audio_name(path.stem, AUDIO_EXTENSIONS) or path.stem.isdecimal()):
+    stem = re.sub(r"#\d+$", "", path.stem)
+    if not (is_audio_name(stem, AUDIO_EXTENSIONS) or recording_of(stem).isdecimal()):
         return False
+    return encode_record(path).get("format") == ("npy" if path.suffix == ENDING else "packed")
+
+
+def encode_record(path: Path) -> dict[str, object]:
+    """Return the options of the `encode` command whose output holds `path`, or an empty dict."""
     for folder in path.parents:
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            return bool(json.loads((folder / ENCODE_RECORD).read_bytes())["format"] == "npy")
-    return False
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads((folder / ENCODE_RECORD).read_bytes()))
+    return {}
 
 
 def read_index(folder: Path, wanted: Container[str] | None = None) -> dict[str, bytes]:
@@ -174,14 +177,12 @@ def read_index(folder: Path, wanted: Container[str] | None = None) -> dict[str, 
     return journal.read_rows(folder / INDEX, wanted)
 
 
-def add_to_index(folder: Path, row: Mapping[str, object]) -> None:
-    """Append an array's `row` to the index of `folder`. Other jobs may be doing the same."""
-    journal.add_row(folder / INDEX, row)
-
-
-def tidy_index(folder: Path) -> None:
-    """Rewrite the index of `folder` sorted by path, without superseded or incomplete rows."""
-    journal.tidy(folder / INDEX)
+def checksum_of(codes: NDArray) -> int:
+    """Return the checksum that the index holds for `codes` [channels, codebooks, frames]."""
+    checksum = 0
+    for block in blocks_of(codes):
+        checksum = _checksum(block, checksum)
+    return checksum
 
 
 def _checksum(block: NDArray, before: int) -> int:

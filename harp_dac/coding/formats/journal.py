@@ -4,14 +4,19 @@ import fcntl
 import functools
 import json
 import os
+import zlib
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import groupby
 from pathlib import Path
 
 from harp_dac.support.errors import writing_to
+from harp_dac.support.on_disk import sort_on_disk
 from harp_dac.support.outputs import replacing
-from harp_dac.support.sorting import sort_on_disk
+
+ROW_CHECKSUM = "row_checksum"
+_SEAL = b', "row_checksum": "%08x"}\n'
+_SEAL_BYTES = len(_SEAL % 0)
 
 
 def read_rows(journal: Path, wanted: Container[str] | None = None) -> dict[str, bytes]:
@@ -34,16 +39,23 @@ def add_row(journal: Path, row: Mapping[str, object]) -> None:
     with _locked(journal.parent), writing_to(journal), journal.open("a+b") as file:
         if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":
             file.write(b"\n")  # after a line that a kill cut short
-        file.write(json.dumps(row).encode() + b"\n")
+        file.write(line_of(row))
 
 
-def tidy(journal: Path) -> None:
-    """Rewrite the journal sorted by path, without superseded rows and lines that were cut short."""
+def line_of(row: Mapping[str, object]) -> bytes:
+    """Return `row` as a line whose last field is the CRC-32 of all before it."""
+    body = json.dumps({name: row[name] for name in row if name != ROW_CHECKSUM}).encode()[:-1]
+    return body + _SEAL % zlib.crc32(body)
+
+
+def tidy(journal: Path, dropped: Container[str] = ()) -> None:
+    """Rewrite the journal sorted by path, without superseded, damaged or `dropped` rows."""
     with _locked(journal.parent):
         if not journal.exists():
             return
         with replacing(journal) as file:
-            file.writelines(line for _, line in last_by_path(lines(journal)))
+            rows = (row for row in lines(journal) if row[0] not in dropped)
+            file.writelines(line for _, line in last_by_path(rows))
 
 
 def last_by_path(rows: Iterable[tuple[str, bytes]]) -> Iterator[tuple[bytes, bytes]]:
@@ -64,12 +76,16 @@ def _rows(journal: Path, stamp: tuple[int, int]) -> dict[str, bytes]:
 
 
 def lines(journal: Path) -> Iterator[tuple[str, bytes]]:
-    """Yield the path and the text of each whole row, superseded ones included."""
+    """Yield the path and the text of each undamaged row, superseded ones included."""
     with journal.open("rb") as file:
         for line in file:
-            with suppress(ValueError, TypeError, LookupError):  # a line that a kill cut short
+            line = line.rstrip() + b"\n"
+            body, seal = line[:-_SEAL_BYTES], line[-_SEAL_BYTES:]
+            if seal.startswith(_SEAL[:-7]) and seal != _SEAL % zlib.crc32(body):
+                continue
+            with suppress(ValueError, TypeError, LookupError, RecursionError):
                 if isinstance(path := json.loads(line)["path"], str):
-                    yield path, line.rstrip() + b"\n"
+                    yield path, line
 
 
 @contextmanager

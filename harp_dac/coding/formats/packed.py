@@ -25,10 +25,10 @@ _BLOCK = 256  # codes that are written as one number
 _FRAMES_AT_ONCE = 4 * _BLOCK
 
 
-def write_packed(path: Path, tokens: TokenStream) -> None:
+def write_packed(path: Path, tokens: TokenStream, is_new: bool = False) -> None:
     """Write `tokens` to `path` as a `.hdac` file, which gets its name only once it is whole."""
     checksum = 0
-    with replacing(path) as file:
+    with replacing(path, is_new) as file:
         for piece in _pieces(tokens):
             file.write(piece)
             checksum = zlib.crc32(piece, checksum)
@@ -112,18 +112,9 @@ def read_frames(path: Path, frames: range) -> NDArray[np.int64]:
     return np.concatenate(list(blocks), 2)[..., frames.start - skipped :][..., : len(frames)]
 
 
-def is_cut_off(path: Path) -> bool:
-    """Return whether the file `path` begins as a `.hdac` file, and ends too soon."""
+def begins_as_packed(path: Path) -> bool:
     with path.open("rb") as file:
-        try:
-            _, expected = _read_header(file)
-        except BadTokens as cause:
-            return isinstance(cause, _CutOff)
-        return os.fstat(file.fileno()).st_size < expected
-
-
-class _CutOff(BadTokens):
-    """A file ends within its header."""
+        return _MAGIC.startswith(file.read(len(_MAGIC)))
 
 
 def _read_header(file: BinaryIO) -> tuple[Header, int]:
@@ -141,7 +132,7 @@ def _read_header(file: BinaryIO) -> tuple[Header, int]:
         lists = struct.Struct(f"<{n_tiers}H{channels}f")
         values = lists.unpack(file.read(lists.size))
     except struct.error:
-        raise _CutOff("it is cut off within its header") from None
+        raise BadTokens("it is cut off within its header") from None
     base, hop, model_rate, rate, length, fingerprint = rest
     tiers = values[:n_tiers]
     gains = values[n_tiers:]

@@ -7,7 +7,7 @@ As in libsndfile, a *frame* here is one sample of every channel.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 
 import numpy as np
@@ -25,6 +25,9 @@ HIGHEST_RATE = 1_000_000
 """The highest sample rate that a file may have, in Hz."""
 # This is far above any real recording. The energy of larger values overflows float32.
 _MAX_AMPLITUDE = 1e10
+# Audio that lacks more than both of these counts as cut off.
+_MISSING_SECONDS = 0.15
+_MISSING_SHARE = 0.1
 
 is_reading_excerpts = ContextVar("is_reading_excerpts", default=False)
 
@@ -52,10 +55,12 @@ class AudioFile(ABC):
     Attributes:
         rate: The sample rate in Hz.
         frames: The number of samples in each channel.
+        stated_seconds: The length that its header or its segment's times promise, or 0.
     """
 
     rate: int
     frames: int
+    stated_seconds: float = 0
 
     @abstractmethod
     def read(self, start: int, count: int) -> Samples:
@@ -171,6 +176,8 @@ class Segment(Sliced):
         self._first = round(min(start * whole.rate, whole.frames))
         last = round(min(end * whole.rate, whole.frames))
         self.frames = last - self._first
+        stated_end = end if end < math.inf else whole.stated_seconds
+        self.stated_seconds = max(stated_end - start, 0)
         if self._first == whole.frames:
             raise UnreadableAudio(f"the segment starts after the end, at {last / self.rate:.3f} s")
 
@@ -227,6 +234,19 @@ class Mixed(AudioFile):
 
     def _mixed(self, samples: Samples) -> Samples:
         return samples[:, self._apart[0]] if self._apart else to_mono(samples)
+
+
+def check_length(file: AudioFile, duration: object = None) -> None:
+    """Raise `UnreadableAudio` if `file` is much shorter than it, or its row's `duration`, says."""
+    seconds = file.frames / file.rate
+    promised = {"its header or its segment's times": file.stated_seconds}
+    with suppress(TypeError, ValueError):
+        promised["its row's duration (`--columns duration=` ignores that)"] = float(str(duration))
+    for source, stated in promised.items():
+        if stated - seconds > max(_MISSING_SECONDS, _MISSING_SHARE * stated):
+            raise UnreadableAudio(
+                f"it is cut off: it lasts {seconds:.2f} s, and {stated:.2f} s by {source}"
+            )
 
 
 def cancelling_channels(file: AudioFile) -> list[int]:

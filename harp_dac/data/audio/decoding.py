@@ -1,6 +1,7 @@
 """Open audio by its name, and choose the decoder by the file's content.
 
-A name is a file's path, `SHARD.tar/MEMBER` for a file within a tar archive, or `TABLE.parquet/ROW`.
+A name is a file's path, `SHARD.tar/MEMBER` for a file within a tar archive, or `TABLE.parquet/ROW`
+(`TABLE.parquet/COLUMN/ROW` for another column than its first of audio).
 It may end in `#t=START,END`, which selects a segment in seconds, and then in `&c=CHANNEL`.
 
 Choosing the decoder can take a pass over the whole file, so the result is cached as the file's
@@ -37,6 +38,7 @@ from harp_dac.data.audio.base import (
     Segment,
     Sliced,
     UnreadableAudio,
+    check_length,
 )
 from harp_dac.data.audio.byte_range import ByteRange
 from harp_dac.data.audio.shards import file_around, find_member, is_tar
@@ -55,7 +57,7 @@ AUDIO_EXTENSIONS = frozenset(
 """The extensions by which audio is found in a folder, in lower case and with their dots."""
 
 _SEGMENT = re.compile(r"(.*)#t=(\d+(?:\.\d+)?),(\d+(?:\.\d+)?)?(?:&c=(\d{1,4}))?", re.DOTALL)
-_ROW_OF_A_TABLE = re.compile(r"\.(parquet|pq)/\d+$", re.IGNORECASE)
+_ROW_OF_A_TABLE = re.compile(r"\.(parquet|pq)(/\d+){1,2}$", re.IGNORECASE)
 # A file that begins with one of these four-byte marks may hold several streams, and the pattern
 # finds the header of each. FLAC within Ogg or Matroska has FLAC's mark too, but not at byte 0.
 _STREAM_HEADERS = {
@@ -96,6 +98,15 @@ def recording_of(name: str) -> str:
     return segment[1] if segment else name
 
 
+def parse_name(name: str) -> tuple[str, float, float, int | None]:
+    """Return the recording, the start, the end and the channel that `segment_name` has joined."""
+    segment = _SEGMENT.fullmatch(name) if "#t=" in name else None
+    if not segment:
+        return name, 0, math.inf, None
+    recording, start, end, channel = segment.groups()
+    return recording, float(start), float(end or "inf"), int(channel) if channel else None
+
+
 def file_of(name: str) -> str:
     """Return the file on disk that holds the audio `name`: itself, an archive or a table."""
     if os.path.lexists(name):
@@ -124,15 +135,13 @@ def open_audio(path: str) -> Iterator[AudioFile]:
     """
     with ExitStack() as stack:
         with as_unreadable():
-            segment = None if os.path.lexists(path) else _SEGMENT.fullmatch(path)
-            recording = segment[1] if segment else path
+            recording = path if os.path.lexists(path) else recording_of(path)
             data = stack.enter_context(open_bytes(recording))
             _refuse_other_content(data)
             audio = _open_decoder(data, stack)
             _check_length_and_rate(audio)
-            if segment:
-                channel = int(segment[4]) if segment[4] else None
-                audio = Segment(audio, float(segment[2]), float(segment[3] or "inf"), channel)
+            if recording != path:
+                audio = Segment(audio, *parse_name(path)[1:])
                 _check_length_and_rate(audio)
         yield _Guarded(audio)
 
@@ -141,6 +150,7 @@ def probe(path: str, opener: Opener = open_audio) -> str | None:
     """Return why the beginning of `path` cannot be read with `opener`, or None if it can."""
     try:
         with reading(path), opener(path) as file:
+            check_length(file)
             return None if len(file.read(0, 8192)) else "the file holds no samples"
     except UnreadableAudio as cause:
         return str(cause)
@@ -171,9 +181,12 @@ def open_bytes(name: str) -> Iterator[ByteRange]:
     data = ByteRange(os.open(path, os.O_RDONLY), 0, status.st_size, identity)
     try:
         inner = name[len(path) + 1 :]
-        if inner.isdecimal() and data.read(0, 4) == containers.PARQUET.mark:
-            with parquet.open_row(identity, int(inner)) as row:
-                yield row
+        column, _, row = inner.rpartition("/")
+        if (column + row).isdecimal() and data.read(
+            max(data.size - 4, 0), 4
+        ) == containers.PARQUET.mark:
+            with parquet.open_row(identity, int(column or 0), int(row)) as cell:
+                yield cell
         elif not inner:
             yield replace(data, ending=extension(name))
         elif member := find_member(name):
@@ -331,6 +344,7 @@ class _Guarded(Sliced):
         self.rate = audio.rate
         self.frames = audio.frames
         self.channels = audio.channels
+        self.stated_seconds = audio.stated_seconds
 
     def slice(self, start: int, end: int) -> Samples:
         with as_unreadable():

@@ -12,6 +12,7 @@ the whole.
 """
 
 import itertools
+import re
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator
@@ -69,6 +70,8 @@ _OPTIONS = {
 # FFmpeg knows these by frames that it finds anywhere in a file, and not by how the file begins.
 _FOUND_BY_SCANNING = "aac ac3 dts eac3 flac loas mp3 mpegts".split()
 _SAMPLE_TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
+_STATING_LENGTH = "ape asf flac mov tak tta wv".split()
+_XING_FRAMES = re.compile(rb"(?:Xing|Info)\0\0\0[\x01\x03\x05\x07\x0b\x0f](....)", re.DOTALL)
 _NO_TIMESTAMP = -(2**63)
 
 
@@ -138,15 +141,32 @@ def survey(data: ByteRange) -> HeldAudio | Arrays:
         if not total:
             raise UnreadableAudio("the file holds no samples")
         format_name = container.format.name.partition(",")[0]
+        stated = _stated_seconds(container, data, packet_table[0])
         if total <= HELD_SECONDS * rate and not (is_repeatable and is_reading_excerpts.get()):
-            return HeldAudio(_to_samples(held, channels).T, rate)
+            audio = HeldAudio(_to_samples(held, channels).T, rate)
+            audio.stated_seconds = stated
+            return audio
     packets = np.frombuffer(packet_table, np.int64).reshape(-1, 4)
     return {
         "shape": np.array([total, rate, channels]),
         "cells": _divide_into_cells(packets, rate, total, is_repeatable),
         "is_repeatable": np.array(is_repeatable),
+        "stated_seconds": np.array(stated),
         "format": np.array(format_name),
     }
+
+
+def _stated_seconds(container: InputContainer, data: ByteRange, first_packet: int) -> float:
+    """Return the length that the header states, or 0 if FFmpeg would only estimate one."""
+    stream = container.streams.audio[0]
+    if container.format.name == "mp3":
+        # FFmpeg ignores a Xing header's count of frames if the file is much too short for it.
+        xing = _XING_FRAMES.search(data.read(max(first_packet - 2048, 0), min(first_packet, 2048)))
+        frame_samples = 1152 if stream.rate >= 32000 else 576
+        return int.from_bytes(xing[1]) * frame_samples / stream.rate if xing else 0
+    if container.format.name.partition(",")[0] in _STATING_LENGTH and stream.time_base:
+        return float((stream.duration or 0) * stream.time_base)
+    return 0
 
 
 def _divide_into_cells(packets: NDArray, rate: int, total: int, is_repeatable: bool) -> NDArray:
@@ -202,6 +222,7 @@ class Indexed(Sliced):
         self.frames, self.rate, self.channels = index["shape"].tolist()
         self._starts = np.append(self._cells[:, 0], self.frames)
         self._is_repeatable = bool(index["is_repeatable"])
+        self.stated_seconds = float(index["stated_seconds"])
         self._format = str(index["format"])
         self._container: InputContainer | None = None
         self._last_decoded: tuple[range, Samples] | None = None

@@ -1,4 +1,4 @@
-"""Measure the ITU-R BS.1770 loudness of mono audio.
+"""Measure the ITU-R BS.1770 loudness of audio.
 
 The meter agrees with that of audiotools, but designs its filters only once for each sample rate.
 """
@@ -18,6 +18,7 @@ SILENT = -70.0
 
 _OFFSET_DB = -0.691  # The standard adds this to a power in dB to give LUFS.
 _HOPS_PER_BLOCK = 4
+_SURROUND_WEIGHT = 1.41  # of the fourth and fifth channels
 
 
 @functools.cache
@@ -75,15 +76,25 @@ class Meter:
 
     def loudness(self) -> float:
         """Return the loudness in LUFS. This pads short audio, so add nothing afterwards."""
+        return joint_loudness([self])
+
+    def block_powers(self) -> NDArray[np.float64]:
         # audiotools pads a short clip to half a second.
         self.add(np.zeros(max(0, self.rate // 2 - self.length)))
         energies = np.array(self._hop_energies)
         if len(self._leftover) > 0:
             energies = np.append(energies, self._leftover.sum())
         block_energies = np.convolve(energies, np.ones(_HOPS_PER_BLOCK), "valid")
-        powers = block_energies / (_HOPS_PER_BLOCK * self._hop)
-        powers = powers[powers > 10 ** ((SILENT - _OFFSET_DB) / 10)]
-        if len(powers) == 0:
-            return SILENT
-        powers = powers[powers > 0.1 * powers.mean()]
-        return _OFFSET_DB + 10 * math.log10(powers.mean())
+        return block_energies / (_HOPS_PER_BLOCK * self._hop)
+
+
+def joint_loudness(channels: list[Meter]) -> float:
+    """Return the loudness in LUFS of a recording, given a meter for each of its channels."""
+    powers = channels[0].block_powers()
+    for index, meter in enumerate(channels[1:], 1):
+        powers = powers + (_SURROUND_WEIGHT if index in (3, 4) else 1) * meter.block_powers()
+    powers = powers[powers > 10 ** ((SILENT - _OFFSET_DB) / 10)]
+    if len(powers) == 0:
+        return SILENT
+    powers = powers[powers > 0.1 * powers.mean()]
+    return _OFFSET_DB + 10 * math.log10(powers.mean())

@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     """Where a table's audio is.
 
     Attributes:
-        columns: The dotted paths of the columns that hold audio files. Only the first is read.
+        columns: The dotted paths of the columns that hold audio files.
         group_starts: The first row of each row group, and then the number of rows.
     """
 
@@ -125,14 +125,14 @@ def chunk_of(table: "ParquetFile", column: str, group: int) -> "ColumnChunkMetaD
     return next(chunk for chunk in chunks if chunk.path_in_schema == column)
 
 
-def check_room(paths: Iterable[str]) -> None:
-    """Raise a `UserError` unless the cache has room for the unpacked audio of these tables."""
+def check_room(columns: Iterable[tuple[str, int]]) -> None:
+    """Raise a `UserError` unless the cache has room for these tables' numbered audio columns."""
     needed = 0
-    for path in paths:
+    for path, number in columns:
         file, table = _identity(path), open_table(path)
-        column = _layout(file).columns[0]
+        column = _layout(file).columns[number]
         for group in range(table.num_row_groups):
-            if not _cached_path(file, group).exists():
+            if not _cached_path(file, column, group).exists():
                 needed += chunk_of(table, column, group).total_uncompressed_size
     folder = cache.folder().absolute()
     free = shutil.disk_usage(next(filter(Path.exists, [folder, *folder.parents]))).free
@@ -144,18 +144,18 @@ def check_room(paths: Iterable[str]) -> None:
 
 
 @contextmanager
-def open_row(file: _Identity, row: int) -> Iterator[ByteRange]:
-    """Open the audio file in the row `row` of the table `file`.
+def open_row(file: _Identity, column: int, row: int) -> Iterator[ByteRange]:
+    """Open the audio file in the row `row` of the table `file`, in its numbered audio `column`.
 
     Raises:
         UnreadableAudio: If there is no such row, or it is damaged or holds no file.
     """
     columns, group_starts = _layout(file)
-    if not columns or row >= group_starts[-1]:
+    if column >= len(columns) or row >= group_starts[-1]:
         raise UnreadableAudio("the table has no such row of audio")
     group = int(group_starts.searchsorted(row, "right")) - 1
     within = row - int(group_starts[group])
-    descriptor = _open_group(file, group)
+    descriptor = _open_group(file, columns[column], group)
     try:
         start, end = struct.unpack("2q", os.pread(descriptor, 16, 8 * within))
         if end == _LOST:
@@ -165,7 +165,7 @@ def open_row(file: _Identity, row: int) -> Iterator[ByteRange]:
             raise UnreadableAudio(f"the table is damaged: {cause}")
         if start == end:
             raise UnreadableAudio("the row holds no audio file")
-        yield ByteRange(descriptor, start, end - start, (f"{file[0]}/{row}", *file[1:]))
+        yield ByteRange(descriptor, start, end - start, (f"{file[0]}/{column}/{row}", *file[1:]))
     finally:
         os.close(descriptor)
 
@@ -175,38 +175,38 @@ def _layout(file: _Identity) -> Layout:
     return layout_of(open_table(file[0]))
 
 
-def _cached_path(file: _Identity, group: int) -> Path:
-    return cache.path_of(("parquet 2", *file, group))  # The number is the version of the format.
+def _cached_path(file: _Identity, column: str, group: int) -> Path:
+    return cache.path_of(("parquet 2", *file, column, group))  # 2 is the format's version.
 
 
-def _open_group(file: _Identity, group: int) -> int:
+def _open_group(file: _Identity, column: str, group: int) -> int:
     """Return a new descriptor of the unpacked row group `group`."""
-    path = _cached_path(file, group)
+    path = _cached_path(file, column, group)
     if is_reading_excerpts.get() and not path.exists():
         try:
             with replacing(path) as unpacked:
-                _unpack(file, group, unpacked)
+                _unpack(file, column, group, unpacked)
                 os.fsync(unpacked.fileno())
         except OSError as error:
             cache.warn_unwritable(error)
     if path.exists():
         return os.open(path, os.O_RDONLY)
-    return os.dup(_temporary_group(file, group).fileno())
+    return os.dup(_temporary_group(file, column, group).fileno())
 
 
 @functools.lru_cache(4)
-def _temporary_group(file: _Identity, group: int) -> BinaryIO:
+def _temporary_group(file: _Identity, column: str, group: int) -> BinaryIO:
     unpacked = tempfile.TemporaryFile()  # noqa: SIM115
-    _unpack(file, group, unpacked)
+    _unpack(file, column, group, unpacked)
     return unpacked
 
 
-def _unpack(file: _Identity, group: int, unpacked: BinaryIO) -> None:
+def _unpack(file: _Identity, column: str, group: int, unpacked: BinaryIO) -> None:
     table = open_table(file[0])
     positions = np.full(table.metadata.row_group(group).num_rows + 1, _LOST, np.int64)
     positions[0] = unpacked.seek(positions.nbytes)
     try:
-        for row, value in enumerate(values_of(table, _layout(file).columns[0], group), 1):
+        for row, value in enumerate(values_of(table, column, group), 1):
             unpacked.write(value if isinstance(value, bytes) else b"")
             positions[row] = unpacked.tell()
     except (OSError, ValueError) as error:

@@ -15,6 +15,8 @@ from harp_dac.data.audio.byte_range import ByteRange
 from harp_dac.data.audio.containers import begins_with_a_frame
 
 _BUFFER_BYTES = 2**15
+_CORRECTED_SIZE = re.compile(r": (\d+) \(should be (\d+)\)")
+_UNKNOWN_SIZE = 0x7F000000  # A program that writes to a pipe states a size above this.
 _MAX_PLAUSIBLE_FRAMES = 2**36
 _OGG_TAIL_BYTES = 2**17  # This holds the headers of a file's last two pages.
 _MAX_VORBIS_PACKET_SAMPLES = 2**12
@@ -35,12 +37,19 @@ class Libsndfile(Sliced):
         soundfile.LibsndfileError: If libsndfile cannot open it.
     """
 
+    _file: _SequentialFile
+    _position: int
+
     def __init__(self, data: ByteRange):
         self._data = data
         self._open()
         self.rate = self._file.samplerate
         self.frames = self._file.frames
         self.channels = self._file.channels
+        # libsndfile takes a cut file's true length, and tells what its header says only in a log.
+        for stated, found in _CORRECTED_SIZE.findall(self._file.extra_info)[-1:]:
+            if 0 < int(found) < int(stated) < _UNKNOWN_SIZE:
+                self.stated_seconds = self.frames / self.rate * int(stated) / int(found)
 
     def close(self) -> None:
         self._file.close()

@@ -1,78 +1,69 @@
-"""Give each input a relative name, so that outputs can mirror the inputs' folders."""
+"""Hand rows to a command such as `encode` or `evaluate`, each with a relative name."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import groupby
+from pathlib import Path
 
-from harp_dac.data.audio.base import Opener
+from harp_dac.data.audio.base import AudioFile, Opener, check_length
 from harp_dac.data.audio.decoding import open_audio, recording_of
-from harp_dac.data.sources.filelist import FileList
+from harp_dac.data.sources.collection import Collection
+from harp_dac.data.sources.readers.lines import LONGEST_LINE
+from harp_dac.data.sources.readers.rows import Labels
+from harp_dac.support.text import read_text
+
+_TRANSCRIPT_ENDINGS = (".normalized.txt", ".txt", ".TXT", ".lab")
 
 
 @dataclass(frozen=True)
 class Item:
-    """One input of a command such as `encode` or `evaluate`.
+    """One input of a command.
 
     Attributes:
         path: The name by which it is opened.
         relative: Its name below the source's folder. Outputs are named after this.
         open: The function that opens `path`.
+        labels: What its row says.
     """
 
     path: str
     relative: str
     open: Opener = field(default=open_audio, compare=False)
+    labels: Labels = field(default_factory=dict, compare=False, kw_only=True)
+
+    @contextmanager
+    def open_whole(self) -> Iterator[AudioFile]:
+        """Open the audio, and raise `UnreadableAudio` if much of what it should hold is missing."""
+        with self.open(self.path) as file:
+            check_length(file, self.labels.get("duration"))
+            yield file
 
 
-def items_of(files: FileList, is_chosen: Callable[[int, str], bool] | None = None) -> list[Item]:
-    """Return an `Item` for each distinct name in `files`, with the name that its output will have.
+def is_numbered(collection: Collection) -> bool:
+    """Return whether the rows are a registered source's samples, which have only their index."""
+    files = collection.files
+    return files.open is not open_audio and files[0].startswith(f"{files.source}#")
 
-    `files` must not be empty. A segment keeps its `#t=START,END` in the relative name only if its
-    recording is listed more than once. The items of a registered source that supplies samples are
-    named by their index.
 
-    `is_chosen` selects items by their position and name. Memory then grows only with those.
+def output_name(collection: Collection, name: str) -> str:
+    """Return the row `name` relative to the source's folder, without any steps up from that."""
+    if is_numbered(collection):
+        return name.rpartition("#")[2]
+    parts = os.path.relpath(name, collection.root or ".").split("/")
+    return "/".join(part for part in parts if part != "..")
+
+
+def transcript_beside(name: str, source: str = "") -> str | None:
+    """Return the text of the file that lies beside the recording `name`, unless that is `source`.
+
+    Raises:
+        UserError: If it is not UTF-8.
     """
-
-    def names() -> Iterator[tuple[int, str]]:
-        return enumerate(name for name, _ in groupby(files))
-
-    chosen = [(n, path) for n, path in names() if is_chosen is None or is_chosen(n, path)]
-    if files[0].startswith(f"{files.source}#") and files.open is not open_audio:
-        return [Item(path, path.rpartition("#")[2], files.open) for _, path in chosen]
-
-    # A file may be listed under several spellings, of which the first counts.
-    first_position = dict.fromkeys((os.path.abspath(path) for _, path in chosen), -1)
-    first_name = dict.fromkeys(map(recording_of, first_position), "")  # by recording
-    divided = set()
-    lowest = highest = os.path.abspath(files[0])
-    for position, path in names():
-        absolute = os.path.abspath(path)
-        lowest, highest = min(lowest, absolute), max(highest, absolute)
-        if first_position.get(absolute) == -1:
-            first_position[absolute] = position
-        recording = recording_of(absolute)
-        if first_name.get(recording) == "":
-            first_name[recording] = absolute
-        elif first_name.get(recording, absolute) != absolute:
-            divided.add(recording)
-
-    # What the first and the last name in order begin with, all names do.
-    prefix = os.path.join(_root_folder(files.source, [lowest, highest]), "")
-    items = []
-    for position, path in chosen:
-        absolute = os.path.abspath(path)
-        if first_position[absolute] == position:
-            name = absolute if recording_of(absolute) in divided else recording_of(absolute)
-            items.append(Item(path, name[len(prefix) :]))
-    return items
-
-
-def _root_folder(source: str, paths: Collection[str]) -> str:
-    """Return `source` if it is a folder that holds all `paths`, or else the deepest that does."""
-    root = os.path.abspath(source)
-    prefix = os.path.join(root, "")
-    if os.path.isdir(root) and all(path.startswith(prefix) for path in paths):
-        return root
-    return os.path.commonpath([os.path.dirname(path) for path in paths])
+    stem = os.path.splitext(name)[0]
+    paths = [*(stem + ending for ending in _TRANSCRIPT_ENDINGS), f"{name}.txt"]
+    for path in filter(os.path.isfile, paths if recording_of(name) == name else ()):
+        is_source = os.path.abspath(path) == os.path.abspath(source)
+        if not is_source and os.path.getsize(path) < LONGEST_LINE:
+            return read_text(Path(path)).strip() or None
+    return None

@@ -1,266 +1,216 @@
-"""List the audio of a source.
+"""Read a source into a `Collection`.
 
 A *source* is whatever a user can name as audio: a file, a folder, a glob pattern, a file list, a
 tar shard, a Parquet table, or `NAME:LOCATION` for a registered data source.
 """
 
 import glob
+import json
 import os
 import re
-import sys
-from collections.abc import Collection, Container, Iterable, Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from itertools import chain
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import groupby, islice
+from typing import NamedTuple
 
-from harp_dac.data.audio import decoding
-from harp_dac.data.audio.containers import PARQUET, container_named
-from harp_dac.data.audio.left_out import LeftOut
-from harp_dac.data.sources import lists, roles, splits
+import numpy as np
+
+from harp_dac.data.audio.decoding import open_audio, recording_of
+from harp_dac.data.sources import folders, stated
+from harp_dac.data.sources.collection import Collection, Reason, some_of
 from harp_dac.data.sources.filelist import FileList
-from harp_dac.data.sources.manifest import listed_files
-from harp_dac.data.sources.parquet_tables import parquet_rows
-from harp_dac.data.sources.registered import Label, RegisteredSource, Row
+from harp_dac.data.sources.readers.columns import check_roles, plain_name
+from harp_dac.data.sources.readers.kinds import READERS, file_rows
+from harp_dac.data.sources.readers.registered import RegisteredSource
+from harp_dac.data.sources.readers.roles import Split, role_of, role_of_path
+from harp_dac.data.sources.readers.rows import Reading, Row
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.support.errors import UserError, suggestion
-from harp_dac.support.outputs import Skipped
-from harp_dac.support.text import printable
+from harp_dac.support.on_disk import decode_text, encode_text, sort_on_disk
 
-# Kaldi, audiocraft and Lhotse name a data set by a folder that holds such a list, and no audio.
-_LISTS_IN_FOLDERS = ("wav.scp", "data.jsonl", "*cuts*.jsonl", "*recordings*.jsonl")
+MOST_FILES = 50_000_000
+"""The largest number of rows that one source may hold."""
 
-_NUMBER_RANGE = re.compile(r"\{(\d{1,9})\.\.(\d{1,9})\}")  # as in WebDataset's shard-{000..127}.tar
-_MAX_SHARDS = 10**6
-
-STOCK_TOKENS = (
-    "it is in stock DAC's .dac format, which `python -m dac decode FILE --weights_path WEIGHTS` "
-    "decodes"
-)
+_CLIP_FOLDERS = ("clips", "wavs")  # Their tables lie in the folder above.
+_LABELS_AT = 15  # in a record's tail, after the numbers of its list and its row
+_ENCODER = json.JSONEncoder(ensure_ascii=False, default=str)
 
 
-@dataclass
-class Finder:
-    """Lists the audio of sources, and records what it had to leave out.
+class _List(NamedTuple):
+    """A list that was found in a folder, with the split that its path stands for."""
+
+    path: str
+    split: Split
+    adds_audio: bool  # whether its rows count even if they name no file of the folder
+
+
+def read_collection(source: str, reading: Reading | None = None) -> Collection:
+    """Return the rows of `source`, with the splits that it states.
+
+    Raises:
+        UserError: If the source does not exist, is malformed or ambiguous, or holds no audio.
+    """
+    reading = replace(reading or Reading())  # with nothing recorded yet
+    check_roles(reading.columns)
+    registered = RegisteredSource.named_by(source, reading.source_arguments)
+    location, kind = source, None
+    if registered and registered.name in READERS:
+        location, kind, registered = registered.location, registered.name, None
+
+    found: list[str] = []
+    is_folder = not registered and os.path.isdir(location)
+    root, named = (location, "") if is_folder else os.path.split(location)
+    if registered:
+        rows, root, named = registered.rows(), "", ""
+    elif is_folder:
+        rows = folders.folder_rows(root, reading, found)
+        named = os.path.basename(os.path.abspath(root))
+        if named in _CLIP_FOLDERS:
+            found += folders.lists_in(os.path.normpath(os.path.join(root, "..")), reading)
+    elif os.path.isfile(location):
+        rows = file_rows(location, reading, kind)
+    elif _is_pattern(location):
+        rows = folders.pattern_rows(location, reading, found)
+        while _is_pattern(root):
+            root, named = os.path.dirname(root), os.path.join(os.path.basename(root), named)
+    else:
+        raise _missing_source_error(location)
+
+    table = _Table(root, reading, found)
+    files = FileList(source, table.join(rows), registered.open if registered else open_audio)
+    if len(files) > MOST_FILES:
+        raise UserError(f"{source}: more than {MOST_FILES:,} files. Divide it into sources.")
+    splits, reasons = np.frombuffer(table.statements, np.uint8).reshape(-1, 2).T.copy()
+    collection = Collection(files, reading, root, is_folder, role_of_path(named), splits, reasons)
+    collection.left_out = reading.left_out.take()
+    if table.unread:
+        reading.notes.append(
+            f"Not read: {some_of(table.unread)}. To use a list's rows or labels, give it as the "
+            "source."
+        )
+    if not len(files):
+        causes = [f"{entry.path}: {entry.cause}." for entry in reading.skipped[:1]]
+        message = f"{source}: no {'audio' if reading.wants_audio else 'token'} files found."
+        raise UserError(" ".join([message, *causes, *collection.remarks]))
+    for split, reason, place in table.places:
+        collection.add_place(split, reason, place)
+    if reading.wants_audio and not registered:
+        stated.complete(collection, found, [own.path for own in table.lists])
+    return collection
+
+
+def check_columns(readings: list[Reading]) -> None:
+    """Refuse a choice of columns that none of the sources which were read has."""
+    for role, column in readings[0].columns.items():
+        used = {plain_name(name) for own in readings for name in own.used_columns.get(role, ())}
+        if column and plain_name(column) not in used:
+            raise UserError(f"columns: no table has a column {column} that could be the {role}")
+
+
+class _Table:
+    """Joins the rows of a source with those of the lists that lie in it, by sorting them together.
+
+    A record is a name, a zero byte, the number of its list or 0, its row's number, and its labels.
 
     Attributes:
-        extensions: The extensions of the wanted files, in lower case and with their dots.
-        relative_path: The folder to which the paths in a file list are relative. By default it
-            is the working directory or the list's folder, whichever holds the files.
-        skipped: What has been left out so far, with the causes.
-        source_arguments: The keyword arguments of each registered data source, by its name.
-        notes: Sentences for the user that say how the data was split, and what was left out.
-        labels: If this is a dict, it collects the keys and transcripts that file lists hold, by
-            each file's absolute path. Training leaves it None, since millions would fill memory.
-        is_resuming: Whether a run is resumed, which is not refused for what its split leaves out.
-        left_out: What may hold audio and was passed over, with one entry for each cause. Unlike
-            `skipped`, it is no failure.
-        tables: The Parquet tables whose rows have been listed.
-        labelled: If it is given, `labels` collects only these absolute paths.
+        statements: Each joined row's `Split` and then its `Reason`.
+        places: The lists and columns that gave those.
+        lists: Those of `found` that were read.
+        unread: The others.
     """
 
-    extensions: Collection[str] = decoding.AUDIO_EXTENSIONS
-    relative_path: str = ""
-    skipped: list[Skipped] = field(default_factory=list)
-    source_arguments: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    labels: dict[str, list[Label]] | None = None
-    is_resuming: bool = False
-    left_out: list[Skipped] = field(default_factory=list)
-    labelled: Container[str] | None = None
-    tables: set[str] = field(default_factory=set)
-    _tally: LeftOut = field(default_factory=LeftOut, init=False, repr=False)
+    def __init__(self, root: str, reading: Reading, found: list[str]):
+        self.statements = array("B")
+        self.places: dict[tuple[Split, Reason, str], None] = {}
+        self.lists: list[_List] = []
+        self.unread: list[str] = []
+        self._root = root
+        self._reading = reading
+        self._found = found
 
-    def list_source(self, source: str) -> FileList:
-        """Return the audio of `source`: a file, folder, pattern, list, shard or registered source.
+    def join(self, rows: Iterable[Row]) -> Iterator[tuple[str, str]]:
+        """Yield each row's name and labels, in order. A list's rows replace their file's."""
+        records = (decode_text(record).split("\0") for record in sort_on_disk(self._records(rows)))
+        for recording, group in groupby(records, lambda record: recording_of(record[0])):
+            own = list(group)
+            if len(own) == 1 and not own[0][1]:
+                self.statements.extend(b"\0\0")
+                yield own[0][0], ""
+                continue
+            is_here = any(not _list_number(tail) for _, tail in own)
+            listed = [record for record in own if _list_number(record[1])]
+            kept = [r for r in listed if is_here or self.lists[_list_number(r[1]) - 1].adds_audio]
+            if listed and not kept:
+                self._reading.warn(recording, "a list names it, but the folder does not hold it")
+            beneath = json.loads(own[0][1][_LABELS_AT:] or "{}") if listed and is_here else {}
+            for name, same in groupby(kept if listed else own, lambda record: record[0]):
+                yield from self._rows_named(name, [tail for _, tail in same], beneath)
 
-        Raises:
-            UserError: If the source does not exist, is a malformed list, or holds no audio.
-        """
-        return self.list_sources(source, [source])
-
-    def list_sources(self, title: str, sources: list[str]) -> FileList:
-        """Return the audio of several sources as one list, which messages call `title`.
-
-        A registered data source must be the only one in `sources`.
-
-        Raises:
-            UserError: If a source does not exist or is a malformed list, or if none holds audio.
-        """
-        earlier = len(self.skipped), len(self.left_out)
-        registered = RegisteredSource.named_by(sources[0], self.source_arguments)
-        if registered:
-            files = FileList(title, self._watched(registered.rows(self)), registered.open)
-        else:
-            files = FileList(title, self._watched(chain.from_iterable(map(self.rows, sources))))
-        for entry in self._tally.take():
-            self.left_out.append(entry)
-            self.notes.append(f"{entry.path}: {entry.cause}.")
-        if len(files) > 0:
-            return files
-        message = f"{title}: no {'audio' if self.wants_audio else 'token'} files found"
-        for entry in [*self.skipped[earlier[0] :][:1], *self.left_out[earlier[1] :]]:
-            message += f". {entry.path}: {entry.cause}"
-        raise UserError(message)
-
-    def try_listing(self, title: str, sources: list[str]) -> FileList | None:
-        """Return what `list_sources` would, or None for its error, without recording anything."""
-        with suppress(UserError, OSError):
-            aside = replace(self, skipped=[], notes=[], labels=None, left_out=[], tables=set())
-            return aside.list_sources(title, sources)
-        return None
-
-    def split(self, source: str) -> tuple[FileList, FileList]:
-        """Return the training and the validation files of `source`, as `splits.split` does."""
-        return splits.split(self, source)
-
-    def skip(self, path: str, cause: str) -> None:
-        self.skipped.append(Skipped(path, cause))
-
-    def print_left_out(self) -> None:
-        """Tell the user, on stderr, what may hold audio and has been passed over."""
-        for entry in self.left_out:
-            print(printable(f"{entry.path}: {entry.cause}."), file=sys.stderr)
-
-    def leave_out(self, path: str, cause: str, is_file: bool = True) -> None:
-        """Count `path` among what may hold audio, and is not read because of `cause`."""
-        self._tally.add(path, cause, is_file)
-
-    def pass_over(self, path: str) -> None:
-        """Count the unwanted file `path` as left out, if it may hold what is wanted."""
-        if _is_macos_metadata(path):
-            return
-        if self.wants_audio:
-            self._tally.add_if_audio(path)
-        elif decoding.extension(path) == ".dac":
-            self.leave_out(path, STOCK_TOKENS)
-
-    def is_wanted(self, path: str) -> bool:
-        """Return whether `path` has a wanted extension, and is not one of macOS's `._` files."""
-        return decoding.extension(path) in self.extensions and not _is_macos_metadata(path)
-
-    def is_table(self, path: str) -> bool:
-        """Return whether `path` is named as a Parquet table that this finder reads."""
-        is_parquet = container_named(decoding.extension(path)) is PARQUET
-        return is_parquet and self.wants_audio and not _is_macos_metadata(path)
-
-    @property
-    def wants_audio(self) -> bool:
-        return ".npy" not in self.extensions
-
-    def add_label(self, name: str, label: Label) -> None:
-        """Record what a list says about the file `name`, if labels are being collected."""
-        if self.labels is not None:
-            path = os.path.abspath(name)
-            if self.labelled is None or path in self.labelled:
-                self.labels.setdefault(path, []).append(label)
-
-    def rows(self, source: str) -> Iterator[Row]:
-        """Yield the audio of a file, folder or pattern, in no particular order."""
-        if os.path.isdir(source):
-            yield from self._folder_rows(source)
-        elif os.path.isfile(source):
-            kind = lists.kind_of(source, self)
-            if kind is None:
-                yield Row(source)
-            else:
-                yield from RegisteredSource(kind, source).rows(self)
-        elif glob.has_magic(source) or _NUMBER_RANGE.search(source):
-            for pattern in _expand_number_range(source):
-                yield from self._audio_among(self._matches(pattern))
-        else:
-            raise _missing_source_error(source)
-
-    def _watched(self, rows: Iterable[Row]) -> Iterator[Row]:
-        for row in rows:
-            self._tally.add_other_streams(row.name)
-            yield row
-
-    def _folder_rows(self, folder: str) -> Iterator[Row]:
-        """Yield the audio below `folder`, or if there is none, that of the lists in it."""
-        has_audio = False
-        for row in self._audio_among(self._walk(folder)):
-            has_audio = True
-            yield row
-        if has_audio:
-            return
-        for pattern in _LISTS_IN_FOLDERS:
-            names = glob.glob(pattern, root_dir=folder) or glob.glob(
-                f"{pattern}.gz", root_dir=folder
-            )
-            if names:
-                for name in sorted(names):
-                    yield from self.rows(os.path.join(folder, name))
-                return
-        for paths in splits.readable_lists(self, folder).values():
-            for path in paths:
-                yield from self.rows(path)
-
-    def _matches(self, pattern: str) -> Iterator[str]:
-        for path in glob.iglob(pattern, recursive=True):
-            if self.is_wanted(path) or not os.path.isdir(path):
-                yield path
-            elif "**" not in pattern:
-                self.leave_out(
-                    path, "a pattern takes no folders. End it in /** for their files", False
+    def _rows_named(self, name: str, tails: list[str], beneath: dict) -> Iterator[tuple[str, str]]:
+        """Yield the rows of the first list that has this name, with the strictest of all splits."""
+        statement = max(map(self._statement, tails))
+        self.places[statement] = None
+        for tail in tails:
+            if _list_number(tail) == _list_number(tails[0]):
+                self.statements.extend(statement[:2])
+                labels = tail[_LABELS_AT:]
+                yield (
+                    name,
+                    _ENCODER.encode(beneath | json.loads(labels or "{}")) if beneath else labels,
                 )
 
-    def _audio_among(self, paths: Iterable[str]) -> Iterator[Row]:
-        for path in paths:
-            if self.is_wanted(path):
-                yield Row(path)
-            elif self._is_shard(path):
-                yield from lists.shard(path, self)
-            elif self.is_table(path):
-                yield from parquet_rows(path, self)
-            else:
-                self.pass_over(path)
+    def _statement(self, tail: str) -> tuple[Split, Reason, str]:
+        if '"split"' in tail and (value := json.loads(tail[_LABELS_AT:]).get("split")):
+            columns = ", ".join(sorted(self._reading.used_columns["split"]))
+            return role_of(value) or Split.OTHER, Reason.COLUMN, columns
+        if (number := _list_number(tail)) and (own := self.lists[number - 1]).split:
+            return own.split, Reason.LIST, own.path
+        return Split.UNSTATED, Reason.REST, ""
 
-    def _is_shard(self, path: str) -> bool:
-        return path.endswith(".tar") and not _is_macos_metadata(path)
+    def _records(self, rows: Iterable[Row]) -> Iterator[bytes]:
+        count = 0
+        for count, (name, labels) in enumerate(islice(rows, MOST_FILES + 1), 1):
+            self._reading.left_out.add_other_streams(name)
+            tail = f"000000{count:09}{_ENCODER.encode(labels)}" if labels else ""
+            yield encode_text(f"{name}\0{tail}")
+        self._choose_lists(has_audio=count > 0)
+        spellings = {
+            os.path.join(own(self._root), "") for own in (os.path.abspath, os.path.realpath)
+        }
+        for number, own in enumerate(self.lists, 1):
+            for count, (name, labels) in enumerate(file_rows(own.path, self._reading)):
+                absolute = os.path.abspath(name)
+                for prefix in filter(absolute.startswith, spellings):
+                    name = os.path.join(self._root, absolute[len(prefix) :])
+                tail = _ENCODER.encode(labels) if labels else ""
+                yield encode_text(f"{name}\0{number:06}{count:09}{tail}")
 
-    def _walk(self, root: str) -> Iterator[str]:
-        """Yield the files below `root`.
-
-        Links are followed, and each folder is entered once, however many links lead to it.
-        """
-        seen = set()
-        pending = [root]
-        while pending:
-            folder = pending.pop()
+    def _choose_lists(self, has_audio: bool) -> None:
+        """Take the lists that are named for a split or as a description, or that state splits."""
+        for path in sorted(self._found, key=lambda path: not role_of(os.path.basename(path))):
+            folder, name = os.path.split(os.path.relpath(path, self._root or "."))
             try:
-                status = os.stat(folder)
-                if (status.st_dev, status.st_ino) in seen:
-                    continue
-                seen.add((status.st_dev, status.st_ino))
-                with os.scandir(folder) as scan:
-                    entries = list(scan)
-            except OSError as error:
-                self.skip(folder, f"folder cannot be listed: {error.strerror}")
-                continue
-            subfolders = []
-            for entry in entries:
-                is_link = entry.is_symlink()
-                # `entry.is_dir` would raise for a link that leads back to itself.
-                is_folder = os.path.isdir(entry.path) if is_link else entry.is_dir()
-                if is_folder:
-                    subfolders.append(entry.path)
-                elif self.is_wanted(entry.name) or not is_link or os.path.exists(entry.path):
-                    yield entry.path
-                else:
-                    self.skip(entry.path, "the link leads nowhere")
-            if self.labels is not None:
-                self._label_clips(folder)
-            # A fixed order decides by which name a folder is entered, if it has several.
-            pending += sorted(subfolders, reverse=True)
-
-    def _label_clips(self, folder: str) -> None:
-        for table in roles.common_voice_tables(folder, every=True):
-            for name, _, label in listed_files(table, folder):
-                self.add_label(name, label)
+                rows = folders.first_rows(path, self._reading)
+            except (UserError, OSError):
+                # To go on would give the audio that it describes no labels.
+                if folders.is_description(path) and stated.mentions_audio(path):
+                    raise
+                rows = []
+            states_splits = any("split" in row.labels for row in rows)
+            if rows and (role_of(name) or folders.is_description(path) or states_splits):
+                adds_audio = not has_audio or (folder in ("", "data") and bool(role_of(name)))
+                self.lists.append(_List(path, role_of_path(f"{folder}/{name}"), adds_audio))
+            else:
+                self.unread.append(path)
 
 
-def _is_macos_metadata(path: str) -> bool:
-    return path.rpartition("/")[2].startswith("._")
+def _list_number(tail: str) -> int:
+    return int(tail[:6] or 0)
+
+
+def _is_pattern(text: str) -> bool:
+    return bool(glob.has_magic(text) or folders.NUMBER_RANGE.search(text))
 
 
 def _missing_source_error(source: str) -> UserError:
@@ -269,15 +219,3 @@ def _missing_source_error(source: str) -> UserError:
         return UserError(f"{source}: no such folder or file")
     hint = suggestion(source_name[1], SOURCES)
     return UserError(f"{source}: no such folder, file or registered data source.{hint}")
-
-
-def _expand_number_range(pattern: str) -> list[str]:
-    """Expand the first `{08..10}` in a pattern into one pattern each for 08, 09 and 10."""
-    match = _NUMBER_RANGE.search(pattern)
-    if match is None:
-        return [pattern]
-    numbers = range(int(match[1]), int(match[2]) + 1)
-    if len(numbers) > _MAX_SHARDS:
-        raise UserError(f"{pattern}: a range may hold {_MAX_SHARDS:,} numbers at most")
-    digits = len(match[1])
-    return [pattern.replace(match[0], str(number).zfill(digits), 1) for number in numbers]

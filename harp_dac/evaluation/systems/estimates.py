@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -136,7 +136,12 @@ class Estimates(System):
 
 
 def references_for(
-    source: str | Path, systems: Sequence[System], output: Path, problems_file: str
+    source: str | Path,
+    systems: Sequence[System],
+    output: Path,
+    problems_file: str,
+    split: str | None,
+    columns: Mapping[str, str] | None,
 ) -> tuple[list[Reference], Problems]:
     """List the references, and pair each system's files of decoded audio with them.
 
@@ -145,12 +150,14 @@ def references_for(
         systems: The systems. Their own audio is never taken for a reference.
         output: The folder for the results, whose audio is left out too.
         problems_file: The name of the CSV file of problems, which is written anew in `output`.
+        split: The part of `source` to use, or None for its test or else its validation split.
+        columns: The user's choice of a column for a role.
 
     Returns:
         The references, and the problems so far: files that are unpaired or cannot be listed.
     """
     folders = [folder for system in systems for folder in system.audio_sources()]
-    references, skipped = find_references(str(source), output, folders)
+    references, skipped = find_references(str(source), output, folders, split, columns)
     problems = Problems(output / problems_file)
     for system in systems:
         for file, cause in system.pair_with(references):
@@ -226,7 +233,8 @@ def _ambiguous(file: Reference, references: Sequence[Reference]) -> UnreadableAu
 
 
 def _have_keys(files: Sequence[Reference]) -> bool:
-    return all(file.key is not None for file in files)
+    keys = {file.key for file in files}
+    return None not in keys and len(keys) == len(files)
 
 
 def _share_one_name(files: Sequence[Reference]) -> bool:

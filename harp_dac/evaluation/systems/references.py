@@ -4,23 +4,29 @@ import glob
 import hashlib
 import os
 import re
+import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
+
+import numpy as np
 
 from harp_dac.data.audio.base import READ_SIZE, Opener, cancelling_channels
 from harp_dac.data.audio.decoding import file_of, file_stamp, open_audio, recording_of
 from harp_dac.data.audio.streams import Block, cut, read_mono
-from harp_dac.data.sources.items import Item, items_of
-from harp_dac.data.sources.listing import Finder
-from harp_dac.data.sources.registered import Label
+from harp_dac.data.sources.collection import Collection, common_folder
+from harp_dac.data.sources.items import Item, is_numbered, transcript_beside
+from harp_dac.data.sources.listing import check_columns, read_collection
+from harp_dac.data.sources.readers.roles import role_of
+from harp_dac.data.sources.readers.rows import Reading
+from harp_dac.data.sources.splits import choose_rows
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Skipped
-from harp_dac.support.text import printable, read_text
+from harp_dac.support.text import printable
 
 TimeSpan = tuple[float, float]
 """The start and the length of a part of a recording, in seconds."""
@@ -46,11 +52,13 @@ class Reference(Item):
         channel: The channel that is read, or None for the mean of all.
         key: Its utterance's name, if its list or table gives one.
         text: Its transcript, if its list has one.
+        above_domain: The folder of its split, with a final slash, if all references lie in that.
     """
 
     channel: int | None = None
     key: str | None = None
     text: str | None = field(default=None, compare=False)
+    above_domain: str = ""
 
     @property
     def name(self) -> str:
@@ -60,7 +68,8 @@ class Reference(Item):
     @property
     def domain(self) -> str:
         """The first sub-folder of its `name`, or an empty string if there is none."""
-        return self.name.partition("/")[0] if "/" in self.name else ""
+        folder, slash, _ = printable(self.relative.removeprefix(self.above_domain)).partition("/")
+        return folder if slash else ""
 
     def read(self, rate: int, span: TimeSpan | None = None) -> Iterator[Block]:
         """Yield blocks [1, samples] at `rate` Hz, of the whole or of a `span`."""
@@ -79,18 +88,13 @@ class Reference(Item):
     def transcript(self) -> str | None:
         """Return the recording's transcript, or None if it has none.
 
-        It comes from the list that named the recording, or else from a file NAME.normalized.txt
-        beside it, as in LibriTTS. An empty transcript counts as none, because manifests use that
-        for unlabelled audio.
+        It comes from its row, or else from a text file beside it. An empty one counts as none,
+        because manifests use that for unlabelled audio.
 
         Raises:
             UserError: if the transcript is not UTF-8 text.
         """
-        text = self.text or ""
-        beside = f"{os.path.splitext(self.path)[0]}.normalized.txt"
-        is_whole = recording_of(self.path) == self.path
-        if not text.strip() and is_whole and os.path.isfile(beside):
-            text = read_text(Path(beside))
+        text = (self.text or "").strip() or transcript_beside(self.path) or ""
         return " ".join(_NOT_TEXT.sub(" ", text).split()) or None
 
     def signals(self) -> list["Reference"]:
@@ -103,7 +107,7 @@ class Reference(Item):
 
     @cached_property
     def _signals(self) -> list["Reference"]:
-        with self.open(self.path) as file:
+        with self.open_whole() as file:
             apart = cancelling_channels(file) if self.channel is None else []
         return [replace(self, channel=channel) for channel in apart] or [self]
 
@@ -122,9 +126,13 @@ class Reference(Item):
 
 
 def find_references(
-    source: str, without: Path | None = None, others: Sequence[str] = ()
+    source: str,
+    without: Path | None = None,
+    others: Sequence[str] = (),
+    split: str | None = "all",
+    columns: Mapping[str, str] | None = None,
 ) -> tuple[list[Reference], list[Skipped]]:
-    """List the audio in `source` as references.
+    """List the audio in `source` as references, and say on stderr if that is only one split.
 
     In a folder, the excerpts that `evaluate`, `analyze` and `listen` wrote are left out.
 
@@ -132,6 +140,8 @@ def find_references(
         source: A folder, a list, a pattern or a file.
         without: A folder to leave out if it lies within `source`, such as the output.
         others: Further such folders, such as those of estimates.
+        split: As in `choose_rows`.
+        columns: The user's choice of a column for a role.
 
     Returns:
         The references, and the entries that could not be listed.
@@ -139,12 +149,34 @@ def find_references(
     Raises:
         UserError: if `source` cannot be read, or no audio remains.
     """
-    labels: dict[str, list[Label]] = {}
-    finder = Finder(labels=labels)
-    root = os.path.expanduser(source)
-    items = items_of(finder.list_source(root))
+    collection = read_collection(os.path.expanduser(source), Reading(columns=columns or {}))
+    check_columns([collection.reading])
+    if collection.is_folder:
+        _drop_results(collection, [path for path in [*others, without] if path])
+    if not len(collection.files):
+        raise UserError(f"{source}: it holds no audio but estimates and results")
+    is_chosen, choice = choose_rows(collection, split)
+    for note in filter(None, [choice, *collection.reading.notes]):
+        print(printable(note), file=sys.stderr)
+
+    rows = list(compress(zip(collection.files.rows(), _names(collection), strict=True), is_chosen))
+    tops = {relative.partition("/")[0] for _, relative in rows}
+    above = f"{min(tops)}/" if choice and len(tops) == 1 and role_of(min(tops)) else ""
+    # A Kaldi list may name one file under several keys, each of which has its own estimate.
+    references: dict[tuple, Reference] = {}
+    for (name, labels), relative in rows:
+        key, opener = labels.get("key"), collection.files.open
+        reference = Reference(
+            name, relative, opener, None, key, labels.get("text"), above, labels=labels
+        )
+        references.setdefault((relative, key), reference)
+    return list(references.values()), [*collection.reading.skipped, *collection.left_out]
+
+
+def _drop_results(collection: Collection, folders: Sequence[str | Path]) -> None:
+    root = collection.root
     top = os.path.realpath(root)
-    excluded = {os.path.realpath(os.path.expanduser(path)) for path in [*others, without] if path}
+    excluded = {os.path.realpath(os.path.expanduser(path)) for path in folders}
 
     @cache
     def is_left_out(folder: str) -> bool:
@@ -155,17 +187,24 @@ def find_references(
             return True
         return os.path.realpath(folder) in excluded or is_left_out(parent)
 
-    if os.path.isdir(root):
-        items = [item for item in items if not is_left_out(os.path.dirname(item.path))]
-    if not items:
-        raise UserError(f"{source}: it holds no audio but estimates and results")
-    # A Kaldi list may name one file under several keys, each of which has its own estimate.
-    references = (
-        Reference(item.path, item.relative, item.open, None, label.key, label.text)
-        for item in items
-        for label in labels.get(os.path.abspath(item.path), [Label()])
-    )
-    return list(dict.fromkeys(references)), [*finder.skipped, *finder.left_out]
+    is_kept = np.array([not is_left_out(os.path.dirname(name)) for name in collection.files])
+    collection.files = collection.files.where(is_kept)
+    collection.splits, collection.reasons = collection.splits[is_kept], collection.reasons[is_kept]
+
+
+def _names(collection: Collection) -> list[str]:
+    """Name each row by its path below the source, or below the folder that holds all its rows.
+
+    A segment keeps its times only if its recording has other rows.
+    """
+    if is_numbered(collection):
+        return [name.rpartition("#")[2] for name in collection.files]
+    top = common_folder(collection.files)
+    root = os.path.join(os.path.abspath(collection.root), "")
+    top = root if collection.is_folder and top.startswith(root) else top
+    names = [os.path.abspath(name).removeprefix(top) for name in collection.files]
+    counts = Counter(map(recording_of, set(names)))
+    return [name if counts[recording_of(name)] > 1 else recording_of(name) for name in names]
 
 
 def spread_over_domains(references: Sequence[Reference]) -> list[Reference]:

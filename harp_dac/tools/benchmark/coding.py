@@ -11,7 +11,7 @@ import soundfile
 
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.decoding import open_audio
-from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.listing import read_collection
 from harp_dac.support.errors import UserError
 from harp_dac.tools.benchmark.arms import WIDTHS
 
@@ -62,9 +62,9 @@ def compare_coding(source: str, size: str, device: str) -> dict[str, dict[str, f
 
 def _copy_as_waves(source: str, folder: Path) -> dict[str, float]:
     """Copy the audio in `source` to `folder` as WAV. Return its `files` and `channel_seconds`."""
-    finder = Finder()
-    files = finder.list_source(source)
-    finder.print_left_out()
+    collection = read_collection(source)
+    collection.print_remarks()
+    files = collection.files
     seconds = 0.0
     folder.mkdir()
     for index, name in enumerate(files):

@@ -11,7 +11,7 @@ from audiotools.data.datasets import AudioLoader
 
 from harp_dac.data.audio.decoding import open_audio
 from harp_dac.data.loader import ExcerptLoader
-from harp_dac.data.sources.listing import Finder
+from harp_dac.data.sources.listing import read_collection
 from harp_dac.support.errors import UserError
 
 _ROUNDS = 5
@@ -30,9 +30,9 @@ def compare_loaders(folder: str, duration: float) -> dict[str, dict[str, float]]
     Raises:
         UserError: if either loader fails on a file.
     """
-    finder = Finder()
-    files = finder.list_source(folder)
-    finder.print_left_out()
+    collection = read_collection(folder)
+    collection.print_remarks()
+    files = collection.files
     stock = AudioLoader([folder], ext=sorted({"." + path.rpartition(".")[2] for path in files}))
     loaders = {"stock": stock, "harp_dac": ExcerptLoader([files])}
     seconds = dict.fromkeys(loaders, 0.0)

@@ -87,7 +87,7 @@ def check(config: Config, world: World) -> None:
         scratch = stack.enter_context(tempfile.TemporaryDirectory())  # for synthetic clips
         elsewhere = config.updated({"save_path": scratch})
         is_synthetic = config.run.synthetic_clips and not config.run.data
-        find = partial(list_data, elsewhere, start.progress is not None)
+        find = partial(list_data, elsewhere, folder if checkpoint else None)
         listing = find() if is_synthetic else world.from_main(find)
         has_data = findings.add("data", lambda: collection(listing, config.run), on_main=True)
         if has_data:

@@ -7,7 +7,7 @@ import random
 import re
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice, product
 from pathlib import Path
 
@@ -52,6 +52,8 @@ def prepare_test(
     n_items: int = 12,
     seconds: float = 10.0,
     seed: int = 0,
+    split: str | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Path:
     """Write a MUSHRA test in which each recording has a page for each tier, with all systems on it.
 
@@ -68,6 +70,9 @@ def prepare_test(
         n_items: How many recordings are used. They are spread over the domains.
         seconds: The length of a stimulus, in seconds.
         seed: The random seed that chooses the recordings.
+        split: The part of `reference` to use: "train", "val", "test" or "all". By default it is the
+            test split, or else the validation split, or else all.
+        columns: The columns of a list or table to use, by role, such as `{"audio": "clean"}`.
 
     Returns:
         The path of webMUSHRA's config.
@@ -93,7 +98,9 @@ def prepare_test(
         # A new test lists its problems in `output` at once. An existing test keeps its list, so
         # the new one goes into the draft, whose absolute path overrides `output`.
         problems_file = str(draft.folder / report) if (output / config).exists() else report
-        references, problems = references_for(reference, systems, output, problems_file)
+        references, problems = references_for(
+            reference, systems, output, problems_file, split, columns
+        )
         candidates = _longest_first(_paired(references, systems, problems), seconds, seed, problems)
         chosen = islice(excerpts(systems, candidates, RATE, seconds), n_items)
         lengths = []

@@ -21,6 +21,16 @@ encoder = onnxruntime.InferenceSession("encoder.onnx")
 decoder = onnxruntime.InferenceSession("decoder.onnx")
 (codes,) = encoder.run(None, {"audio": audio})  # float32 [batch, 1, samples]
 (audio,) = decoder.run(None, {"codes": codes[:, :n_quantizers]})"""
+_TRANSFORMERS_USAGE = """\
+import audiotools, soundfile, soxr, transformers
+
+model = transformers.DacModel.from_pretrained("this/folder")
+rate = model.config.sampling_rate
+samples, own_rate = soundfile.read("in.wav", dtype="float32", always_2d=True)
+signal = audiotools.AudioSignal(soxr.resample(samples, own_rate, rate).T, rate)
+signal.normalize(-16).ensure_max_of_audio()  # At another level, the codes are others.
+signal.zero_pad(0, -signal.length % model.config.hop_length)
+codes = model.encode(signal.audio_data.transpose(0, 1)).audio_codes"""
 _USAGES = {
     "safetensors": ("safetensors", 'codec = harp_dac.Tokenizer("model.safetensors")'),
     "transformers_js": (
@@ -107,7 +117,7 @@ def _usage(architecture: str, is_transformers: bool, is_onnx: bool) -> tuple[str
     if is_onnx:
         return "onnx", _ONNX_USAGE
     if is_transformers:
-        return "transformers", 'model = transformers.DacModel.from_pretrained("this/folder")'
+        return "transformers", _TRANSFORMERS_USAGE
     if architecture == "dac":
         return "descript-audio-codec", 'model = dac.DAC.load("weights.pth")'
     usage = 'codec = harp_dac.Tokenizer("weights.pth")'

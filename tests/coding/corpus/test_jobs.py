@@ -122,7 +122,10 @@ def test_an_output_that_a_power_cut_has_spoilt_is_made_again(weights, tmp_path, 
         return (tmp_path / output).read_bytes()
 
     whole = make()
-    for spoilt in (b"", bytes(len(whole)), whole[: len(whole) * 3 // 4]):
+    flipped = (
+        [bytes([whole[0] ^ 1]) + whole[1:], whole[:-30] + bytes(30)] if "back" not in output else []
+    )
+    for spoilt in (b"", bytes(len(whole)), whole[: len(whole) * 3 // 4], *flipped):
         (tmp_path / output).write_bytes(spoilt)
         again = make()
         assert len(again) == len(whole) and again[-99:] == whole[-99:]
@@ -140,9 +143,7 @@ def test_stock_dac_files_are_named_with_their_decoder(models, tmp_path):
 
 @pytest.mark.slow
 def test_a_job_of_an_array_holds_only_its_share(weights, tmp_path, monkeypatch):
-    monkeypatch.setattr(filelist, "_SORTED_AT_ONCE", 2**10)
-    monkeypatch.setattr(filelist, "_MERGED_AT_ONCE", 2**4)
-    monkeypatch.setattr(filelist, "_CHUNK_RECORDS", 2**8)
+    monkeypatch.setattr(filelist, "_CHUNK_ROWS", 2**8)
     monkeypatch.setattr(Workers, "do", lambda *_: (outcome for outcome in ()))
 
     def peak(rows):

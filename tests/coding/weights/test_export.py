@@ -6,13 +6,14 @@ import dac
 import numpy as np
 import pytest
 import safetensors.torch
+import soundfile
 import torch
 import transformers
 from codecs_for_tests import lively_dac, saved, stock, white
 from converting import run
 from helpers import ROOT, noise, tiny_dac, train_here
 
-from harp_dac import Tokenizer, UserError
+from harp_dac import Tokenizer, UserError, convert
 
 
 def test_export_gives_the_weights_and_a_card_without_local_paths(collection, tmp_path):
@@ -117,3 +118,17 @@ def test_mixed_codebook_dimensions_export_stream_and_reshape(tmp_path):
     np.testing.assert_allclose(
         slow.decode(slow.encode(audio, keep_level=True))[0], decoded, atol=1e-4
     )
+
+
+@pytest.mark.slow
+def test_the_cards_example_for_transformers_gives_our_codes(here):
+    torch.manual_seed(0)
+    dac.DAC(encoder_dim=4, decoder_dim=32, codebook_size=64).save("w.pth", package=False)
+    convert.main("export w.pth --transformers --output this/folder".split())
+    soundfile.write(
+        "in.wav", 0.01 * np.random.default_rng(0).normal(size=(30000, 2)), 48000, "FLOAT"
+    )
+    card = (here / "this/folder/README.md").read_text().partition("## Tiers")[0]
+    scope = {}
+    exec("\n".join(line[4:] for line in card.splitlines() if line.startswith("    ")), scope)
+    assert (scope["codes"].numpy() == Tokenizer("w.pth").encode("in.wav").codes).mean() > 0.98

@@ -182,3 +182,13 @@ def test_a_short_file_gives_training_the_same_samples_with_an_index(made, tmp_pa
             found = file.read_channels(start, 5000)
         np.testing.assert_allclose(found, expected[start : start + 5000], atol=1e-6)
     assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.aiff", "a.flac", "a.mp3", "a.wv"])
+def test_a_file_much_shorter_than_its_header_says_is_a_problem(made, monkeypatch, name):
+    monkeypatch.setitem(FORMATS, name, "")
+    assert "cut off" in decoding.probe(str(made(f"cut {name}")))
+
+
+def test_a_whole_file_is_never_called_cut_off(made):
+    assert [name for name in FORMATS if decoding.probe(str(made(name)))] == []

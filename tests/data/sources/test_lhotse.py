@@ -6,9 +6,9 @@ import pytest
 import soundfile
 from codecs_for_tests import white
 from lhotse import CutSet, Recording, RecordingSet, SupervisionSegment, SupervisionSet
+from listing import files_of, labels_of, read, split_of
 
 from harp_dac.data.audio.decoding import open_audio
-from harp_dac.data.sources.listing import Finder
 from harp_dac.evaluation.systems.references import find_references
 from harp_dac.support.errors import UserError
 
@@ -62,10 +62,10 @@ def test_other_kinds_of_cut_are_named_and_left_out(manifests):
     piped.recording.sources[0].type = "command"
     others = [multi, mono.pad(2), mono.perturb_speed(1.1), piped]
     CutSet([*others, mono.resample(8000)]).to_file("cuts.jsonl")
-    finder = Finder()
-    assert list(finder.list_source("cuts.jsonl")) == ["mono.wav"]
+    found = read("cuts.jsonl")
+    assert list(found.files) == ["mono.wav"]
     for entry, word in zip(
-        finder.left_out, ["MultiCut", "MixedCut", "Speed", "command"], strict=True
+        found.left_out, ["MultiCut", "MixedCut", "Speed", "command"], strict=True
     ):
         assert word in entry.cause
 
@@ -77,12 +77,12 @@ def test_a_folder_of_manifests_is_split_by_their_names(manifests, here):
     for split, part in {"train-clean": cuts[:2], "dev": cuts[2:3], "test": cuts[3:]}.items():
         CutSet(part).to_file(folder / f"set_cuts_{split}.jsonl.gz")
         manifests[0].to_file(folder / f"set_recordings_{split}.jsonl.gz")
-    train, val = Finder().split("data/manifests")
+    train, val = split_of("data/manifests")
     assert (list(train), list(val)) == (
         ["mono.wav#t=0.1,0.4", "mono.wav#t=0.5,0.8"],
         ["pair.wav#t=0.2,0.5&c=1"],
     )
-    assert len(Finder().list_source("data/manifests")) == 4
+    assert len(files_of("data/manifests")) == 4
 
 
 def test_a_line_that_is_no_cut_is_named(manifests, here):
@@ -90,4 +90,24 @@ def test_a_line_that_is_no_cut_is_named(manifests, here):
     with open("recordings.jsonl", "a") as file:
         file.write('{"id": "x", "sources": [7]}\n')
     with pytest.raises(UserError, match="line 3 lacks a field"):
-        Finder().list_source("recordings.jsonl")
+        files_of("recordings.jsonl")
+
+
+def test_a_cut_has_no_text_of_supervisions_that_it_cuts_or_only_overlaps(manifests):
+    spans = {"a": (0, 0.6), "b": (0.5, 0.4)}
+    spoken = [
+        SupervisionSegment(n, "mono", *span, text=n, language="de") for n, span in spans.items()
+    ]
+    cuts = CutSet.from_manifests(manifests[0].subset(first=1), SupervisionSet(spoken))
+    cuts.trim_to_supervisions().to_file("turns.jsonl")
+    assert labels_of("turns.jsonl", "text", "language") == [("a", "de"), ("b", "de")]
+    cuts.cut_into_windows(0.7).to_file("windows.jsonl")
+    assert labels_of("windows.jsonl", "text") == [(None,), (None,)]
+
+
+def test_a_training_set_needs_no_such_name(manifests, here):
+    cuts = list(manifests[2].trim_to_supervisions(keep_overlapping=False))
+    (here / "m").mkdir()
+    for split, part in {"XL": cuts[:2], "S": cuts[:1], "DEV": cuts[2:3], "TEST": cuts[3:]}.items():
+        CutSet(part).to_file(f"m/giga_cuts_{split}.jsonl.gz")
+    assert list(map(len, split_of("m"))) == [2, 1]

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import sys
 from contextlib import nullcontext
@@ -13,12 +14,12 @@ import pytest
 import soundfile
 from codecs_for_tests import call, lively_dac, saved
 from helpers import tiny_config
+from listing import files_of, notes_of, read, split_of
 
 from harp_dac import Tokenizer, encode
 from harp_dac.data.audio import parquet
 from harp_dac.data.audio.base import reading_excerpts
 from harp_dac.data.audio.decoding import open_audio, open_bytes, probe
-from harp_dac.data.sources.listing import Finder
 from harp_dac.evaluation.systems.references import find_references
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
@@ -69,8 +70,7 @@ def bytes_of(name):
 def test_every_row_has_the_bytes_that_were_written(tmp_path, codec, options):
     values = [stored(clip(n), "FLAC" if n % 3 else "WAV") for n in (0, 1, 2, 1, 3, 4, 0)]
     values.insert(4, None)
-    finder = Finder()
-    files = finder.list_source(write(tmp_path / "a.parquet", values, compression=codec, **options))
+    files = files_of(write(tmp_path / "a.parquet", values, compression=codec, **options))
     for row in (7, 0, 5, 3, 1, 6, 2):
         assert bytes_of(files[row]) == values[row]
         with reading_excerpts():
@@ -117,10 +117,9 @@ def dataset(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize("prefix", ["", "parquet:"])
 def test_a_dataset_has_its_splits_and_its_text(dataset, prefix):
-    finder = Finder()
-    train, val = finder.split(f"{prefix}{dataset}")
+    train, val = split_of(f"{prefix}{dataset}")
     assert [len(samples_of(name)) - 900 for name in (*train, *val)] == list(range(8))
-    assert "test-00000-of-00001.parquet (1 files" in finder.notes[2] and "other-" in finder.notes[3]
+    assert re.search("For testing.* 1 of 10 .*/test-0.*In no split.* 1 of 10", notes_of(dataset))
     references = find_references(f"{prefix}{dataset}/data/validation-00000-of-00001.parquet")[0]
     assert [(r.key, r.transcript()) for r in references] == [("u6", "Clip 6."), ("u7", "Clip 7.")]
 
@@ -144,10 +143,10 @@ def test_a_table_that_cannot_be_read_costs_only_itself_and_is_named(tmp_path):
     (tmp_path / "cut.parquet").write_bytes((tmp_path / "good.parquet").read_bytes()[:999])
     pq.write_table(pa.table({"audio": [{"array": [0.1], "rate": 8}]}), tmp_path / "arrays.parquet")
     pq.write_table(pa.table({"file_name": ["a.wav"]}), tmp_path / "metadata.parquet")
-    finder = Finder()
-    assert list(finder.list_source(str(tmp_path))) == [f"{good}/000000"]
-    assert [os.path.basename(entry.path) for entry in finder.skipped] == ["cut.parquet"]
-    assert [os.path.basename(entry.path) for entry in finder.left_out] == ["arrays.parquet"]
+    found = read(str(tmp_path))
+    assert list(found.files) == [f"{good}/000000"]
+    assert [os.path.basename(entry.path) for entry in found.reading.skipped] == ["cut.parquet"]
+    assert [os.path.basename(entry.path) for entry in found.left_out] == ["arrays.parquet"]
     assert "Parquet table" in probe(good) and "no such row" in probe(f"{good}/000001")
 
 
@@ -155,7 +154,7 @@ def test_rows_that_hold_only_paths_lead_to_those_files(tmp_path):
     soundfile.write(tmp_path / "a.wav", clip(0), 16000)
     kind = pa.struct({"bytes": pa.binary(), "path": pa.string()})
     pq.write_table(pa.table({"audio": pa.array([{"path": "a.wav"}], kind)}), tmp_path / "t.pq")
-    assert list(Finder().list_source(str(tmp_path / "t.pq"))) == [str(tmp_path / "a.wav")]
+    assert list(files_of(str(tmp_path / "t.pq"))) == [str(tmp_path / "a.wav")]
 
 
 @pytest.mark.parametrize("place", [".", "data"])
@@ -167,14 +166,14 @@ def test_tables_that_hold_only_paths_still_state_the_split(tmp_path, place):
         soundfile.write(path, clip(0), 16000)
         table = pa.table({"audio": pa.array([{"path": path}], kind)})
         pq.write_table(table, tmp_path / place / f"{role}-00000-of-00001.parquet")
-    assert list(map(list, Finder().split(str(tmp_path)))) == [paths[:1], paths[1:2]]
+    assert list(map(list, split_of(str(tmp_path)))) == [paths[:1], paths[1:2]]
 
 
 def test_without_pyarrow_the_error_says_what_to_install(tmp_path, monkeypatch):
     write(tmp_path / "a.parquet", [stored(clip(0))])
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(UserError, match="pip install pyarrow"):
-        Finder().list_source(str(tmp_path))
+        files_of(str(tmp_path))
 
 
 def test_only_training_unpacks_to_the_cache_and_only_if_there_is_room(tmp_path, monkeypatch):
@@ -201,3 +200,40 @@ def test_a_page_that_fails_its_checksum_costs_only_its_row_group(tmp_path, is_tr
     with reading_excerpts() if is_training else nullcontext():
         assert all("checksum" in probe(f"{table}/{row:06d}") for row in (0, 1))
         assert [bytes_of(f"{table}/{row:06d}") for row in (2, 3)] == values[2:]
+
+
+def test_of_two_audio_columns_the_user_chooses_one(tmp_path):
+    columns = {"prompt_audio": [stored(clip(1))], "target_audio": [stored(clip(2))]}
+    pq.write_table(pa.table(columns | {"Text": ["said"], "phonemes": [[1, 2]]}), tmp_path / "a.pq")
+    with pytest.raises(
+        UserError, match=r"prompt_audio and target_audio each hold audio.*--columns"
+    ):
+        files_of(tmp_path / "a.pq")
+    for seed, column in enumerate(columns, 1):
+        (row,) = files_of(tmp_path / "a.pq", audio=column).rows()
+        assert np.array_equal(samples_of(row.name), clip(seed))
+        assert row.labels == {"text": "said", "phonemes": [1, 2]}
+
+
+@pytest.mark.parametrize(("start", "end", "length"), [(1, 2, 16000), (70, 73.125, 50000)])
+def test_times_select_a_span_unless_the_clip_is_already_that_span(tmp_path, start, end, length):
+    columns = {"audio": [stored(clip(0))], "begin_time": [start], "end_time": [end]}
+    pq.write_table(pa.table(columns), tmp_path / "a.pq")
+    assert len(samples_of(files_of(tmp_path / "a.pq")[0])) == length
+
+
+def test_a_pattern_keeps_the_tables_splits_and_several_configs_are_refused(tmp_path):
+    for config in ("clean", "all"):
+        for seed, split in enumerate(("train", "validation", "test")):
+            write(tmp_path / f"{config}/{split}-00000.parquet", [stored(clip(seed))])
+    assert list(map(len, split_of(tmp_path / "all/*.parquet"))) == [1, 1]
+    with pytest.raises(UserError, match=f"several configs.*{tmp_path}/all, {tmp_path}/clean"):
+        split_of(tmp_path)
+
+
+def test_a_table_whose_head_is_zeroed_is_called_damaged(tmp_path):
+    table = write(tmp_path / "a.parquet", [stored(clip(0))])
+    with open(table, "r+b") as file:
+        file.write(bytes(512))
+    with pytest.raises(UserError, match="the Parquet table is damaged"):
+        files_of(table)

@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+import re
 import shutil
 import subprocess
 import tarfile
@@ -15,15 +16,15 @@ from codecs_for_tests import white
 from helpers import tiny_config
 from hypothesis import given
 from hypothesis import strategies as st
+from listing import files_of, notes_of, read, split_of
 from ramps import tree
 
 from harp_dac import register_source
+from harp_dac.coding.corpus.names import share_of
 from harp_dac.data.audio import ffmpeg
 from harp_dac.data.audio.decoding import open_audio, probe
-from harp_dac.data.sources import filelist
-from harp_dac.data.sources.items import items_of
-from harp_dac.data.sources.listing import Finder
-from harp_dac.data.sources.manifest import listed_files
+from harp_dac.data.sources.listing import read_collection
+from harp_dac.data.sources.readers.rows import Reading
 from harp_dac.evaluation.systems.references import find_references
 from harp_dac.support import cache
 from harp_dac.support.errors import UserError
@@ -46,7 +47,7 @@ def test_a_table_without_escapes_keeps_every_row(tmp_path_factory, texts, is_pat
     rows = [("path", "sentence"), *((f"{n}.wav", text) for n, text in enumerate(texts))]
     table = tmp_path_factory.mktemp("table") / "a.tsv"
     table.write_text("".join("\t".join(row[:: 1 if is_path_first else -1]) + "\n" for row in rows))
-    assert [row.name for row in listed_files(str(table), "")] == [name for name, _ in rows[1:]]
+    assert list(files_of(table)) == [name for name, _ in rows[1:]]
 
 
 @given(st.lists(st.text('ab ",\n', max_size=9), min_size=1, max_size=6), st.booleans())
@@ -55,7 +56,7 @@ def test_a_table_that_csv_wrote_keeps_its_line_breaks(tmp_path_factory, texts, i
     table = tmp_path_factory.mktemp("table") / "a.csv"
     with table.open("w", newline="") as file:
         csv.writer(file).writerows(row[:: 1 if is_path_first else -1] for row in rows)
-    found = [(row.name, row.label.text or "") for row in listed_files(str(table), "")]
+    found = [(name, labels.get("text", "")) for name, labels in files_of(table).rows()]
     assert found == [(name, text.strip()) for name, text in rows[1:]]
 
 
@@ -89,8 +90,10 @@ def test_a_spreadsheets_quotation_marks_between_tabs_are_no_text(here):
         "{0}.wav|{1}",
     ],
 )
-@pytest.mark.parametrize("header", ["", "audio_file|text\n"])
-def test_lines_of_path_and_text(tmp_path, line, header):
+@pytest.mark.parametrize("has_header", [False, True])
+def test_lines_of_path_and_text(tmp_path, line, has_header):
+    names = ["text" if field == "{1}" else f"c{n}" for n, field in enumerate(line.split("|"))]
+    header = has_header * ("|".join(["audio_file", *names[1:]]) + "\n")
     texts = {"a b": '"The road, path, and hill', "c": "/ or 12, then."}
     tree(tmp_path, [f"wavs/{name}.wav" for name in texts])
     (tmp_path / "list.txt").write_text(
@@ -112,9 +115,8 @@ def common_voice(folder):
 def test_common_voices_tables_decide_its_split(tmp_path, source):
     clips = common_voice(tmp_path / "v1/en")
     source = source.format(tmp_path)
-    finder = Finder()
-    assert [list(part) for part in finder.split(source)] == [clips[:2], clips[2:3]]
-    assert "test.tsv (2 files" in finder.notes[2] and "clips (5 files" in finder.notes[3]
+    assert split_of(source) == [clips[:2], clips[2:3]]
+    assert re.search(r"2 by the list \S+/test\.tsv.*5 as they are missing from", notes_of(source))
     assert list(texts_of(source).values()) == [*(f'"Clip {n}' for n in range(9)), None]
 
 
@@ -122,7 +124,8 @@ def test_common_voice_as_a_domain_and_as_one_table(tmp_path):
     clips = common_voice(tmp_path)
     domains = list_data(tiny_config(keys={"build_dataset.folders": {"a": [str(tmp_path)]}})).domains
     assert [list(domains[scope][0][0]) for scope in domains] == [clips[:2], clips[2:3]]
-    assert list(Finder().list_source(str(tmp_path / "test.tsv"))) == clips[3:5]
+    assert list(files_of(str(tmp_path / "test.tsv"))) == clips[3:5]
+    assert split_of(tmp_path / "validated.tsv") == [clips[:2] + clips[5:9], clips[2:3]]
 
 
 def test_lists_that_are_named_for_splits_divide_their_folder(tmp_path):
@@ -131,26 +134,22 @@ def test_lists_that_are_named_for_splits_divide_their_folder(tmp_path):
         rows = "".join(f"wavs/{n}.wav|Words.\n" for n in numbers)
         (tmp_path / f"ljs_{split}_filelist.txt").write_text(rows)
     (tmp_path / "train_labels.csv").write_text("id,label\n1,dog\n")
-    finder = Finder()
-    assert [list(part) for part in finder.split(str(tmp_path))] == [files[:2], files[2:3]]
-    assert "other audio" in finder.notes[-1]
+    assert split_of(str(tmp_path)) == [files[:2], files[2:3]]
+    assert "1 as they are missing from" in notes_of(tmp_path)
 
 
 def test_a_folder_called_train_may_not_push_out_most_of_the_audio(tmp_path):
     tree(tmp_path, ["Train/1.wav", "Train/2.wav", "A/1.wav", "loose.wav"])
-    finder = Finder()
-    finder.split(str(tmp_path))
-    assert f"{tmp_path}/A, {tmp_path}/loose.wav (2 files, 0.1 MB)" in finder.notes[1]
+    assert f"2 as they lie beside {tmp_path}/Train" in notes_of(tmp_path)
     for name in ("more.zip", "downloads/rest.zip"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
-    finder.split(str(tmp_path))
-    assert "more.zip: left out, with " in str(finder.notes)
+    assert "more.zip: left out, with " in notes_of(tmp_path)
     tree(tmp_path, ["B/1.wav"])
     with pytest.raises(UserError, match=r"most of its audio .*3 files.* pattern '(.*)'") as refusal:
         list_data(tiny_config(data=tmp_path))
-    assert sum(map(len, Finder().split(str(refusal.value).split("'")[1]))) == 5
-    assert list_data(tiny_config(data=tmp_path), is_resuming=True).count("train") == 1
+    assert sum(map(len, split_of(str(refusal.value).split("'")[1]))) == 5
+    assert list_data(tiny_config(data=tmp_path), resumed=tmp_path / "run").count("train") == 1
 
 
 def test_what_may_hold_audio_is_counted_and_nothing_else(tmp_path):
@@ -161,15 +160,16 @@ def test_what_may_hold_audio_is_counted_and_nothing_else(tmp_path):
     )
     for name in [*reported, "list.jsonl.gz", "notes.txt", "LICENSE", "._k.zip"]:
         (tmp_path / name).write_bytes(b"x" * 10**5)
-    finder = Finder()
-    assert len(finder.list_source(str(tmp_path))) == 1
-    assert len(finder.left_out) == len(finder.notes) == 7 and not finder.skipped
-    (compressed,) = (note for note in finder.notes if "Decompress" in note)
+    found = read(str(tmp_path))
+    assert len(found.files) == 1
+    assert len(found.left_out) == len(found.remarks) - 1 == 7 and not found.reading.skipped
+    assert f"Not read: {tmp_path}/list.jsonl.gz." in found.remarks[-1]
+    (compressed,) = (note for note in found.remarks if "Decompress" in note)
     assert "and 1 more (0.4 MB)" in compressed
-    assert all(name in str(finder.notes) for name in [*reported[4:], "no-extension"])
-    assert find_references(str(tmp_path))[1] == finder.left_out
+    assert all(name in str(found.remarks) for name in [*reported[4:], "no-extension"])
+    assert find_references(str(tmp_path))[1] == found.left_out
     with pytest.raises(UserError, match=r"no audio files found.*ZIP archive"):
-        Finder().list_source(str(tmp_path / "*.zip"))
+        files_of(str(tmp_path / "*.zip"))
 
 
 @pytest.mark.parametrize("name", ["all.bin", "all.mp3"])
@@ -223,9 +223,9 @@ def test_what_ffmpeg_can_read_is_read(here, name, options, kept):
 def test_further_audio_streams_are_mentioned(here):
     ffmpeg_gives("-f", "lavfi", "-i", "sine=d=0.2", *["-map", "0"] * 5, "a.stem.mp4")
     ffmpeg_gives("-f", "lavfi", "-i", "sine=d=0.2", "b.m4a")
-    finder = Finder()
-    assert len(finder.list_source(".")) == 2
-    assert finder.notes == ["./a.stem.mp4: left out: all but the first of its 5 audio streams."]
+    found = read(".")
+    assert len(found.files) == 2
+    assert found.remarks == ["./a.stem.mp4: left out: all but the first of its 5 audio streams."]
 
 
 def test_any_error_in_reading_costs_one_file(here, monkeypatch, own_code):
@@ -241,7 +241,7 @@ def test_any_error_in_reading_costs_one_file(here, monkeypatch, own_code):
         def __getitem__(self, index):
             return np.ones(9) * (1 / (1 - index)), 8000
 
-    files = Finder().list_source("rows:")
+    files = files_of("rows:")
     assert probe(files[0], files.open) is None
     assert "ZeroDivisionError('division by zero') at test_published.py" in probe(
         files[1], files.open
@@ -254,7 +254,7 @@ def test_a_list_may_hold_the_names_that_logs_print(tmp_path):
         shard.add(wave, "in/1.wav")
     for name in ("b.tar/in/1.wav", "a.wav#t=0.1,0.2", "b.tar/in/1.wav#t=0.1,&c=0"):
         (tmp_path / "set/list.txt").write_text(name)
-        (found,) = Finder().list_source(str(tmp_path / "set/list.txt"))
+        (found,) = files_of(str(tmp_path / "set/list.txt"))
         assert found == f"{tmp_path}/set/{name}" and probe(found) is None
 
 
@@ -271,11 +271,17 @@ def test_a_cache_that_cannot_be_written_gives_one_warning(tmp_path, monkeypatch,
     st.lists(st.from_regex(r"(\./)?(a/|b/|a/c/)[xy]\.wav(#t=[01],2)?", fullmatch=True), min_size=1),
     st.integers(1, 4),
 )
-def test_the_shares_of_a_list_have_the_items_of_the_whole(names, count):
-    files = filelist.FileList("list", ((name, 0.0) for name in names))
-    shares = [items_of(files, lambda n, _, job=job: n % count == job) for job in range(count)]
-    whole = items_of(files)
-    assert sorted(i.relative for share in shares for i in share) == sorted(
-        i.relative for i in whole
-    )
-    assert len({item.relative for item in whole}) == len({n.removeprefix("./") for n in names})
+def test_the_shares_of_a_list_have_the_names_that_each_row_has_alone(
+    tmp_path_factory, names, count
+):
+    table = tmp_path_factory.mktemp("list") / "list.txt"
+
+    def outputs(names, count):
+        table.write_text("\n".join(names))
+        collection = read_collection(str(table), Reading(relative_path=str(table.parent)))
+        return {
+            item.relative for job in range(count) for _, item in share_of(collection, (job, count))
+        }
+
+    assert outputs(names, count) == {name.removeprefix("./") for name in names}
+    assert outputs(names[:1], 1) == {names[0].removeprefix("./")}

@@ -1,56 +1,24 @@
 """Run registered data sources, which a user names as `NAME:LOCATION`."""
 
-import math
 import os
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
 from harp_dac.data.audio.base import AudioFile, HeldAudio, UnreadableAudio
 from harp_dac.data.audio.decoding import check_rate, open_audio
+from harp_dac.data.sources.readers.rows import Row
 from harp_dac.plugins.registry import SOURCES
 from harp_dac.protocols import IndexedSource
 from harp_dac.support.errors import UserError
 
-if TYPE_CHECKING:
-    from harp_dac.data.sources.listing import Finder
-
 # These are the sources that supply samples, once built. The key includes the process, because a
 # forked worker must not share its parent's connection to a database or the like.
 _built_sources: dict[tuple[int, str], IndexedSource] = {}
-
-
-class Row(NamedTuple):
-    """One listed file.
-
-    Attributes:
-        name: The name by which it is opened.
-        loudness: Its loudness in LUFS, or NaN if the list does not give it.
-    """
-
-    name: str
-    loudness: float = math.nan
-
-
-class Label(NamedTuple):
-    """What a list says about a file besides its path.
-
-    Attributes:
-        key: The utterance's name, by which it can be found in another list too.
-        text: Its transcript.
-        speaker: Its speaker's name or number.
-        row_id: What a table or a JSON list calls its row. That may be just a count, so unlike `key`
-            it pairs no files.
-    """
-
-    key: str | None = None
-    text: str | None = None
-    speaker: str | None = None
-    row_id: str | None = None
 
 
 @dataclass(frozen=True)
@@ -86,20 +54,18 @@ class RegisteredSource:
             return None
         return cls(name, location, arguments.get(name, {}))
 
-    def rows(self, finder: "Finder") -> Iterator[Row]:
+    def rows(self) -> Iterator[Row]:
         """Call the registered builder, and return a `Row` with the name of each item that it gives.
 
-        A file is named by its path, and a pair of samples and rate as `NAME:LOCATION#INDEX`. The
-        builder is passed `finder` if it has an argument of that name.
+        A file is named by its path, and a pair of samples and rate as `NAME:LOCATION#INDEX`.
         """
-        context = {"location": self.location, "finder": finder}
-        items = SOURCES[self.name].build(self.arguments, context)
+        items = SOURCES[self.name].build(self.arguments, {"location": self.location})
         if isinstance(items, Iterator):  # Only paths may come from an iterator.
             return map(_as_row, items)
         if len(items) > 0 and isinstance(items[0], str | os.PathLike):
             return (_as_row(items[index]) for index in range(len(items)))
         _built_sources[self._key] = items
-        return (Row(f"{self._prefix}{index}") for index in range(len(items)))
+        return (Row(f"{self._prefix}{index}", {}) for index in range(len(items)))
 
     def open(self, name: str) -> AbstractContextManager[AudioFile]:
         """Open the item that `rows` called `name`.
@@ -136,17 +102,13 @@ class RegisteredSource:
 
     def _items(self) -> IndexedSource:
         if self._key not in _built_sources:
-            context = {"location": self.location, "finder": None}
-            items = SOURCES[self.name].build(self.arguments, context)
+            items = SOURCES[self.name].build(self.arguments, {"location": self.location})
             # Only an indexed source gives the names that lead here.
             _built_sources[self._key] = cast(IndexedSource, items)
         return _built_sources[self._key]
 
 
 def _as_row(item: object) -> Row:
-    """Return the row of a path. Our own lists give whole rows, which hold a loudness too."""
-    if isinstance(item, Row):
-        return item
     if isinstance(item, str | os.PathLike):
-        return Row(os.fspath(item))
+        return Row(os.fspath(item), {})
     raise UserError("a source's items must all be paths, or all (samples, rate) in a sequence")

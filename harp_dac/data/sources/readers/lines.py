@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import BinaryIO, cast
 
 from harp_dac.data.audio.decoding import file_of
@@ -24,6 +24,7 @@ SAMPLE_ROWS = 200
 _GZIP_MARK = b"\x1f\x8b"
 _HEAD_BYTES = 4096
 _MAX_SECONDS = 1e9
+_AUDIO_FOLDERS = ("clips", "wavs", "audio", "../audio")
 
 
 @contextmanager
@@ -64,6 +65,8 @@ def lines_of(path: str, longest: int = LONGEST_LINE) -> Iterator[str]:
             for number, line in enumerate(iter(partial(text.readline, longest), ""), 1):
                 if len(line) == longest:
                     raise UserError(f"{path}: line {number} is longer than {longest} characters")
+                if number == 1 and line.startswith("\0" * 4):
+                    raise UserError(f"{path}: it is damaged: it begins with zero bytes")
                 if number == 1 and "\0" in line[:2]:
                     raise not_utf8(path)
                 yield line
@@ -86,7 +89,7 @@ def parse_seconds(value: object, place: str) -> float:
     """
     if isinstance(value, int | float | str):
         try:
-            seconds = float(value)
+            seconds = float(value.replace(",", ".") if isinstance(value, str) else value)
         except (ValueError, OverflowError):
             pass
         else:
@@ -95,20 +98,51 @@ def parse_seconds(value: object, place: str) -> float:
     raise UserError(f"{place}: {value!r} is not a time in seconds")
 
 
+def bases_of(path: str, relative_path: str, above: int = 1) -> list[str]:
+    """Return the folders to which the names in the list `path` may be relative.
+
+    That is `relative_path` if it is given. Otherwise it is the working directory, as in
+    audiotools, the list's own folder, one of the `above` folders above that, or a usual one for
+    audio.
+    """
+    if relative_path:
+        return [relative_path]
+    folder, name = os.path.split(path)
+    nearby = [*("../" * count for count in range(1, above + 1)), *_AUDIO_FOLDERS]
+    nearby.append(name.partition(".")[0])  # as in train.csv beside train/
+    folders = (os.path.normpath(os.path.join(folder, inner)) for inner in nearby)
+    return ["", folder, *filter(os.path.isdir, folders)]
+
+
 def locate_rows(rows: Iterable[tuple], bases: list[str]) -> Iterator[tuple]:
     """Replace the name with which each row of a list begins by a path that can be opened.
 
-    A list does not say which of the folders `bases` its names are relative to. The first under
-    which most of them exist is taken.
+    A list does not say which of the folders `bases` its names are relative to, and may leave out
+    their extension. The first choice under which most of the files exist is taken.
     """
     rest = iter(rows)
     first = list(islice(rest, SAMPLE_ROWS))
-    base = max(bases, key=lambda base: _count_existing(base, [row[0] for row in first]))
-    return ((_locate(base, name), *more) for name, *more in chain(first, rest))
+    base, ending = _best_place([row[0] for row in first], bases)
+    return ((_locate(base, row[0] + ending), *row[1:]) for row in chain(first, rest))
+
+
+def names_a_file(name: str, bases: list[str]) -> bool:
+    base, ending = _best_place([name], bases)
+    return _count_existing(base, [name + ending]) > 0
+
+
+def _best_place(names: list[str], bases: list[str]) -> tuple[str, str]:
+    best = 0, bases[0], ""
+    for ending, base in product(("", ".wav", ".flac", ".mp3"), bases):
+        if best[0] == len(names) or (best[0] and ending != best[2]):
+            break
+        if (count := _count_existing(base, [name + ending for name in names])) > best[0]:
+            best = count, base, ending
+    return best[1:]
 
 
 def _count_existing(base: str, names: list[str]) -> int:
-    return sum(os.path.exists(file_of(_locate(base, name))) for name in names if name)
+    return sum(os.path.isfile(file_of(_locate(base, name))) for name in names if name)
 
 
 def _locate(base: str, name: str) -> str:
@@ -118,7 +152,7 @@ def _locate(base: str, name: str) -> str:
     """
     if name.startswith("~"):
         name = os.path.expanduser(name)
-    path = name if name.startswith("/") or not base else os.path.join(base, name)
+    path = name if name.startswith("/") or not base else f"{base.rstrip('/')}/{name}"
     if name.isascii() and "\\" not in name:
         return path  # The usual name has only one spelling, so the disk need not be asked.
     with_slashes = os.path.join(base, name.replace("\\", "/"))

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harp_dac.support.sorting import sort_on_disk
+from harp_dac.support.on_disk import sort_on_disk
 
 
 @given(st.lists(st.binary(max_size=3), max_size=60))
