@@ -9,6 +9,7 @@ import json
 import os
 from collections.abc import Iterable, Iterator
 from itertools import chain, compress, islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +57,18 @@ class FileList:
         return self._texts(range(len(self))[index], 1)[0]
 
     def __iter__(self) -> Iterator[str]:
-        return chain.from_iterable(texts[0::2] for texts in self._chunks())
+        return chain.from_iterable(self.name_chunks())
+
+    def name_chunks(self) -> Iterator[list[str]]:
+        return (texts[0::2] for texts in self._chunks())
+
+    def label_values(self, label: str) -> Iterator[Any]:
+        """Return each row's value of `label`, or None."""
+        mark = json.dumps(label)
+        return chain.from_iterable(
+            [json.loads(own).get(label) if mark in own else None for own in texts[1::2]]
+            for texts in self._chunks()
+        )
 
     def row(self, index: int) -> Row:
         name, labels = self._texts(range(len(self))[index], 1)

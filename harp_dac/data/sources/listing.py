@@ -11,7 +11,7 @@ import re
 from array import array
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -131,21 +131,28 @@ class _Table:
 
     def join(self, rows: Iterable[Row]) -> Iterator[tuple[str, str]]:
         """Yield each row's name and labels, in order. A list's rows replace their file's."""
-        records = (decode_text(record).split("\0") for record in sort_on_disk(self._records(rows)))
-        for recording, group in groupby(records, lambda record: recording_of(record[0])):
-            own = list(group)
-            if len(own) == 1 and not own[0][1]:
-                self.statements.extend(b"\0\0")
-                yield own[0][0], ""
-                continue
-            is_here = any(not _list_number(tail) for _, tail in own)
-            listed = [record for record in own if _list_number(record[1])]
-            kept = [r for r in listed if is_here or self.lists[_list_number(r[1]) - 1].adds_audio]
-            if listed and not kept:
-                self._reading.warn(recording, "a list names it, but the folder does not hold it")
-            beneath = json.loads(own[0][1][_LABELS_AT:] or "{}") if listed and is_here else {}
-            for name, same in groupby(kept if listed else own, lambda record: record[0]):
-                yield from self._rows_named(name, [tail for _, tail in same], beneath)
+        own: list[list[str]] = []  # the records of one recording
+        recording = ""
+        for data in chain(sort_on_disk(self._records(rows)), [b"\0"]):
+            record = decode_text(data).split("\0")
+            if (following := recording_of(record[0])) != recording:
+                if len(own) == 1 and not own[0][1]:
+                    self.statements.extend(b"\0\0")
+                    yield own[0][0], ""
+                else:
+                    yield from self._rows_of(recording, own)
+                own, recording = [], following
+            own.append(record)
+
+    def _rows_of(self, recording: str, own: list[list[str]]) -> Iterator[tuple[str, str]]:
+        is_here = any(not _list_number(tail) for _, tail in own)
+        listed = [record for record in own if _list_number(record[1])]
+        kept = [r for r in listed if is_here or self.lists[_list_number(r[1]) - 1].adds_audio]
+        if listed and not kept:
+            self._reading.warn(recording, "a list names it, but the folder does not hold it")
+        beneath = json.loads(own[0][1][_LABELS_AT:] or "{}") if listed and is_here else {}
+        for name, same in groupby(kept if listed else own, lambda record: record[0]):
+            yield from self._rows_named(name, [tail for _, tail in same], beneath)
 
     def _rows_named(self, name: str, tails: list[str], beneath: dict) -> Iterator[tuple[str, str]]:
         """Yield the rows of the first list that has this name, with the strictest of all splits."""

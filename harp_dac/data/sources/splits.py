@@ -5,11 +5,11 @@ What the user names comes first, then what the collection states, and then the w
 """
 
 import hashlib
-import json
 import os
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import compress
 
 import numpy as np
@@ -85,7 +85,9 @@ def keep_apart(collections: Sequence[Collection], validating: Sequence[Collectio
 
 
 def _keep_apart(collection: Collection, others: list[Collection], links: dict[str, str]) -> None:
-    held = AudioSet(links)
+    # Where only the hash has held rows out, no folder is looked up: there may be millions.
+    is_stated = others or (collection.reasons[collection.splits >= Split.VAL] != Reason.HASH).any()
+    held = AudioSet(links, os.path.realpath if is_stated or links else os.path.abspath)
     for own in [collection, *others]:
         is_held = own.splits >= Split.VAL if own is collection else own.splits == Split.VAL
         for name in compress(own.files, is_held.tobytes()):
@@ -141,26 +143,34 @@ def _hold_out(collection: Collection) -> None:
     is_training = collection.splits == Split.TRAIN
     files = collection.files.where(is_training)
     relative = _relative_names(collection, files)
-    speakers = Counter(filter(None, _speakers(files)))
+    speakers = Counter(filter(None, files.label_values("speaker")))
     lengths = _unit_lengths(files)
     # The segments of a single recording have to be divided, as there is nothing else.
     is_single_recording = recording_of(files[0]) == recording_of(files[-1])
 
-    def ranks_of_rows() -> Iterator[float]:
-        """Map each row's unit, which is held out whole, to a number that is uniform from 0 to 1."""
-        for name, speaker, length in zip(files, _speakers(files), lengths.data, strict=True):
-            if speaker and len(speakers) > 1:
-                if 2 * speakers[speaker] > len(files):
-                    yield 1  # The main speaker is needed for training.
-                    continue
-                unit = f"speaker {speaker!a}"
-            else:
-                own = name if is_single_recording else recording_of(name)
-                unit = relative(name[:length] or own)
-            digest = hashlib.sha256(os.fsencode(unit)).digest()
-            yield int.from_bytes(digest[:8], "big") / 2**64
+    def rank(unit: str) -> float:
+        """Map a unit, which is held out whole, to a number that is uniform from 0 to 1."""
+        return int.from_bytes(hashlib.sha256(os.fsencode(unit)).digest()[:8], "big") / 2**64
 
-    ranks = np.fromiter(ranks_of_rows(), float, len(files))
+    @lru_cache(1)
+    def rank_of_name(name: str) -> float:
+        return rank(relative(name))
+
+    # The main speaker is needed for training.
+    by_speaker = {
+        speaker: 1 if 2 * count > len(files) else rank(f"speaker {speaker!a}")
+        for speaker, count in speakers.items()
+        if len(speakers) > 1
+    }
+    rows = zip(files, files.label_values("speaker"), lengths.data, strict=True)
+    ranks = np.fromiter(
+        (
+            by_speaker.get(speaker)
+            or rank_of_name(name[:length] or (name if is_single_recording else recording_of(name)))
+            for name, speaker, length in rows
+        ),
+        float,
+    )
     held = ranks < HELD_OUT_SHARE
     # In a small collection, that may hold out no readable file, or every file. So the first
     # readable unit is always held out, and the last unit never is if nothing else would train.
@@ -180,11 +190,6 @@ def _hold_out(collection: Collection) -> None:
         else "file by file"
     )
     collection.assign(is_training, Split.VAL, Reason.HASH, how)
-
-
-def _speakers(files: FileList) -> Iterator[str | None]:
-    for _, labels in files.records():
-        yield json.loads(labels).get("speaker") if '"speaker"' in labels else None
 
 
 def _relative_names(collection: Collection, files: FileList) -> Callable[[str], str]:

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import shlex
+from bisect import bisect_left
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from harp_dac.data.sources.collection import Collection, Mask, Reason, common_fo
 from harp_dac.data.sources.overlap import AudioSet
 from harp_dac.data.sources.readers.kinds import file_rows
 from harp_dac.data.sources.readers.lines import head_of, lines_of
-from harp_dac.data.sources.readers.roles import MAY_HAVE_ROLE, Split, role_of, role_of_path
+from harp_dac.data.sources.readers.roles import Split, may_have_role, role_of, role_of_path
 from harp_dac.support.errors import UserError
 
 _AUDIO_ENDING = re.compile(rf"\w({'|'.join(map(re.escape, AUDIO_EXTENSIONS))})\b".encode(), re.I)
@@ -35,9 +36,12 @@ def complete(collection: Collection, found: list[str], read: list[str]) -> None:
         nearby = folders.lists_in(
             above if collection.is_folder else collection.root, collection.reading
         )
-    for path in dict.fromkeys([*found, *nearby]):
-        is_within = path in found or not collection.is_folder
-        _apply_list(collection, path, is_within, is_read=path in read)
+    for split in (Split.TEST, Split.VAL):
+        within, outside = (
+            [path for path in paths if role_of(os.path.basename(path)) == split]
+            for paths in (found, nearby)
+        )
+        _apply_lists(collection, split, within, outside)
     if collection.is_folder or not collection.own_role:
         _apply_names(collection)
     if collection.is_folder:
@@ -51,40 +55,46 @@ def mentions_audio(path: str) -> bool:
     return False
 
 
-def _apply_list(collection: Collection, path: str, is_within: bool, is_read: bool) -> None:
-    """Keep from training what a list for validation or testing names, by path or by stem."""
-    split = role_of(os.path.basename(path))
-    if split < Split.VAL:
-        return
+def _apply_lists(
+    collection: Collection, split: Split, within: list[str], outside: list[str]
+) -> None:
+    """Give `split` to the rows that these lists name, by path or else by stem."""
     audio = AudioSet(collection.reading.links)
-    stems = set()
-    cause = "none of its files is there"
-    try:
-        if is_read or folders.first_rows(path, collection.reading):
-            for row in file_rows(path, replace(collection.reading, keeps_labels=False)):
-                audio.add(row.name)
-    except (UserError, OSError) as error:
-        cause = str(error).removeprefix(f"{path}: ").rstrip(".")
-    if not audio and is_within:
-        with suppress(UserError, OSError):
-            fields = filter(None, map(_FIRST_FIELD.match, lines_of(path)))
-            stems = {_stem(field[1]) for field in fields}
+    stems: set[str] = set()
+    used, unusable = [], []
+    for path in dict.fromkeys([*within, *outside]):
+        cause = "none of its files is there"
+        try:
+            if folders.first_rows(path, collection.reading):
+                for row in file_rows(path, replace(collection.reading, keeps_labels=False)):
+                    audio.add(row.name)
+                used.append(path)
+                continue
+        except (UserError, OSError) as error:
+            cause = str(error).removeprefix(f"{path}: ").rstrip(".")
+        if path in within and mentions_audio(path):
+            unusable.append(
+                f"{path} seems to list audio that is not for training, but is unusable: {cause}"
+            )
+        if path in within or not collection.is_folder:
+            with suppress(UserError, OSError):
+                stems |= {_stem(own[1]) for own in map(_FIRST_FIELD.match, lines_of(path)) if own}
+                used.append(path)
 
-    is_named = np.zeros(len(collection.files), bool)
     if audio or stems:
-        is_named[:] = [
-            name in audio if audio else _stem(name) in stems for name in collection.files
-        ]
-    # A column has the last word, since a user may have edited it.
-    is_open = is_named & (collection.splits < split) & (collection.reasons != Reason.COLUMN)
-    is_training = (collection.splits == Split.TRAIN) | (collection.own_role == Split.TRAIN)
-    collection.assign(is_open & ~is_training, split, Reason.LIST, path)
-    collection.assign(is_open & is_training, Split.OTHER, Reason.OVERLAP)
-    is_unusable = not (is_read or audio or is_named.any()) and mentions_audio(path)
-    if is_unusable and is_within and collection.is_folder and not collection.has(split):
+        named = (name in audio or (stems and _stem(name) in stems) for name in collection.files)
+        # A column has the last word, since a user may have edited it.
+        is_open = (collection.splits < split) & (collection.reasons != Reason.COLUMN)
+        is_open &= np.fromiter(map(bool, named), bool)
+        is_training = (collection.splits == Split.TRAIN) | (collection.own_role == Split.TRAIN)
+        collection.assign(is_open & ~is_training, split, Reason.LIST)
+        collection.assign(is_open & is_training, Split.OTHER, Reason.OVERLAP)
+        for path in used:
+            collection.add_place(split, Reason.LIST, path)
+    if unusable and not (collection.reasons[collection.splits == split] == Reason.LIST).any():
         collection.doubts.append(
-            f"{path} seems to list audio that is not for training, but cannot be used: {cause}. "
-            "Mend or move it, or state the splits in a table from `harp-dac manifest`."
+            f"{unusable[0]}. Mend or move it, or state the splits in a table from `harp-dac "
+            "manifest`."
         )
 
 
@@ -96,28 +106,29 @@ def _stem(name: str) -> str:
 def _apply_names(collection: Collection) -> None:
     """Go by the words in the names of the folders and tables below the source, and of the files."""
     files = collection.files
-    top = (
-        os.path.join(os.path.abspath(collection.root), "")
-        if collection.is_folder
-        else common_folder(files)
-    )
+    root, common = os.path.join(os.path.abspath(collection.root), ""), common_folder(files)
 
     @lru_cache(4096)
     def role_of_folder(folder: str) -> Split:
-        below = os.path.join(os.path.abspath(folder), "").removeprefix(top).split("/")
+        absolute = os.path.join(os.path.abspath(folder), "")
+        is_within = collection.is_folder and absolute.startswith(root)
+        below = absolute.removeprefix(root if is_within else common).split("/")
         roles = list(map(role_of, below))
-        split = max(roles)
-        if split:
-            place = os.path.join(top, *below[: roles.index(split) + 1])
-            collection.add_place(split, Reason.NAME, _shown(place, collection))
+        if split := max(roles):
+            place = os.path.join(
+                collection.root if is_within else common, *below[: roles.index(split) + 1]
+            )
+            collection.add_place(split, Reason.NAME, place)
         return split
 
     by_folder, by_file = np.zeros((2, len(files)), np.uint8)
-    for index, name in enumerate(files):
-        folder, _, base = name.rpartition("/")
-        by_folder[index] = role_of_folder(folder)
-        if MAY_HAVE_ROLE.search(base.lower()):
-            by_file[index] = role_of(base)
+    first = 0
+    for names in files.name_chunks():
+        if may_have_role("\0".join(names).replace(root, "")):
+            for index, name in enumerate(names, first):
+                folder, _, base = name.rpartition("/")
+                by_folder[index], by_file[index] = role_of_folder(folder), role_of(base)
+        first += len(names)
     # One mic_test.wav says nothing. Files' own names count if the collection is named in that way.
     is_open = (collection.splits == Split.UNSTATED) & (by_folder == Split.UNSTATED)
     named = by_file[is_open & (by_file > 0)]
@@ -128,13 +139,6 @@ def _apply_names(collection: Collection) -> None:
     for split in (Split.TRAIN, Split.VAL, Split.TEST):
         is_unstated = collection.splits == Split.UNSTATED
         collection.assign(is_unstated & (by_folder == split), split, Reason.NAME)
-
-
-def _shown(place: str, collection: Collection) -> str:
-    """Return the absolute path `place` as the user would write it."""
-    if not collection.is_folder:
-        return place
-    return os.path.join(collection.root, os.path.relpath(place, collection.root))
 
 
 def training_folders(collection: Collection) -> list[str]:
@@ -156,8 +160,10 @@ def _leave_out_the_rest(collection: Collection, lists: list[str]) -> None:
     def unstated_below(folder: str) -> Mask:
         is_above = os.path.relpath(folder or ".", collection.root) == ".."
         prefix = "" if is_above else os.path.join(folder, "")
-        is_below = np.fromiter((name.startswith(prefix) for name in collection.files), bool)
-        return is_below & (collection.splits == Split.UNSTATED)
+        first, end = (bisect_left(collection.files, own) for own in (prefix, f"{prefix}\U0010ffff"))
+        is_unstated = collection.splits == Split.UNSTATED
+        is_unstated[:first] = is_unstated[end:] = False
+        return is_unstated
 
     is_guess = np.zeros(len(collection.files), bool)
     sets = [(path, Reason.UNLISTED) for path in lists]

@@ -263,3 +263,19 @@ def test_a_folders_metadata_labels_its_audio_and_other_manifests_are_named(here)
     (here / "set/tarred_audio_manifest.json").write_text('{"audio_filepath": "_x_a.wav"}')
     assert labels_of("set", "text") == [("one",), (None,)]
     assert "Not read: set/tarred_audio_manifest.json" in read("set").remarks[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("My corpus||\n||\na.wav|Al|One two.\n", "a.wav"),
+        (
+            rows({"audio_filepath": "a.wav", "offset": None, "duration": 1, "text": "One two."}),
+            "a.wav#t=0,1",
+        ),
+    ],
+)
+def test_a_title_is_no_command_and_a_null_offset_is_zero(here, text, name):
+    tree(here, ["a.wav"])
+    (here / "list").write_text(text)
+    assert (list(files_of("list")), labels_of("list", "text")) == ([name], [("One two.",)])

@@ -277,3 +277,10 @@ def test_a_resumed_run_keeps_validating_on_its_rows(tmp_path, capsys):
     tree(tmp_path / "data", ["val/new.wav"])
     train_here(keys=keys, resume=True)
     assert "2 training and 2 validation files" in capsys.readouterr().out
+
+
+def test_words_above_the_audio_that_a_folders_lists_name_do_not_count(tmp_path):
+    files = tree(tmp_path / "my_test_disk", ["a.wav", "b.wav", "c.wav"])
+    (tmp_path / "lists").mkdir()
+    (tmp_path / "lists/metadata.csv").write_text("\n".join(["path", *files]))
+    assert list(map(len, split_of(tmp_path / "lists"))) == [2, 1]

@@ -97,7 +97,7 @@ def entries_of(records: Iterable[tuple[str, Fields]], reading: Reading) -> Itera
             raise UserError(f"{place} has no column that names audio. {_CHOOSE.format('audio')}.")
         columns[names] = column
         # NeMo's duration selects a segment. Without an offset, any other only describes the file.
-        if plain_name(column) in _NEMO_AUDIO and not _has_start(names):
+        if plain_name(column) in _NEMO_AUDIO and fields.get("offset") in (None, ""):
             fields["offset"] = 0
         if name := _path_in(fields.pop(column)):
             yield Entry(name, place, fields)
@@ -118,11 +118,6 @@ def rows_of(entries: Iterable[tuple], reading: Reading) -> Iterator[Row]:
             if is_audio_name(name, reading.extensions) or os.path.isfile(name):
                 raise
             yield Row(name, {})  # A row that names no file, such as a total, may hold anything.
-
-
-@cache
-def _has_start(names: tuple[str, ...]) -> bool:
-    return any(plain_name(name) in NAMES["offset"] + NAMES["start"] for name in names)
 
 
 def _path_in(value: object) -> str:

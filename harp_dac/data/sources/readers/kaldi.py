@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 
-from harp_dac.data.audio.decoding import extension
+from harp_dac.data.audio.decoding import extension, is_audio_name
 from harp_dac.data.sources.readers.columns import Entry, parse_channel, rows_of
 from harp_dac.data.sources.readers.lines import bases_of, is_blank_or_comment, lines_of, locate_rows
 from harp_dac.data.sources.readers.rows import Reading, Row
@@ -15,19 +15,22 @@ from harp_dac.support.on_disk import Lookup
 _LABEL_FILES = {"text": "text", "speaker": "utt2spk", "language": "utt2lang"}
 
 
-def is_kaldi_list(path: str, first_line: str, reading: Reading) -> bool:
-    """Return whether a list's first line is `KEY FILE`, and not a path that holds a space."""
+def is_kaldi_list(path: str, lines: list[str], reading: Reading) -> bool:
+    """Return whether a list's first `lines` are `KEY FILE`, and not paths that hold spaces."""
 
     def exists(name: str) -> bool:
         return any(os.path.exists(os.path.join(base, name)) for base in _bases(path, reading))
 
-    fields = first_line.split(None, 1)
-    if len(fields) == 1 or exists(first_line):
+    fields = lines[0].split(None, 1)
+    if len(fields) == 1 or exists(lines[0]):
         return False
     if extension(path.removesuffix(".gz")) == ".scp":
         return True
-    is_command = fields[1].endswith("|") and not exists(first_line.partition("|")[0])
-    return "|" not in fields[0] and (fields[1].startswith("/") or is_command or exists(fields[1]))
+    # A command ends in a bar. A list of `path|text` has words after one.
+    cells = [line.split("|") for line in lines if "|" in line]
+    if any(is_audio_name(own[0].strip(), reading.extensions) and own[1].strip() for own in cells):
+        return False
+    return fields[1].startswith("/") or fields[1].endswith("|") or exists(fields[1])
 
 
 @register_source("kaldi")

@@ -56,7 +56,7 @@ def file_rows(path: str, reading: Reading, kind: str | None = None) -> Iterator[
         name = row.name
         if "\0" in name:
             reading.error(path, f"the row {name!r} is no file")
-        elif extension(name) in reading.extensions or is_audio_name(name, reading.extensions):
+        elif name[-4:] in reading.extensions or is_audio_name(name, reading.extensions):
             yield row
         elif not os.path.isfile(name) and kind in ("list", "common_voice"):
             reading.error(path, f"the row {os.path.basename(name) or name!r} is no file")
@@ -97,7 +97,7 @@ def kind_of(path: str, reading: Reading) -> str | None:
         return "list"
     if any(map(OBJECT_LINE.match, content)):  # The JSON reader will name the line that is not JSON.
         return "jsonl"
-    return "kaldi" if is_kaldi_list(path, content[0], reading) else "list"
+    return "kaldi" if is_kaldi_list(path, content, reading) else "list"
 
 
 def _is_binary(path: str, head: str) -> bool:

@@ -126,6 +126,13 @@ def locate_rows(rows: Iterable[tuple], bases: list[str]) -> Iterator[tuple]:
     return ((_locate(base, row[0] + ending), *row[1:]) for row in chain(first, rest))
 
 
+def locate_names(names: Iterator[str], bases: list[str]) -> Iterator[str]:
+    """Do as `locate_rows` for a plain list."""
+    first = list(islice(names, SAMPLE_ROWS))
+    base, ending = _best_place(first, bases)
+    return (_locate(base, name + ending) for name in chain(first, names))
+
+
 def names_a_file(name: str, bases: list[str]) -> bool:
     base, ending = _best_place([name], bases)
     return _count_existing(base, [name + ending]) > 0
@@ -150,9 +157,9 @@ def _locate(base: str, name: str) -> str:
 
     If there is no such file, it tries slashes for backslashes, and Unicode's NFC and NFD forms.
     """
-    if name.startswith("~"):
+    if name[:1] == "~":
         name = os.path.expanduser(name)
-    path = name if name.startswith("/") or not base else f"{base.rstrip('/')}/{name}"
+    path = name if name[:1] == "/" or not base else f"{base.rstrip('/')}/{name}"
     if name.isascii() and "\\" not in name:
         return path  # The usual name has only one spelling, so the disk need not be asked.
     with_slashes = os.path.join(base, name.replace("\\", "/"))

@@ -29,15 +29,19 @@ _PATTERNS = {
     split: re.compile(rf"(^|[-_.])({words})(\d+| ?(set|data|split)s?)?($|[-_.])")
     for split, words in _WORDS.items()
 }
-MAY_HAVE_ROLE = re.compile("train|val|dev|test")
-"""A quick test of a name in lower case, which spares most names the slower one."""
+
+
+def may_have_role(text: str) -> bool:
+    """Return whether any of the words occurs in `text`, which spares most names the patterns."""
+    lower = text.lower()
+    return "train" in lower or "val" in lower or "dev" in lower or "test" in lower
 
 
 @lru_cache(4096)
 def role_of(name: str) -> Split:
     """Return the split that the name of a folder, a table or a list stands for."""
     name = name.strip().lower()
-    if not MAY_HAVE_ROLE.search(name):
+    if not may_have_role(name):
         return Split.UNSTATED
     found = [split for split, pattern in _PATTERNS.items() if pattern.search(name)]
     is_both = Split.TRAIN in found and Split.TEST in found  # as in train_test_split

@@ -13,6 +13,7 @@ from harp_dac.data.sources.readers.lines import (
     bases_of,
     is_blank_or_comment,
     lines_of,
+    locate_names,
     locate_rows,
     names_a_file,
 )
@@ -44,8 +45,9 @@ def text_rows(location: str, reading: Reading) -> Iterator[Row]:
     head = list(islice(lines, HEADER_LINES))
     layout = _find_layout(location, head, bases, reading)
     if layout is None:
-        located = locate_rows(zip(_plain_names(chain(head, lines), reading)), bases)
-        return (Row(name, {}) for (name,) in located)
+        return (
+            Row(name, {}) for name in locate_names(_plain_names(chain(head, lines), reading), bases)
+        )
     records = _records(location, chain(head[layout.skipped_lines :], lines), layout, reading)
     return rows_of(locate_rows(entries_of(records, reading), bases), reading)
 
@@ -53,9 +55,9 @@ def text_rows(location: str, reading: Reading) -> Iterator[Row]:
 def _plain_names(lines: Iterator[str], reading: Reading) -> Iterator[str]:
     for line in lines:
         name = line.strip()
-        if name.startswith('"'):
+        if name[:1] == '"':
             name = _cells(name, "\t")[0]
-        if name and not (name.startswith("#") and extension(name) not in reading.extensions):
+        if name and not (name[0] == "#" and extension(name) not in reading.extensions):
             yield name
 
 
@@ -77,12 +79,16 @@ def _find_layout(path: str, head: list[str], bases: list[str], reading: Reading)
     for number, line in enumerate(head):
         splits = {delimiter: _cells(line, delimiter) for delimiter in "|\t;,"}
         is_row = is_audio(line.strip()) or any(map(is_audio, chain(*splits.values())))
+        firsts = {splits[delimiter][0] for delimiter in "|\t"}  # These may be stems.
+        is_row |= any(
+            plain_name(cell) not in known and names_a_file(cell, bases) for cell in firsts
+        )
         for delimiter in () if is_row else ",;\t|":
             if audio_names.intersection(map(plain_name, splits[delimiter])):
                 return _Layout(splits[delimiter], delimiter, number + 1)
         if is_blank_or_comment(line):
             continue
-        if not (is_row or any(names_a_file(splits[d][0], bases) for d in "|\t")):
+        if not is_row:
             above = number
             continue
         for delimiter, cells in splits.items():
