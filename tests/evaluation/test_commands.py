@@ -13,7 +13,7 @@ import pytest
 import soundfile
 import torch
 import transformers
-from harp_dac.evaluation.kad import load_clap
+from harp_dac.evaluation.metrics.kad import load_embedding
 from helpers import checkpoint_tensors, run, tiny_dac, train_here
 from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
@@ -282,7 +282,7 @@ def tiny_clap(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clap")
     model.save_pretrained(folder)
     features.save_pretrained(folder)
-    return model, features, load_clap(str(folder))
+    return model, features, load_embedding(str(folder))
 
 
 def test_claps_rows_are_those_of_transformers_on_kadtks_windows(tiny_clap):
@@ -319,8 +319,8 @@ def test_kad_prefers_a_copy_to_an_untrained_model(place, tmp_path, tiny_clap):
 
 
 def test_a_folder_that_holds_no_clap_is_refused(place):
-    with pytest.raises(UserError, match="cannot load a CLAP model"):
-        load_clap(str(place / "reference"))
+    with pytest.raises(UserError, match="cannot load .*CLAP"):
+        load_embedding(str(place / "reference"))
 
 
 @pytest.mark.parametrize(

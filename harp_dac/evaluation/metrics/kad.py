@@ -104,14 +104,9 @@ def load_embedding(source: str, device: str = "auto") -> Embedding:
     Raises:
         UserError: if the model cannot be downloaded or read, or is of another kind.
     """
-    return load_one_of(source, device, "a CLAP, wav2vec2 or Whisper model", list(EMBEDDERS))
-
-
-def load_one_of(source: str, device: str, wanted: str, model_types: list[str]) -> Embedding:
-    """Load a model of one of the `model_types`, which `wanted` describes in error messages."""
     require_extra("--kad", "transformers", "transformers")
-    files = Pretrained("--kad", source, wanted, device)
-    if files.model_type not in model_types:
+    files = Pretrained("--kad", source, "a CLAP, wav2vec2 or Whisper model", device)
+    if files.model_type not in EMBEDDERS:
         raise files.refusal(f"its model_type is {files.model_type}")
     embedder = EMBEDDERS[files.model_type](files)
     name = f"{files.model_type}:{source}"

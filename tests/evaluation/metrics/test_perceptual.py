@@ -38,7 +38,7 @@ def test_visqol_leaves_the_callers_threads_as_they_were():
     program = (
         "import numpy, torch\n"
         "import numba  # as librosa does; it then uses OpenMP\n"
-        "from harp_dac.evaluation.perceptual import score\n"
+        "from harp_dac.evaluation.metrics.perceptual import score\n"
         "torch.set_num_threads(1)\n"
         "print(torch.get_num_threads())\n"
         "audio = numpy.random.default_rng(0).normal(0, 0.1, 16000).astype('float32')\n"
