@@ -61,8 +61,10 @@ class BandEncoders(nn.Module):
         self.bands = nn.ModuleList(encoders)
         hz = torch.linspace(0, edges[-1], SPLIT_WINDOW // 2 + 1)
         # This avoids torch.bucketize, which torch 2.9 cannot run on meta tensors.
-        band = (hz >= torch.tensor(edges[1:-1])[:, None]).sum(0)
-        self.register_buffer("masks", band == torch.arange(len(encoders))[:, None], False)
+        band = (hz >= hz.new_tensor(edges[1:-1])[:, None]).sum(0)
+        self.register_buffer(
+            "masks", band == torch.arange(len(encoders), device=hz.device)[:, None], False
+        )
 
     def split(self, audio: Tensor) -> Tensor:
         """Split `audio` [B, 1, samples] into signals [bands, B, 1, samples] that sum to it."""

@@ -29,13 +29,12 @@ def test_codes_and_audio_are_those_of_the_whole_signal(models, which, length, ch
     tokens = tokenizer.encode(audio)
     decoded = tokenizer.decode(tokens)
     assert decoded.shape == audio.shape
+    levelled = (
+        AudioSignal(audio[None].copy(), model.sample_rate).normalize(-16).ensure_max_of_audio()
+    )
+    stocks_gain = levelled.audio_data[0, 0, 0].item() / audio[0, 0]
     for channel, gain in enumerate(tokens.header.gains):
-        levelled = (
-            AudioSignal(audio[channel], model.sample_rate).normalize(-16).ensure_max_of_audio()
-        )
-        assert gain == pytest.approx(
-            levelled.audio_data[0, 0, 0].item() / audio[channel, 0], rel=0.01
-        )
+        assert gain == pytest.approx(stocks_gain, rel=0.01)
         codes, expected = stock(model, np.float32(gain) * audio[channel])
         np.testing.assert_array_equal(tokens.codes[channel], codes)
         common = min(length, len(expected))
@@ -67,7 +66,9 @@ def test_memory_does_not_grow_with_a_files_length(models, tmp_path):
             (tasks.Encoding(None, False), path, tmp_path / "a.hdac"),
             (tasks.Decoding(None), tmp_path / "a.hdac", tmp_path / "b.wav"),
         ]:
-            (done,) = tasks.do_tasks(tokenizer, work, [tasks.Task(Item(str(source), ""), target)])
+            (done,) = tasks.do_tasks(
+                tokenizer, work, [tasks.Task(Item(str(source), ""), target, True)]
+            )
             assert done.problem is None
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

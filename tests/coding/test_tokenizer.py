@@ -288,9 +288,12 @@ def test_weights_that_have_diverged_give_an_error_and_no_output(tmp_path, part):
 @pytest.mark.parametrize("channels", [2, 5])
 def test_a_recording_has_one_gain_which_is_stock_dacs(weights, channels):
     audio = white(channels, 44100) * np.geomspace(1, 0.01, channels, dtype="f4")[::-1, None]
-    signal = AudioSignal(audio.copy(), 44100).normalize(-16).ensure_max_of_audio()
+    codec = Tokenizer(weights)
+    signal = (
+        AudioSignal(audio.copy(), codec.groups.sample_rate).normalize(-16).ensure_max_of_audio()
+    )
     expected = signal.audio_data[0, :, 7].numpy() / audio[:, 7]
-    np.testing.assert_allclose(Tokenizer(weights).encode(audio).header.gains, expected, rtol=1e-3)
+    np.testing.assert_allclose(codec.encode(audio).header.gains, expected, rtol=1e-3)
 
 
 def test_audio_that_carries_its_rate_is_coded_at_that_rate(weights, tmp_path):

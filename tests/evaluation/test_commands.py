@@ -13,13 +13,12 @@ import pytest
 import soundfile
 import torch
 import transformers
-from harp_dac.evaluation.metrics.kad import load_embedding
 from helpers import checkpoint_tensors, run, tiny_dac, train_here
 from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
 from harp_dac import analyze, evaluate
-from harp_dac.evaluation.metrics.kad import Embedding
+from harp_dac.evaluation.metrics.kad import Embedding, load_embedding
 from harp_dac.evaluation.results import scoring
 from harp_dac.evaluation.run import evaluate as run_evaluation
 from harp_dac.evaluation.systems.loading import load_systems
@@ -173,7 +172,7 @@ def test_awkward_files_behave_as_in_training(place, tmp_path):
         files, load_systems([str(place / "stock.pth")], tiers=[6]), tmp_path, examples=0
     )
     rows = {os.path.basename(row["file"]): row for row in table(tmp_path / "metrics.csv")}
-    assert len(rows) == len(awkward.SAME) + 5
+    assert len(rows) == len(awkward.SAME) + 4
     assert all(np.isfinite(float(row["mel_distance"])) for row in rows.values())
     assert rows["silence.wav"]["si_sdr"] == rows["tiny.wav"]["stoi"] == ""
     assert summary["domains"]["edge"]["scores"][0]["metrics"]["si_sdr"]["undefined"] == 1
@@ -319,7 +318,7 @@ def test_kad_prefers_a_copy_to_an_untrained_model(place, tmp_path, tiny_clap):
 
 
 def test_a_folder_that_holds_no_clap_is_refused(place):
-    with pytest.raises(UserError, match="cannot load .*CLAP"):
+    with pytest.raises(UserError, match=r"cannot load .*CLAP"):
         load_embedding(str(place / "reference"))
 
 

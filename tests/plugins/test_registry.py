@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import argbind
 import pytest
 import torch
+from audiotools.data.transforms import Identity
 from helpers import flags, logged_values, tiny_state, train_here
 
 import harp_dac
@@ -76,7 +77,7 @@ def test_a_function_bound_with_argbind_gets_its_keys(collection, tmp_path):
     @harp_dac.register_transform("Note")
     def note():
         seen[len(seen)] = gain()
-        return harp_dac.config.schema.transform_classes()["Identity"]()
+        return Identity()
 
     @harp_dac.register_loss("gain")
     def loss():

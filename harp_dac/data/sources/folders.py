@@ -12,7 +12,7 @@ from harp_dac.data.audio.decoding import extension, file_of
 from harp_dac.data.sources.readers.kinds import READERS, file_rows, kind_by_name
 from harp_dac.data.sources.readers.lines import LIST_ENDINGS, SAMPLE_ROWS
 from harp_dac.data.sources.readers.parquet_tables import is_list_of_paths
-from harp_dac.data.sources.readers.roles import role_of
+from harp_dac.data.sources.readers.roles import Split, role_of
 from harp_dac.data.sources.readers.rows import Reading, Row, is_macos_metadata
 from harp_dac.support.errors import UserError
 
@@ -107,10 +107,10 @@ def lists_among(paths: list[str], reading: Reading) -> list[str]:
     )
 
 
-def lists_in(folder: str, reading: Reading) -> list[str]:
-    """Return the lists that lie directly in `folder`."""
+def lists_in(folder: str, reading: Reading, lowest: Split = Split.UNSTATED) -> list[str]:
+    """Return the lists that lie directly in `folder`, if their names' split is `lowest` or more."""
     with suppress(OSError), os.scandir(folder or ".") as scan:
-        names = [entry.name for entry in scan if entry.is_file()]
+        names = [entry.name for entry in scan if role_of(entry.name) >= lowest and entry.is_file()]
         return lists_among([os.path.join(folder, name) for name in names], reading)
     return []
 

@@ -95,7 +95,7 @@ def read_collection(source: str, reading: Reading | None = None) -> Collection:
         raise UserError(" ".join([message, *causes, *collection.remarks]))
     for split, reason, place in table.places:
         collection.add_place(split, reason, place)
-    if reading.wants_audio and not registered:
+    if reading.wants_audio:
         stated.complete(collection, found, [own.path for own in table.lists])
     return collection
 

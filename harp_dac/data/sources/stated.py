@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS, extension, recording_of
+from harp_dac.data.audio.decoding import AUDIO_EXTENSIONS, extension, open_audio, recording_of
 from harp_dac.data.sources import folders
 from harp_dac.data.sources.collection import Collection, Mask, Reason, common_folder, some_of
 from harp_dac.data.sources.overlap import AudioSet
@@ -31,11 +31,12 @@ def complete(collection: Collection, found: list[str], read: list[str]) -> None:
     `found` are the lists within the source, of which those in `read` have been joined with it.
     """
     nearby = []
-    if collection.own_role < Split.VAL:  # Otherwise the user has asked for held-out rows.
+    # A user who names held-out rows wants them, and a registered source has no folder.
+    if collection.own_role < Split.VAL and collection.files.open is open_audio:
         above = os.path.normpath(os.path.join(collection.root, ".."))
-        nearby = folders.lists_in(
-            above if collection.is_folder else collection.root, collection.reading
-        )
+        folder = above if collection.is_folder else collection.root
+        with suppress(UserError):  # A table there may need pyarrow, and is no part of the source.
+            nearby = folders.lists_in(folder, collection.reading, Split.VAL)
     for split in (Split.TEST, Split.VAL):
         within, outside = (
             [path for path in paths if role_of(os.path.basename(path)) == split]
@@ -91,7 +92,7 @@ def _apply_lists(
         collection.assign(is_open & is_training, Split.OTHER, Reason.OVERLAP)
         for path in used:
             collection.add_place(split, Reason.LIST, path)
-    if unusable and not (collection.reasons[collection.splits == split] == Reason.LIST).any():
+    if unusable and not collection.has(split):
         collection.doubts.append(
             f"{unusable[0]}. Mend or move it, or state the splits in a table from `harp-dac "
             "manifest`."

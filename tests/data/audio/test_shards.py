@@ -78,7 +78,7 @@ def test_a_run_on_shards_resumes_to_what_a_run_on_the_folders_gives(collection, 
 
 def test_a_shards_members_label_its_audio(tmp_path):
     wave = awkward.write(tmp_path / "a.wav").read_bytes()
-    contents = {"u.wav": wave, "u.json": b'{"Sentence": "one", "speaker": 7}', "v.wav": wave}
+    contents = {"u.wav": wave, "u.json": b'{"Sentence": "one", "speaker": 7}', "v.audio.wav": wave}
     contents |= {"v.txt": b"two\n", "w.wav": wave, "w.txt": b"Gr\xfc\xdfe"}
     with tarfile.open(tmp_path / "s.tar", "w") as tar:
         for name, content in contents.items():

@@ -1,6 +1,7 @@
 """The data source `shard`: a WebDataset tar archive, with its `.json` and `.txt` members."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 
 from harp_dac.data.audio.base import UnreadableAudio
@@ -38,11 +39,15 @@ def shard_rows(location: str, reading: Reading) -> Iterator[Row]:
 def _entries(location: str, index: Index, reading: Reading) -> Iterator[Entry]:
     names = index.names()
     beside = {name.lower(): name for name in names if name.lower().endswith((".json", ".txt"))}
+    counts = Counter(map(_sample_of, filter(reading.is_wanted, names)))
     with open(location, "rb") as file:
 
         def member(name: str, ending: str) -> tuple[str, str] | None:
             """Return the text and the name of the member that labels `name`, if there is one."""
-            own = beside.get(f"{os.path.splitext(name)[0]}{ending}".lower())
+            stem = _sample_of(name) if counts[_sample_of(name)] == 1 else name
+            own = beside.get(f"{os.path.splitext(name)[0]}{ending}".lower()) or beside.get(
+                f"{stem}{ending}".lower()
+            )
             if own is None:
                 return None
             start, size = index.find(own) or (0, 0)
@@ -68,3 +73,9 @@ def _entries(location: str, index: Index, reading: Reading) -> Iterator[Entry]:
                 reading.error(path, str(error))
                 continue
             yield Entry(path, path, fields)
+
+
+def _sample_of(name: str) -> str:
+    """Return WebDataset's key of a member, which ends at the first dot of its base name."""
+    folder, slash, base = name.rpartition("/")
+    return folder + slash + base.partition(".")[0]
