@@ -4,13 +4,13 @@ The cache is the folder `$HARP_DAC_CACHE`, or else `harp-dac` in the user's cach
 """
 
 import hashlib
+import marshal
 import mmap
 import os
 import sys
 import zlib
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,16 @@ _has_warned = mmap.mmap(-1, 1)  # Forked loader processes share this byte.
 
 def load(key: object) -> Arrays | None:
     """Return the arrays that `save` stored under `key`, or None if they are absent or damaged."""
-    return read_entry(path_of(key))
+    try:
+        stored = path_of(key).read_bytes()
+    except OSError:
+        return None
+    if stored[:4] != zlib.crc32(stored[4:]).to_bytes(4) or len(stored) == 4:
+        return None
+    return {
+        name: np.frombuffer(data, kind).reshape(shape)
+        for name, (kind, shape, data) in marshal.loads(stored[4:]).items()
+    }
 
 
 def save(key: object, arrays: Arrays) -> None:
@@ -33,8 +42,11 @@ def save(key: object, arrays: Arrays) -> None:
 
     A failure to write only costs time, so it gives one warning and no error.
     """
+    # An .npz file takes as long to open as a second of MP3 takes to decode.
+    data = marshal.dumps({name: (a.dtype.str, a.shape, a.tobytes()) for name, a in arrays.items()})
     try:
-        write_entry(path_of(key), arrays)
+        with replacing(path_of(key)) as file:
+            file.write(zlib.crc32(data).to_bytes(4) + data)
     except OSError as error:
         warn_unwritable(error)
 
@@ -49,21 +61,6 @@ def warn_unwritable(error: OSError) -> None:
             "slower. Set HARP_DAC_CACHE to a folder that you can write to.",
             file=sys.stderr,
         )
-
-
-def read_entry(path: Path) -> Arrays | None:
-    """Return the arrays in a file of any cache, or None if it is absent or damaged."""
-    try:
-        with np.load(path, allow_pickle=False) as stored:
-            return dict(stored)
-    except (OSError, EOFError, ValueError, BadZipFile, zlib.error):
-        return None
-
-
-def write_entry(path: Path, arrays: Arrays, compress: bool = False) -> None:
-    """Write `arrays`, which must not hold Python objects, atomically to a file of any cache."""
-    with replacing(path) as file:
-        (np.savez_compressed if compress else np.savez)(file, allow_pickle=False, **arrays)
 
 
 def folder() -> Path:

@@ -43,6 +43,7 @@ HELD_SECONDS = 30
 
 _PRE_ROLL_SECONDS = 0.4
 _CELL_SECONDS = 1.5
+_PARSED_BYTES = 2**12
 # After a pre-roll, these decoders give the same samples wherever they began. Several cells can
 # therefore share one pre-roll, and so the cells can be short.
 _REPEATABLE_DECODERS = ("alac", "flac", "mp3float", "tta", "vorbis", "wavpack")
@@ -282,6 +283,8 @@ class Indexed(Sliced):
         return _to_samples(frames, self.channels)
 
     def _fresh_decoder(self) -> AudioCodecContext:
+        if self._format == "mp3" and self._is_repeatable:  # Its frames describe themselves.
+            return cast(AudioCodecContext, av.CodecContext.create("mp3float", "r"))
         original = _decoder_of(self._opened())
         if original.name not in _COPYABLE_DECODERS:
             return _decoder_of(_open_container(self._data, self._format))
@@ -297,11 +300,20 @@ class Indexed(Sliced):
         self._container = _open_container(self._data, self._format)
         return itertools.islice(_packets(self._container), self._cell(index).pre_roll_packet, None)
 
+    def _parsed_packets(self, position: int) -> Iterator[Packet]:
+        """Yield an MP3 file's packets from the byte `position` on, without a container."""
+        parser = self._fresh_decoder()
+        for start in range(position, self._data.size, _PARSED_BYTES):
+            yield from parser.parse(self._data.read(start, _PARSED_BYTES))
+        yield from parser.parse(None)
+
     def _packets_by_seeking(self, index: int) -> Iterator[Packet]:
         """Return the packets from a cell's pre-roll on, or none if a seek does not find it."""
         cell = self._cell(index)
         if cell.pre_roll_packet == 0:
             return self._packets_without_seeking(index)
+        if self._format == "mp3" and self._is_repeatable:
+            return self._parsed_packets(cell.pre_roll_position)
         container = self._opened()
         with suppress(av.FFmpegError, OverflowError):
             if container.format.name in _SEEK_BY_BYTE:

@@ -2,14 +2,16 @@
 
 import hashlib
 import json
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
+from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.support.cache import read_entry, write_entry
+from harp_dac.support.outputs import replacing
 from harp_dac.support.versions import __version__
 
 # Raise this with any change to a score, so that no cache serves the old one.
@@ -25,8 +27,12 @@ class Stored(NamedTuple):
 
 def recall(cache: Path, key: tuple[object, ...]) -> Stored | None:
     """Return what was stored under `key`, or None if that is missing or damaged."""
-    arrays = read_entry(_path(cache, key))
-    if arrays is None or "json" not in arrays:
+    try:
+        with np.load(_path(cache, key), allow_pickle=False) as stored:
+            arrays = dict(stored)
+    except (OSError, EOFError, ValueError, BadZipFile, zlib.error):
+        return None
+    if "json" not in arrays:
         return None
     return Stored(json.loads(str(arrays.pop("json"))), arrays)
 
@@ -35,7 +41,8 @@ def store(
     cache: Path, key: tuple[object, ...], value: object, arrays: Mapping[str, NDArray]
 ) -> None:
     """Write a JSON `value` and `arrays` to the folder `cache` under `key`, atomically."""
-    write_entry(_path(cache, key), {"json": np.array(json.dumps(value)), **arrays}, compress=True)
+    with replacing(_path(cache, key)) as file:
+        np.savez_compressed(file, allow_pickle=False, json=np.array(json.dumps(value)), **arrays)
 
 
 def computed_once(
