@@ -279,3 +279,10 @@ def test_a_title_is_no_command_and_a_null_offset_is_zero(here, text, name):
     tree(here, ["a.wav"])
     (here / "list").write_text(text)
     assert (list(files_of("list")), labels_of("list", "text")) == ([name], [("One two.",)])
+
+
+def test_a_duration_beside_a_start_and_an_end_may_be_the_whole_files(here):
+    tree(here, ["a.wav"])
+    (here / "a.csv").write_text("path,start,end,duration\na.wav,1,2,3\n")
+    loaded = ExcerptLoader([files_of("a.csv")])(np.random.RandomState(0), 8000, 0.5)
+    assert loaded["path"] == "a.wav#t=1,2"

@@ -199,6 +199,8 @@ def _row(
     name: str, place: str, fields: Fields, roles: dict[str, str], is_cut: bool, reading: Reading
 ) -> Row:
     start, end, channel = 0.0, math.inf, None
+    has_end = fields.get(roles.get("end", "")) not in (None, "")
+    is_named_segment = recording_of(name) != name
     if not is_cut and ("start" in roles or "offset" in roles or "end" in roles):
         start, end = _span(place, fields, roles)
         for role in ("start", "offset", "end"):
@@ -206,9 +208,12 @@ def _row(
     if "channel" in roles and (channel := parse_channel(fields[roles["channel"]])) is not None:
         del fields[roles["channel"]]
     if start > 0 or end < math.inf or channel is not None:
-        if recording_of(name) != name:
+        if is_named_segment:
             raise UserError(f"{place}: both its path and its columns select a segment")
         name = segment_name(name, start, end, channel)
+
+    if "duration" in roles and ((has_end and not is_cut) or is_named_segment):
+        fields["source_duration"] = fields.pop(roles["duration"])  # It may be the whole file's.
 
     labels: Labels = {}
     for role in ("key", "text", "speaker", "split", "loudness", "duration"):

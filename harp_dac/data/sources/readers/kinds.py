@@ -60,9 +60,12 @@ def file_rows(path: str, reading: Reading, kind: str | None = None) -> Iterator[
             yield row
         elif not os.path.isfile(name) and kind in ("list", "common_voice"):
             reading.error(path, f"the row {os.path.basename(name) or name!r} is no file")
-        elif inner := kind_by_name(name, reading):  # Its rows inherit this one's labels.
+        elif inner := kind_by_name(name, reading):
+            shared = {
+                label: row.labels[label] for label in ("split", "speaker") if label in row.labels
+            }
             for own in READERS[inner](name, reading):
-                yield Row(own.name, row.labels | own.labels)
+                yield Row(own.name, shared | own.labels)
         else:
             yield row
 
