@@ -5,6 +5,7 @@ import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from harp_dac.support.errors import UserError, writing_to
 
 _MAX_BYTES_IN_MEMORY = 2**20
 _PICKLED_PIECE_BYTES = 2**26
+_INSERTED_AT_ONCE = 500
 
 
 class Blob:
@@ -75,7 +77,9 @@ def sort_on_disk(records: Iterable[bytes]) -> Iterator[bytes]:
     """Yield `records` in order. Beyond a few megabytes, SQLite keeps them in temporary files."""
     with _needing_room(), closing(sqlite3.connect("")) as database:
         database.execute("CREATE TABLE records (record BLOB)")
-        database.executemany("INSERT INTO records VALUES (?)", zip(records))
+        rest = iter(records)
+        while some := list(islice(rest, _INSERTED_AT_ONCE)):
+            database.execute(f"INSERT INTO records VALUES {','.join(['(?)'] * len(some))}", some)
         for (record,) in database.execute("SELECT record FROM records ORDER BY record"):
             yield record
 
