@@ -82,7 +82,8 @@ class TokenDataset(Dataset[TokenItem]):
             read from torch's generator, which a `DataLoader` seeds in each worker.
         pad: The value with which `collate` fills the batch.
         all_channels: Whether the codes have an axis of channels.
-        split: Take only the files of "train", "val", "test" or "other", or take "all".
+        split: Take only the files of "train", "val", "test" or "other", or take "all". Beside
+            files that have a split, one without counts as "train".
         channel: Take this channel of each recording, counted from 0, in place of `all_channels`.
         mix_models: Allow tokens that different models made.
 
@@ -135,9 +136,9 @@ class TokenDataset(Dataset[TokenItem]):
         self._columns = [*_LABELS, *sorted(found.columns - set(_LABELS))]
         found.check_index(folder)
         splits = ", ".join(sorted(own or "none" for own in found.splits))
-        if not len(self._files):
+        if not len(self._files) or (split == "train" and found.splits == {None}):
             raise UserError(f"{folder}: no file has the split {split}. They have: {splits}")
-        if split is None and len(found.splits - {None}) > 1:
+        if split is None and len({own or "train" for own in found.splits}) > 1:
             raise UserError(f"{folder} holds the splits {splits}. Give one as split, or 'all'.")
         if len(found.models) > 1 and not mix_models:
             raise UserError(
@@ -258,7 +259,7 @@ class _Survey:
             self.splits.add(row.get("split"))
             if not row and not self._without_row and arrays.is_named_as_ours(Path(name)):
                 self._without_row = Path(name)
-            if self._split not in (None, "all", row.get("split")):
+            if self._split not in (None, "all", row.get("split", "train")):
                 continue
             if row:
                 self.columns.update(index.columns_in(row))

@@ -60,7 +60,7 @@ def encode_corpus(args: Namespace) -> None:
     ending = {"packed": packed.ENDING, "npy": arrays.ENDING}[args.format]
     names = [item.relative + ending for item in items]
     if is_continued:
-        earlier = EarlierOutputs(collection, args.output)
+        earlier = EarlierOutputs(collection, args.output, job.has_origins)
         names = earlier.rename(items, names)
         if args.shard[0] % args.shard[1] == 0:
             job.remove(earlier.doubles() - set(names))
@@ -107,7 +107,7 @@ def decode_corpus(args: Namespace) -> None:
     by_path = dict(zip(paths, wave_names(rivals), strict=True))
     names = [by_path[item.path] for item in items]
     if is_continued:
-        names = EarlierOutputs(collection, args.output).rename(items, names)
+        names = EarlierOutputs(collection, args.output, job.has_origins).rename(items, names)
     tasks = [Task(item, args.output / name) for item, name in zip(items, names, strict=True)]
     job.run(Decoding(job.n_quantizers), tasks, collection)
 
@@ -159,6 +159,7 @@ class _Job:
     index: _Index | None = None
 
     def __init__(self, args: Namespace):
+        self._source = os.path.expanduser(args.input)
         self.shard = args.shard
         self.output = args.output
         weights = read_weights(find_weights(args.weights))
@@ -191,6 +192,7 @@ class _Job:
             with suppress(FileExistsError), replacing(record, is_new=True) as file:
                 file.write(json.dumps(settings | {"indexed": command == "encode"}).encode())
         earlier = read_json(record)
+        self.has_origins = isinstance(earlier, dict) and "indexed" in earlier
         for name, value in settings.items():
             if not isinstance(earlier, dict) or earlier.get(name) != value:
                 flag = "--tier or --n_quantizers" if name == "n_quantizers" else f"--{name}"
@@ -288,7 +290,7 @@ class _Job:
         elif self.index:
             self.index.record(outcome.task, outcome.row)
         if outcome.origin:
-            origins.record(outcome.task.target, outcome.origin)
+            origins.record(outcome.task.target, outcome.origin, self._source)
 
 
 def _is_free(path: Path, is_continued: bool) -> bool:

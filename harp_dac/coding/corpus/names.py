@@ -55,9 +55,13 @@ def wave_names(items: list[Item]) -> list[str]:
 
 
 class EarlierOutputs:
-    """What the folder `output` already holds of `collection`, perhaps under other names."""
+    """What the folder `output` already holds of `collection`, perhaps under other names.
 
-    def __init__(self, collection: Collection, output: Path):
+    `has_origins` is false for a folder of a release that may have recorded none.
+    """
+
+    def __init__(self, collection: Collection, output: Path, has_origins: bool):
+        self._has_origins = has_origins
         self._collection = collection
         self._output = output
 
@@ -104,8 +108,8 @@ class EarlierOutputs:
         ]
 
     def _has_moved(self, origin: Origin | None, item: Item) -> bool:
-        if origin is None:  # Its content will be compared, unless all our outputs have origins.
-            return not (self._output / JOURNAL).exists()
+        if origin is None:  # Its content will be compared.
+            return not self._has_origins
         if self._rows.get(recording_of(origin.place)):
             return False
         with suppress(UnreadableAudio):
@@ -122,11 +126,14 @@ class EarlierOutputs:
         if not origins.exists():
             return set()
         tables = {os.path.abspath(path): n for path, n in self._collection.reading.tables.items()}
+        source = os.path.abspath(self._collection.files.source)
         stale: dict[str, str] = {}  # the audio's place, by the output's name
         for _, line in journal.last_by_path(journal.lines(origins)):
             row = json.loads(line)
             place, path = row.get("origin", {}).get("place", ""), self._output / row["path"]
-            is_ours = self._is_stale(row["path"], place, tables) and path.is_file()
+            # Another list's segments of the same recording are no doubles.
+            is_from_here = row.get("listed_in") == source or os.path.dirname(place) in tables
+            is_ours = is_from_here and self._is_stale(row["path"], place, tables) and path.is_file()
             if is_ours and row.get("size") in (None, path.stat().st_size):
                 stale[row["path"]] = place
         index = arrays.read_index(self._output, stale)

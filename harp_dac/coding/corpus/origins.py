@@ -106,8 +106,8 @@ class Origins:
         ).get("size")
         return size
 
-    def record(self, output: Path, origin: Origin) -> None:
-        """Append a row to the journal that says that the file `output` was made from `origin`."""
+    def record(self, output: Path, origin: Origin, source: str) -> None:
+        """Record that the file `output` was made from `origin`, which was listed in `source`."""
         path = str(output.relative_to(self._folder))
         status = output.stat()
         row = {
@@ -115,6 +115,7 @@ class Origins:
             "time": status.st_mtime_ns,
             "size": status.st_size,
             "origin": asdict(origin),
+            "listed_in": os.path.abspath(source),
         }
         journal.add_row(self._folder / JOURNAL, row)
 

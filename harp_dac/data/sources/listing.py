@@ -145,6 +145,7 @@ class _Table:
             own.append(record)
 
     def _rows_of(self, recording: str, own: list[list[str]]) -> Iterator[tuple[str, str]]:
+        """Yield one recording's rows: those of lists, or else the source's own."""
         is_here = any(not _list_number(tail) for _, tail in own)
         listed = [record for record in own if _list_number(record[1])]
         kept = [r for r in listed if is_here or self.lists[_list_number(r[1]) - 1].adds_audio]
@@ -155,17 +156,15 @@ class _Table:
             yield from self._rows_named(name, [tail for _, tail in same], beneath)
 
     def _rows_named(self, name: str, tails: list[str], beneath: dict) -> Iterator[tuple[str, str]]:
-        """Yield the rows of the first list that has this name, with the strictest of all splits."""
+        """Yield the rows of the first list that labels `name`, with the strictest split."""
         statement = max(map(self._statement, tails))
         self.places[statement] = None
-        for tail in tails:
-            if _list_number(tail) == _list_number(tails[0]):
-                self.statements.extend(statement[:2])
-                labels = tail[_LABELS_AT:]
-                yield (
-                    name,
-                    _ENCODER.encode(beneath | json.loads(labels or "{}")) if beneath else labels,
-                )
+        first = _list_number(next((tail for tail in tails if tail[_LABELS_AT:]), tails[0]))
+        for labels in (tail[_LABELS_AT:] for tail in tails if _list_number(tail) == first):
+            self.statements.extend(statement[:2])
+            if beneath:
+                labels = _ENCODER.encode(beneath | json.loads(labels or "{}"))
+            yield name, labels
 
     def _statement(self, tail: str) -> tuple[Split, Reason, str]:
         if '"split"' in tail and (value := json.loads(tail[_LABELS_AT:]).get("split")):

@@ -225,3 +225,13 @@ def test_audio_much_shorter_than_its_row_says_is_not_coded(counts, tmp_path, row
     with pytest.raises(UserError, match="1 input"):
         counts(encode, "a.csv", "t")
     assert "cut off" in Path("t/problems.csv").read_text() and not list(tmp_path.glob("t/*.hdac"))
+
+
+def test_another_lists_segments_are_no_doubles_and_its_name_is_their_split(counts, tmp_path):
+    awkward.write(tmp_path / "a.wav", white(9000))
+    for name, start in ("batch", 0), ("test", 0.1):
+        Path(f"{name}.csv").write_text(f"path,offset,duration,id,text\na.wav,{start},0.1,1,yes")
+        assert counts(encode, f"{name}.csv", "t") == (1, 0)
+    with pytest.raises(UserError, match="holds the splits none, test"):
+        texts()
+    assert texts(split="train") == texts(split="test") == ["yes"]

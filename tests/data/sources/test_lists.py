@@ -286,3 +286,10 @@ def test_a_duration_beside_a_start_and_an_end_may_be_the_whole_files(here):
     (here / "a.csv").write_text("path,start,end,duration\na.wav,1,2,3\n")
     loaded = ExcerptLoader([files_of("a.csv")])(np.random.RandomState(0), 8000, 0.5)
     assert loaded["path"] == "a.wav#t=1,2"
+
+
+@pytest.mark.parametrize(("line", "text"), [("a.wav|1984", "1984"), ("a.wav\t24000", None)])
+def test_a_number_is_the_text_only_after_a_bar(here, line, text):
+    tree(here, ["a.wav"])
+    (here / "list").write_text(line)
+    assert labels_of("list", "text") == [(text,)]

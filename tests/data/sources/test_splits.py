@@ -284,3 +284,12 @@ def test_words_above_the_audio_that_a_folders_lists_name_do_not_count(tmp_path):
     (tmp_path / "lists").mkdir()
     (tmp_path / "lists/metadata.csv").write_text("\n".join(["path", *files]))
     assert list(map(len, split_of(tmp_path / "lists"))) == [2, 1]
+
+
+def test_plain_lists_of_the_splits_leave_the_metadatas_labels(here):
+    tree(here, ["wavs/a.wav", "wavs/b.wav"])
+    files = {"metadata.csv": "a|One.|one\nb|Two.|two", "train.txt": "wavs/a.wav", "val.txt": "b"}
+    for name, text in files.items():
+        Path(name).write_text(text)
+    assert labels_of(".", "text") == [("one",), ("two",)]
+    assert split_of(".") == [["./wavs/a.wav"], ["./wavs/b.wav"]]

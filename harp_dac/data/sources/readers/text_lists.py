@@ -102,7 +102,10 @@ def _find_layout(path: str, head: list[str], bases: list[str], reading: Reading)
                 rows = [_cells(row, delimiter) for row in head[number:]]
                 rows = [row for row in rows if len(row) == len(cells)]
                 return _Layout(
-                    _guess_columns(path, rows, is_audio(cells[0])), delimiter, number, False
+                    _guess_columns(path, rows, delimiter, is_audio(cells[0])),
+                    delimiter,
+                    number,
+                    False,
                 )
         if is_audio(line.strip().strip('"')) or names_a_file(line.strip(), bases):
             return None
@@ -113,11 +116,15 @@ def _find_layout(path: str, head: list[str], bases: list[str], reading: Reading)
     )
 
 
-def _guess_columns(path: str, rows: list[list[str]], has_extensions: bool) -> list[str]:
+def _guess_columns(
+    path: str, rows: list[list[str]], delimiter: str, has_extensions: bool
+) -> list[str]:
     """Name the fields of a list without a header, if only one of them can be the text."""
     fields = list(zip(*rows, strict=True))
     filled = [n for n in range(1, len(fields)) if any(fields[n])]
     words = [n for n in filled if not all(value.isdecimal() for value in fields[n])]
+    if filled == [1] and delimiter == "|":  # After a tab, a number is fairseq's count of samples.
+        words = filled
     prose = [n for n in words if any(map(_PROSE.search, fields[n]))]
     if not has_extensions and filled == [1, 2]:
         prose = [2] if 1 in prose else prose  # LJSpeech has the text before normalising first.
