@@ -64,7 +64,7 @@ class RunSettings:
     data: str | None = key(
         None,
         "The audio for training and validation: a folder, a file list, or SOURCE:LOCATION for a "
-        "registered data source. It is split by folder names such as train and val, or else by "
+        "registered data source. It is split as its columns, lists or names say, or else by "
         "holding out 5%. It overrides build_dataset.folders.",
     )
     synthetic_clips: int = key(

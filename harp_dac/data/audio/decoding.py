@@ -1,8 +1,8 @@
 """Open audio by its name, and choose the decoder by the file's content.
 
 A name is a file's path, `SHARD.tar/MEMBER` for a file within a tar archive, or `TABLE.parquet/ROW`
-(`TABLE.parquet/COLUMN/ROW` for another column than its first of audio).
-It may end in `#t=START,END`, which selects a segment in seconds, and then in `&c=CHANNEL`.
+(`TABLE.parquet/COLUMN/ROW` for a later column of audio). It may end in `#t=START,END`, which
+selects a segment in seconds, and then in `&c=CHANNEL`.
 
 Choosing the decoder can take a pass over the whole file, so the result is cached as the file's
 *plan*. A plan is a dict of arrays, of one of three kinds:

@@ -142,6 +142,7 @@ def test_kaldis_segments_are_kept_to_and_its_commands_never_run(tmp_path):
         (b"clean,noisy\na.wav,b.wav\n", "clean and noisy each hold audio"),
         (b'{"audio": "a.wav", "prompt": "b.wav"}', "audio and prompt each hold audio"),
         (b"path,text,speaker\na.wav,Good morning, all,Bob\n", "line 2 has 4 cells"),
+        (b"path,text,speaker\na.wav,Hello,Al\nb.wav,Hello, all,\n", "line 3 has 4 cells"),
         (b"a.wav|one\nb.wav|two | three\n", "line 2 has 3 cells"),
         (b"a.wav|Mary Ann|Good morning.\n", "fields 2 and 3 could each be the text"),
         (b'path\ttext\tspeaker\na.wav\t"One\ntwo"\tBob\n', "a cell holds a line break"),
@@ -158,7 +159,7 @@ def test_kaldis_segments_are_kept_to_and_its_commands_never_run(tmp_path):
         (b'My files:\n{"path": "a.wav"}\n', "line 1 is not a JSON object"),
         (b"[]", "no audio files found"),
     ],
-    ids=range(22),
+    ids=range(23),
 )
 def test_a_bad_list_is_refused(tmp_path, data, message):
     (tmp_path / "list").write_bytes(data)

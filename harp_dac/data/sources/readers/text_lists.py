@@ -101,12 +101,8 @@ def _find_layout(path: str, head: list[str], bases: list[str], reading: Reading)
             if delimiter in "|\t" and any(cells[1:]):
                 rows = [_cells(row, delimiter) for row in head[number:]]
                 rows = [row for row in rows if len(row) == len(cells)]
-                return _Layout(
-                    _guess_columns(path, rows, delimiter, is_audio(cells[0])),
-                    delimiter,
-                    number,
-                    False,
-                )
+                columns = _guess_columns(path, rows, delimiter, is_audio(cells[0]))
+                return _Layout(columns, delimiter, number, has_header=False)
         if is_audio(line.strip().strip('"')) or names_a_file(line.strip(), bases):
             return None
         break
@@ -148,12 +144,38 @@ def _guess_columns(
 def _records(
     path: str, lines: Iterator[str], layout: _Layout, reading: Reading
 ) -> Iterator[tuple[str, Fields]]:
-    columns, delimiter, number, has_header = layout
+    columns, delimiter = layout.columns, layout.delimiter
     names = [plain_name(name) for name in columns if name]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise UserError(f"{path}: two columns are called {repeated[0]}. Rename one.")
     header = delimiter.join(columns).lower()  # Files that were joined repeat it.
     is_ours = columns[: len(OWN_COLUMNS)] == OWN_COLUMNS
+    widths = set()  # An empty cell too many is harmless only if every row has it.
+    for place, row, cells in _rows(path, lines, layout, reading):
+        is_comment = is_blank_or_comment(row) and not _count_audio(row, delimiter, reading)
+        if not any(cells) or row.lower() == header or is_comment:
+            continue
+        if len(columns) == 1:  # An unquoted delimiter is part of the name.
+            cells = [row.rstrip(delimiter).strip()]
+        if len(cells) >= len(columns) or (
+            not layout.has_header and _count_audio(row, delimiter, reading)
+        ):
+            widths.add(len(cells))
+        if any(cells[len(columns) :]) or len(widths) > 1:
+            raise UserError(
+                f"{place} has {len(cells)} cells, which does not fit the lines above it. If a text "
+                f"holds a {delimiter!r}, put it between quotation marks in a table with commas."
+            )
+        cells += [""] * (len(columns) - len(cells))
+        values = map(from_cell, cells) if is_ours else cells
+        yield place, dict(zip(columns, values, strict=False))
+
+
+def _rows(
+    path: str, lines: Iterator[str], layout: _Layout, reading: Reading
+) -> Iterator[tuple[str, str, list[str]]]:
+    """Yield each row's place, text and cells. Refuse a quotation that joins or divides rows."""
+    columns, delimiter, number, _ = layout
 
     def counted() -> Iterator[str]:
         nonlocal number
@@ -161,47 +183,28 @@ def _records(
             number += 1
             yield line
 
-    def count_audio(text: str) -> int:
-        """Return the number of lines of `text` that have a cell which names audio."""
-        rows = (line.split(delimiter) for line in text.splitlines())
-        return sum(any(is_audio_name(c.strip(' "'), reading.extensions) for c in r) for r in rows)
-
-    is_open = is_short = (
-        False  # whether the row before has left a quotation open, and names no audio
-    )
+    is_open = False  # whether the row before has left a quotation open
+    was_piece = False
     try:
-        for raw in csv_rows(counted(), delimiter):
-            place, row = f"{path}: line {number}", delimiter.join(raw)
-            cells = (
-                [row.rstrip(delimiter).strip()] if len(columns) == 1 else [c.strip() for c in raw]
-            )
-            is_header = row.lower() == header
-            if not any(cells) or is_header or (is_blank_or_comment(row) and not count_audio(row)):
-                continue
-            if "\n" in row and count_audio(row) > 1:
+        for cells in csv_rows(counted(), delimiter):
+            row = delimiter.join(cells)
+            if "\n" in row and _count_audio(row, delimiter, reading) > 1:
                 raise csv.Error("a quotation swallows the next row")
-            if (
-                is_open
-                and '"' in row
-                and (is_short or (len(cells) < len(columns) and not count_audio(row)))
-            ):
+            is_piece = len(cells) < len(columns) and not _count_audio(row, delimiter, reading)
+            if is_open and '"' in row and (was_piece or is_piece):
                 raise csv.Error("a cell holds a line break, which needs commas between the cells")
-            is_open = delimiter in "\t|" and row.count('"') % 2 == 1
-            is_short = is_open and len(cells) < len(columns) and not count_audio(row)
-            is_uneven = not has_header and len(cells) != len(columns) and count_audio(row)
-            if any(cells[len(columns) :]) or is_uneven:
-                raise UserError(
-                    f"{place} has {len(cells)} cells, and the first row has {len(columns)}. If a "
-                    f"text holds a {delimiter!r}, put it between quotation marks in a table with "
-                    "commas."
-                )
-            cells += [""] * (len(columns) - len(cells))
-            yield (
-                place,
-                dict(zip(columns, map(from_cell, cells) if is_ours else cells, strict=False)),
-            )
+            is_open, was_piece = delimiter in "\t|" and row.count('"') % 2 == 1, is_piece
+            yield f"{path}: line {number}", row, [cell.strip() for cell in cells]
     except csv.Error as error:
         raise UserError(
             f"{path}: line {number} is not valid CSV: {error}. Put a cell that holds quotation "
             "marks between marks, and double its own."
         ) from None
+
+
+def _count_audio(text: str, delimiter: str, reading: Reading) -> int:
+    """Return the number of lines of `text` that have a cell which names audio."""
+    return sum(
+        any(is_audio_name(cell.strip(' "'), reading.extensions) for cell in line.split(delimiter))
+        for line in text.splitlines()
+    )
