@@ -294,3 +294,17 @@ def test_a_number_is_the_text_only_after_a_bar(here, line, text):
     tree(here, ["a.wav"])
     (here / "list").write_text(line)
     assert labels_of("list", "text") == [(text,)]
+
+
+def test_tables_that_pandas_wrote(here):
+    import pandas
+
+    paths = tree(here, ["a.wav", "b.wav"])
+    table = pandas.DataFrame({"audio": paths, "text": ['a, "b"', "c\nd"], "speaker": [7, None]})
+    table.to_csv("a.csv")  # Its first column is the index, which has no name.
+    table.to_json("a.json", orient="records")
+    table.to_parquet("a.parquet")
+    for name in ("a.csv", "a.json", "a.parquet"):
+        assert list(files_of(name)) == paths
+        assert labels_of(name, "text") == [('a, "b"',), ("c\nd",)]
+    assert labels_of("a.json", "speaker") == [("7",), (None,)]

@@ -126,8 +126,8 @@ def _path_in(value: object) -> str:
 
 
 def _audio_column(place: str, fields: Fields, reading: Reading) -> str | None:
-    chosen = plain_name(reading.columns.get("audio", ""))
-    known = [name for name in fields if plain_name(name) in (*NAMES["audio"], chosen or None)]
+    chosen = plain_name(reading.columns.get("audio", "")) or None
+    known = [name for name in fields if plain_name(name) in (*NAMES["audio"], chosen)]
     known.sort(key=lambda name: [chosen, *NAMES["audio"]].index(plain_name(name)))
     is_settled = bool(known) and plain_name(known[0]) in (chosen, "path", *_NEMO_AUDIO)
     paths = {name: _path_in(fields[name]) for name in [*known, *([] if is_settled else fields)]}
@@ -245,6 +245,8 @@ def _label(role: str, value: object, place: str) -> object:
     if role == "duration":
         return value
     if role != "loudness":
+        if isinstance(value, float) and value.is_integer():  # pandas widens a column with gaps.
+            value = int(value)
         is_scalar = isinstance(value, str | int | float)
         return str(value) if is_scalar else json.dumps(value, ensure_ascii=False, default=str)
     text = str(value).lower().replace(",", ".").replace("\N{MINUS SIGN}", "-")
