@@ -158,9 +158,13 @@ def _roles(names: tuple[str, ...], reading: Reading) -> dict[str, str]:
     return roles
 
 
+def _value(fields: Fields, roles: Mapping[str, str], role: str) -> object:
+    return fields.get(roles[role]) if role in roles else None
+
+
 def _span(place: str, fields: Fields, roles: Mapping[str, str]) -> tuple[float, float]:
     def seconds(role: str) -> float | None:
-        value = fields.get(roles.get(role, ""))
+        value = _value(fields, roles, role)
         return None if value in (None, "") else parse_seconds(value, place)
 
     start, offset, end = seconds("start"), seconds("offset"), seconds("end")
@@ -199,12 +203,12 @@ def _row(
     name: str, place: str, fields: Fields, roles: dict[str, str], is_cut: bool, reading: Reading
 ) -> Row:
     start, end, channel = 0.0, math.inf, None
-    has_end = fields.get(roles.get("end", "")) not in (None, "")
+    has_end = _value(fields, roles, "end") not in (None, "")
     is_named_segment = recording_of(name) != name
     if not is_cut and ("start" in roles or "offset" in roles or "end" in roles):
         start, end = _span(place, fields, roles)
-        for role in ("start", "offset", "end"):
-            fields.pop(roles.get(role, ""), None)
+        for role in roles.keys() & {"start", "offset", "end"}:
+            fields.pop(roles[role], None)
     if "channel" in roles and (channel := parse_channel(fields[roles["channel"]])) is not None:
         del fields[roles["channel"]]
     if start > 0 or end < math.inf or channel is not None:
@@ -217,7 +221,7 @@ def _row(
 
     labels: Labels = {}
     for role in ("key", "text", "speaker", "split", "loudness", "duration"):
-        value = fields.get(roles.get(role, ""))
+        value = _value(fields, roles, role)
         if value not in (None, "") and (role != "split" or _is_split(roles[role], value, reading)):
             labels[role] = _label(role, fields.pop(roles[role]), place)
     if not reading.keeps_labels:
