@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator
-from itertools import chain, compress, islice
+from itertools import chain, compress, islice, starmap
 from typing import Any
 
 import numpy as np
@@ -71,11 +71,10 @@ class FileList:
         )
 
     def row(self, index: int) -> Row:
-        name, labels = self._texts(range(len(self))[index], 1)
-        return Row(name, json.loads(labels) if labels else {})
+        return _parse_row(*self._texts(range(len(self))[index], 1))
 
     def rows(self) -> Iterator[Row]:
-        return (Row(name, json.loads(labels) if labels else {}) for name, labels in self.records())
+        return starmap(_parse_row, self.records())
 
     def records(self) -> Iterator[tuple[str, str]]:
         return chain.from_iterable(zip(t[0::2], t[1::2], strict=True) for t in self._chunks())
@@ -100,3 +99,7 @@ class FileList:
 
     def _chunks(self) -> Iterator[list[str]]:
         return (self._texts(first, _CHUNK_ROWS) for first in range(0, len(self), _CHUNK_ROWS))
+
+
+def _parse_row(name: str, labels: str) -> Row:
+    return Row(name, json.loads(labels) if labels else {})

@@ -28,18 +28,16 @@ class AudioSet:
 
     def add(self, name: str) -> None:
         recording, start, end, channel = parse_name(name)
-        folder, slash, base = recording.rpartition("/")
-        real = self._links.get(recording) or f"{self._resolve(folder + slash)}/{base}"
+        real = self._real_path(recording)
         self._spans.setdefault(real, []).append((start, end, channel))
         self._bases.add(real.rpartition("/")[2])
 
     def __contains__(self, name: str) -> bool:
         """Return whether any of the audio `name` is in this set."""
         recording = recording_of(name) if "#t=" in name else name
-        folder, slash, base = recording.rpartition("/")
-        if base not in self._bases and recording not in self._links:
+        if recording.rpartition("/")[2] not in self._bases and recording not in self._links:
             return False  # Most rows are settled without asking the disk.
-        real = self._links.get(recording) or f"{self._resolve(folder + slash)}/{base}"
+        real = self._real_path(recording)
         if real not in self._spans:
             return False
         _, start, end, channel = parse_name(name)
@@ -48,3 +46,7 @@ class AudioSet:
             and (channel == other_channel or None in (channel, other_channel))
             for other_start, other_end, other_channel in self._spans[real]
         )
+
+    def _real_path(self, recording: str) -> str:
+        folder, slash, base = recording.rpartition("/")
+        return self._links.get(recording) or f"{self._resolve(folder + slash)}/{base}"

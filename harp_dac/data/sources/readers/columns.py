@@ -194,9 +194,10 @@ def _is_already_cut(
                 with open_audio(name) as file:
                     fits.append(abs(file.frames / file.rate - (end - start)) < 0.06)
     note = "The clips are as long as their start and end say, so each is read whole."
-    if fits and all(fits) and note not in reading.notes:
+    is_cut = bool(fits) and all(fits)
+    if is_cut and note not in reading.notes:
         reading.notes.append(note)
-    return bool(fits) and all(fits)
+    return is_cut
 
 
 def _row(
