@@ -35,6 +35,18 @@ LOSS_NAMES = (
     SPLIT_MEL_LOSS,
 )
 """The names of all built-in losses, which `--help` lists without importing them."""
+PLACE_KEYS = ("save_path", "resume", "resume_if_present", "tag")
+"""The keys that say which run a command means. They are never taken from a checkpoint."""
+EXECUTION_KEYS = frozenset(
+    {
+        *PLACE_KEYS,
+        *("device", "nproc", "num_workers", "grad_accum", "compile", "timeout_minutes"),
+        *("max_minutes", "max_skipped", "max_bad_steps", "val_batch_size", "load_weights"),
+        *("log_freq", "log_grad_norms", "valid_freq", "sample_freq", "val_idx", "roundtrip"),
+        *("save_iters", "save_minutes"),
+    }
+)
+"""The keys that say how a run is executed, logged or saved, and not what it learns."""
 
 
 def key(default: object, help: str, **limits: float) -> Any:
