@@ -221,12 +221,29 @@ class Harp(nn.Module):
                 codebook.requires_grad_(False)
 
     def get_extra_state(self) -> Tensor:
-        """Return what dropout's next draws depend on, for `state_dict`."""
-        return torch.tensor([self._seed, self._calls], device="cpu")
+        """Return the integers [seed, calls, sample_rate, *group sizes], for `state_dict`.
+
+        Dropout's next draws depend on the first two. The others let `Tokenizer` load the codec.
+        """
+        groups = self.groups
+        numbers = [self._seed, self._calls, groups.sample_rate, *groups.sizes]
+        return torch.tensor(numbers, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Restore the result of `get_extra_state`, for `load_state_dict`."""
-        self._seed, self._calls = state.tolist()
+        """Restore the result of `get_extra_state`, for `load_state_dict`.
+
+        Raises:
+            ValueError: If the state is of other groups, or of another sample rate.
+        """
+        seed, calls, *saved = state.tolist()  # Earlier releases stored only the first two.
+        own = [self.groups.sample_rate, *self.groups.sizes]
+        if saved and saved != own:
+            raise ValueError(
+                f"this state is of a Harp with sizes={saved[1:]} at {saved[0]} Hz, but this one "
+                f"has sizes={own[1:]} at {own[0]} Hz. To take only the codec's weights, load "
+                "those under 'model.' into the codec itself."
+            )
+        self._seed, self._calls = seed, calls
         if isinstance(self.stages, DacStages):
             self.stages.forget_step()
 

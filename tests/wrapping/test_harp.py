@@ -105,6 +105,11 @@ def test_its_state_dict_resumes_exactly(options, tmp_path):
     assert_same_tensors(train(resumed, BATCHES[2:]), train(model, BATCHES[2:]), 0)
 
 
+def test_a_state_of_other_groups_is_refused():
+    with pytest.raises(ValueError, match=r"sizes=\[1, 8\] at 44100 Hz, but this one has sizes=\[4"):
+        wrapped(sizes=[4, 5]).load_state_dict(wrapped(sizes=[1, 8]).state_dict())
+
+
 def test_the_model_stays_stock_and_saves_through_the_wrapper(tmp_path):
     stock = lively_dac().train()
     keys = list(stock.state_dict())
@@ -124,7 +129,7 @@ def test_the_model_stays_stock_and_saves_through_the_wrapper(tmp_path):
         resumed = Harp(loaded.train())
         resumed.load_state_dict(extra["harp.pth"], strict=False)
         assert_same_tensors(state_of(resumed), state_of(model), 0)
-        assert resumed.get_extra_state().tolist() == [0, 1]
+        assert resumed.get_extra_state().tolist() == [0, 1, 44100, 3, 2, 2, 2]
     assert not stock.quantizer.quantizers[0].codebook.weight.requires_grad
 
 
