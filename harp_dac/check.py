@@ -13,10 +13,11 @@ if TYPE_CHECKING:
 def main(argv: list[str]) -> int:
     """Check the run that the trainer's arguments `argv` describe, and return the exit status."""
 
-    def work(config: "Config", world: "World") -> None:
+    def work(config: "Config", world: "World") -> int:
         from harp_dac.tools.checking.run import check  # late, so that --help needs no torch
 
         check(config, world)
+        return 0
 
     return on_every_process("check", argv, work)
 

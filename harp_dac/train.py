@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from harp_dac.config.resolve import Config
-from harp_dac.support.errors import run_command
+from harp_dac.support.errors import STOPPED, run_command
 from harp_dac.support.processes import keep_freed_memory
 from harp_dac.training.command import on_every_process
 
@@ -12,16 +12,19 @@ if TYPE_CHECKING:
 
 
 def main(argv: list[str]) -> int:
-    """Train with the command-line arguments `argv`, and return the exit status."""
+    """Train with the command-line arguments `argv`, and return the exit status.
 
-    def work(config: Config, world: "World") -> None:
+    That is 0 at the run's end, and 75 if it has saved and stopped earlier.
+    """
+
+    def work(config: Config, world: "World") -> int:
         from harp_dac.training.session import train
 
         # Steps of the inner layers alone are so short that asking the system for their memory
         # each time would slow them noticeably.
         if config.run.inner_only and world.device.type == "cpu":
             keep_freed_memory()
-        train(config, world)
+        return 0 if train(config, world).is_finished else STOPPED
 
     return on_every_process("train", argv, work)
 

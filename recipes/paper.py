@@ -16,7 +16,7 @@ from pathlib import Path
 
 from harp_dac.config.arguments import Parser, add_metrics, user_path
 from harp_dac.data.sources.listing import read_collection
-from harp_dac.support.errors import UserError, run_command
+from harp_dac.support.errors import STOPPED, Stopped, UserError, run_command
 from harp_dac.support.outputs import write_text
 
 RECIPES = {"dac": "conf/dac44k.yml", "harp": "conf/harp44k.yml", "bscodec": "conf/bscodec44k.yml"}
@@ -74,7 +74,6 @@ def main(argv: list[str]) -> None:
     # Our own parser refuses unknown flags, so argparse's method collects the trainer's.
     args, trainer_flags = argparse.ArgumentParser.parse_known_args(parser, argv)
 
-    from harp_dac.coding.weights.loading import trained_steps
     from harp_dac.config.resolve import load_config
     from harp_dac.evaluation.metrics.asr import Recogniser
     from harp_dac.evaluation.metrics.kad import load_embedding
@@ -100,8 +99,6 @@ def main(argv: list[str]) -> None:
     for name, recipe in recipes.items():
         flags = ["--args.load", recipe, *folders, "--save_path", str(output / name), *trainer_flags]
         _run("train", *flags, "--resume_if_present")
-        if trained_steps(output / name) < load_config(flags).run.num_iters:
-            raise UserError(f"{name} was stopped. Run the same command to continue.")
     _measure(args, output)
 
 
@@ -208,7 +205,10 @@ def _audio(folder: Path, wanted: Callable[[Path], bool] = lambda name: True) -> 
 
 def _run(command: str, *arguments: str, advice: str = "") -> None:
     """Run one of harp-dac's commands. If it fails, raise an error that ends with `advice`."""
-    if subprocess.run([sys.executable, "-m", f"harp_dac.{command}", *arguments]).returncode:
+    status = subprocess.run([sys.executable, "-m", f"harp_dac.{command}", *arguments]).returncode
+    if status == STOPPED:
+        raise Stopped("The training was stopped. Run the same command to continue.")
+    if status:
         raise UserError(f"{command} failed{advice}")
 
 

@@ -23,7 +23,6 @@ out=$4/$size/$change
 train() { # train FOLDER CONFIG [flags]
     "$python" -m harp_dac.train --args.load "$2" --save_path "$1" --data "$data" --num_workers 0 \
         --resume_if_present "${@:3}"
-    "$python" "$(dirname "$0")/finished.py" "$1"
 }
 
 # Both arms get the small config's own learning rate and schedule, in a third of cpu.yml's steps.

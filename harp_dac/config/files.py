@@ -16,6 +16,15 @@ from harp_dac.support.text import read_text
 _PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED_ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 """The folder that holds the shipped `conf/`: the package in a wheel, or the root of a checkout."""
+SHIPPED_CONFIGS = """
+    ablations/band-weight-400 ablations/dropout-only ablations/fixed-bands
+    ablations/gradient-codebooks ablations/no-cumulative ablations/no-stop-gradient
+    ablations/rectangular-bands ablations/shelf-only base bscodec44k cpu dac44k demo demo-dac
+    finetune44k finetune44k-fast-decoder finetune44k-low-frame-rate finetune44k-low-latency
+    harp16k harp24k harp44k harp44k-fast harp44k-ordered harp44k-released harp44k-semantic
+    narrow quick quick-ordered small smoke study
+""".split()  # noqa: SIM905
+"""Their names. Any other file in a checkout's `conf/` is the user's own."""
 
 _MAX_VALUES = 200_000
 _MAX_BYTES = 2**22
@@ -35,11 +44,13 @@ class Setting:
         name: The key's name, with its scope if it has one.
         raw: The value: text, None, or lists and dicts of those.
         origin: The path of the file that sets it, or "the command line". Errors name it.
+        shipped: The outermost shipped config through which it came, or "" if it is the user's own.
     """
 
     name: str
     raw: RawValue
     origin: str
+    shipped: str = ""
 
 
 def find_config(name: str, included_by: Path | None = None) -> Path:
@@ -107,10 +118,18 @@ def read_settings(
         yield from read_settings(find_config(name, resolved), variables, (*chain, resolved), opened)
     variables.update(own_variables)
 
+    shipped = next(filter(None, map(_shipped_name, (*chain, resolved))), "")
     # `lambdas` comes first, so that the file's `lambdas.NAME` changes it wherever the two stand.
     for name in sorted(content, key=lambda name: name != "lambdas"):
         if not name.startswith("args."):  # argbind writes its own switches into saved files.
-            yield Setting(name, content[name], str(path))
+            yield Setting(name, content[name], str(path), shipped)
+
+
+def _shipped_name(path: Path) -> str:
+    """Return the name of the shipped config at `path`, in this package or a checkout, or ""."""
+    root, _, name = str(path).removesuffix(".yml").rpartition("/conf/")
+    is_ours = Path(root) == SHIPPED_ROOT or Path(root, _PACKAGE.name).is_dir()
+    return f"conf/{name}.yml" if is_ours and name in SHIPPED_CONFIGS else ""
 
 
 def parse_yaml(text: str, origin: str) -> RawValue:

@@ -31,6 +31,7 @@ _USAGE = f"""\
 Train a Descript Audio Codec, with or without HARP.
 
 usage: python -m harp_dac.train --args.load conf/harp44k.yml --data FOLDER [--KEY VALUE ...]
+       python -m harp_dac.train --resume RUN [--KEY VALUE ...]
 
   --args.load FILE   Read keys from a YAML file. Flags override it.
   --args.save FILE   Write the resolved keys to a YAML file.
@@ -66,6 +67,11 @@ def split_flags(argv: Sequence[str]) -> list[tuple[str, list[str]]]:
     return flags
 
 
+def find_key(name: str) -> schema.Key | None:
+    # The table of all keys is not complete until the imports have been loaded.
+    return IMPORTS if name == IMPORTS.argument else schema.all_keys().get(name)
+
+
 def flag_setting(name: str, words: list[str]) -> Setting:
     """Return the setting that the flag `--name` gives with the `words` that follow it.
 
@@ -74,8 +80,7 @@ def flag_setting(name: str, words: list[str]) -> Setting:
     Raises:
         UserError: If the words do not have the shape that the key needs.
     """
-    # The table of all keys is not complete until the imports have been loaded.
-    key = IMPORTS if name == IMPORTS.argument else schema.all_keys().get(name)
+    key = find_key(name)
     if key is None:
         return Setting(name, None, COMMAND_LINE)
     return Setting(name, _raw_value(name, words, key.type), COMMAND_LINE)

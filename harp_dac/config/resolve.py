@@ -9,7 +9,7 @@ import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,7 +20,15 @@ from argbind.argbind import PARSE_FUNCS
 
 from harp_dac.config import schema, sections
 from harp_dac.config.files import Setting, find_config, read_settings
-from harp_dac.config.flags import COMMAND_LINE, IMPORTS, SWITCHES, flag_setting, split_flags
+from harp_dac.config.flags import (
+    COMMAND_LINE,
+    IMPORTS,
+    SWITCHES,
+    find_key,
+    flag_setting,
+    split_flags,
+)
+from harp_dac.config.records import ConfigFiles
 from harp_dac.config.signatures import Owner, as_declared
 from harp_dac.config.values import convert, escape
 from harp_dac.plugins.imports import import_code, located
@@ -29,6 +37,24 @@ from harp_dac.support.errors import UserError, suggestion
 
 Section = TypeVar("Section")
 _Built = TypeVar("_Built")
+# Other trainers' names for our keys.
+_OTHER_NAMES = {
+    "num_iters": "max_steps max_iters num_steps steps max_epochs epochs num_train_epochs",
+    "save_path": "output output_dir out_dir save_dir run_dir default_root_dir",
+    "resume": "resume_from resume_from_checkpoint ckpt_path checkpoint",
+    "init_from": "weights weights_path pretrained model_name_or_path",
+    "data": "data_dir data_path dataset train_data",
+    "AdamW.lr": "learning_rate",
+    "lr_warmup": "warmup warmup_steps",
+    "grad_accum": "gradient_accumulation_steps accumulate_grad_batches",
+    "grad_clip": "max_grad_norm gradient_clip_val",
+    "valid_freq": "eval_steps val_check_interval save_steps",
+    "log_freq": "logging_steps log_every_n_steps",
+    "nproc": "gpus devices num_gpus nproc_per_node",
+    "max_minutes": "max_time time_limit",
+    "precision": "bf16 fp16 mixed_precision",
+    "args.load": "config",
+}
 
 
 @dataclass
@@ -46,12 +72,14 @@ class Config:
         flagged: The names of the keys that were set on the command line.
         save_to: The file that `--args.save` names, if any.
         debug: Whether `--args.debug` asks to print the arguments of each part.
+        files: What the config files said, for a run's record.
     """
 
     values: dict[str, Any]
     flagged: set[str] = field(default_factory=set)
     save_to: str | None = None
     debug: bool = False
+    files: ConfigFiles | None = None
 
     @cached_property
     def run(self) -> sections.RunSettings:
@@ -103,7 +131,14 @@ class Config:
 
     def updated(self, values: Mapping[str, object]) -> "Config":
         """Return a new config in which `values` replace those keys. They are not checked."""
-        return Config(self.values | dict(values), self.flagged, self.save_to, self.debug)
+        return replace(self, values=self.values | dict(values))
+
+    def flat_values(self) -> dict[str, Any]:
+        """Return `values` with a key `lambdas.NAME` for each weight, in place of `lambdas`."""
+        values = dict(self.values)
+        return {
+            f"lambdas.{name}": weight for name, weight in values.pop("lambdas").items()
+        } | values
 
     def to_yaml(self) -> str:
         """Return the text of a file that `--args.load` reads back to the same values."""
@@ -129,6 +164,7 @@ class Request:
         flags: The name and the words of each flag that sets a key.
         switches: The values of argbind's own flags, such as `args.load`.
         variables: What `$NAME` expands to: the environment and the files' `$vars`.
+        file: The file that `--args.load` names, if any.
         loaded: The settings of the config files, in an order in which later ones win.
         imports: The modules and files that were imported.
 
@@ -148,10 +184,11 @@ class Request:
                 self.switches[name] = os.path.expanduser(words[0])
 
         self.variables = dict(os.environ)
+        self.file: Path | None = None
         self.loaded: list[Setting] = []
         if "args.load" in self.switches:
-            path = find_config(self.switches["args.load"])
-            self.loaded = list(read_settings(path, self.variables))
+            self.file = find_config(self.switches["args.load"])
+            self.loaded = list(read_settings(self.file, self.variables))
         self.imports = self._import_user_code()
 
     def _import_user_code(self) -> list[str]:
@@ -163,7 +200,7 @@ class Request:
         imported: list[str] = []
         for setting in settings:
             folder = Path() if setting.origin == COMMAND_LINE else Path(setting.origin).parent
-            names = _converted(setting, IMPORTS, self.variables)
+            names = convert_setting(setting, self.variables)
             entries = [located(name, folder) for name in names]
             import_code(entries, f"{setting.origin}: imports")
             imported += entries
@@ -181,7 +218,11 @@ def load_config(argv: Sequence[str]) -> Config:
     Raises:
         UserError: If a key is unknown, or a value has the wrong type or is out of range.
     """
-    request = Request(argv)
+    return resolve(Request(argv))
+
+
+def resolve(request: Request) -> Config:
+    """Apply the flags of `request` to its settings. This is the second half of `load_config`."""
     from_flags = [flag_setting(name, words) for name, words in request.flags]
     # `--lambdas` comes first, so that `--lambdas.NAME` changes it wherever the two stand.
     from_flags.sort(key=lambda setting: setting.name != "lambdas")
@@ -193,7 +234,7 @@ def load_config(argv: Sequence[str]) -> Config:
 
     values = default_values()
     for name in sorted(settings, key=lambda name: name != "lambdas"):
-        value = _converted(settings[name], keys[name], request.variables)
+        value = convert_setting(settings[name], request.variables)
         if name.startswith("lambdas."):
             values["lambdas"][name.removeprefix("lambdas.")] = value
         else:
@@ -246,8 +287,11 @@ def _drop_superseded(settings: dict[str, Setting], flagged: set[str]) -> None:
             del settings[name]
 
 
-def _converted(setting: Setting, key: schema.Key, variables: Mapping[str, str]) -> Any:
+def convert_setting(setting: Setting, variables: Mapping[str, str]) -> Any:
     """Return the setting's value in the type of its key. An error names the origin and the key."""
+    key = find_key(setting.name)
+    if key is None:
+        raise _unknown_key_error(setting)
     try:
         value = convert(setting.raw, key.type, key.limits, variables)
     except ValueError as cause:
@@ -260,6 +304,9 @@ def _converted(setting: Setting, key: schema.Key, variables: Mapping[str, str]) 
 
 def _unknown_key_error(setting: Setting) -> UserError:
     hint = suggestion(setting.name, [*schema.all_keys(), *SWITCHES, "$include", "$vars"])
+    for name, others in _OTHER_NAMES.items():
+        if setting.name.lower().replace("-", "_") in others.split():
+            hint = f" Did you mean {name}?"
     if setting.origin == COMMAND_LINE:
         return UserError(f"unknown flag --{setting.name}.{hint}")
     if isinstance(setting.raw, dict) and setting.raw:

@@ -7,12 +7,14 @@ A *scope* lets one key have several values: `val/AudioDataset.duration` applies 
 
 import dataclasses
 import functools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from harp_dac.config import sections
-from harp_dac.config.signatures import Annotation, Owner, arguments_of
+from harp_dac.config.signatures import Annotation, Owner, arguments_of, choices_of
 from harp_dac.config.values import Limits
 from harp_dac.plugins import registry
 from harp_dac.support.errors import UserError
@@ -35,6 +37,11 @@ OWN_SECTIONS: dict[type, tuple[str, ...]] = {
     sections.build_transform: DATA_SCOPES,
 }
 """Our sections in the order of `--help`, each with the scopes that its keys accept."""
+
+_PATH_ARGUMENTS = (
+    *("imports", "data", "save_path", "init_from"),
+    *("folders", "sources", "relative_path", "teacher"),
+)
 
 # The signatures of DAC and audiotools give incomplete types and no limits. These tables supply
 # them, by the argument's name.
@@ -81,6 +88,15 @@ class Key:
         """The name without a scope, such as `AdamW.lr`."""
         prefix = prefix_of(self.owner)
         return f"{prefix}.{self.argument}" if prefix else self.argument
+
+
+def may_be_a_path(name: str, text: str) -> bool:
+    """Return whether `text`, as the value of the key `name` or a part of it, may name a file."""
+    key = all_keys().get(name)
+    if name.rpartition(".")[2] in _PATH_ARGUMENTS or (key and Path in choices_of(key.type)):
+        return bool(text)
+    is_ours = key is not None and key.owner in OWN_SECTIONS
+    return not is_ours and re.search(r"[/\\]|\.[A-Za-z]", text) is not None
 
 
 def prefix_of(owner: Owner) -> str | None:

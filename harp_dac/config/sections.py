@@ -98,10 +98,14 @@ class RunSettings:
     )
     save_path: str = key("ckpt", "The run's folder, which receives its checkpoints and logs.")
     resume: bool = key(
-        False, "Continue the run in save_path. It is an error if there is no checkpoint."
+        False,
+        "Continue the run in save_path with its checkpoint's config. The flag also takes the "
+        "folder: --resume RUN. It is an error if there is no checkpoint.",
     )
     resume_if_present: bool = key(
-        False, "Continue the run in save_path if it has a checkpoint, and otherwise start it."
+        False,
+        "Continue the run in save_path if it has a checkpoint, and otherwise start it. A run with "
+        "other data or other first weights is refused.",
     )
     tag: str = key(
         "latest", "The checkpoint in save_path to resume from, such as latest, best or 10k."
@@ -186,6 +190,16 @@ class RunSettings:
         below=2**32,
     )
     num_iters: int = key(250000, "The total number of training steps.", min=1, max=10**10)
+    max_minutes: float | None = key(
+        None,
+        "Save and stop, with exit status 75, before the command has run for this many minutes.",
+        above=0,
+    )
+    save_minutes: float | None = key(
+        15.0,
+        "Save latest whenever this many minutes have passed without a checkpoint.",
+        above=0,
+    )
     batch_size: int = key(
         12, "The number of examples in a training step, over all processes.", min=1, max=65536
     )
@@ -319,7 +333,8 @@ class RunSettings:
     causal: list[Literal["encoder", "decoder"]] = key(
         [],
         "The parts of the generator whose taps that look ahead are held at zero, for streaming "
-        "with a short delay (ours).",
+        "with a short delay (ours). With init_from, parts that are causal stay so, unless this key "
+        "is given as a flag.",
     )
     band_edges: list[float] | None = key(
         None,
@@ -491,7 +506,8 @@ class StageGroups:
     n_groups: int | None = key(
         None,
         "The number of groups into which the RVQ stages are split if StageGroups.sizes is not "
-        "set. By default it is 4, or the number of stages if that is smaller.",
+        "set. By default it is 4, or the number of stages if that is smaller. If neither key is "
+        "set, init_from keeps the groups of its weights.",
         min=1,
     )
 
@@ -653,10 +669,11 @@ class build_dataset:
 class AudioDataset:
     """These keys are the arguments of audiotools' `AudioDataset`, which draws the excerpts."""
 
-    n_examples: int = key(
-        1000,
+    n_examples: int | None = key(
+        None,
         "The number of different excerpts drawn from each domain. Training repeats them once all "
-        "have been used, and each validation uses all of its own.",
+        "have been used, and each validation uses all of its own. By default training never "
+        "repeats one, and validation has 1000.",
         min=1,
         below=2**32,
     )

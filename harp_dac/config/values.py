@@ -112,6 +112,10 @@ def expand(text: str, variables: Mapping[str, str]) -> str:
     return os.path.expanduser(expanded) if expanded.startswith("~") else expanded
 
 
+def is_boolean(text: str) -> bool:
+    return text.lower() in _TRUE_WORDS + _FALSE_WORDS
+
+
 def escape(value: object) -> object:
     """Double every dollar sign in `value`, through lists and dicts, so `expand` restores it."""
     if isinstance(value, dict):
@@ -172,7 +176,7 @@ def _convert_text(text: str, kind: Annotation, limits: Limits) -> object:
             raise ValueError(f"{text!r} is not one of {', '.join(choices)}.{hint}")
         return choices[text.lower()]
     if kind is bool:
-        if text.lower() not in _TRUE_WORDS + _FALSE_WORDS:
+        if not is_boolean(text):
             raise ValueError(f"expected true or false, got {text!r}")
         return text.lower() in _TRUE_WORDS
     if kind is Any:

@@ -13,6 +13,8 @@ from typing import NoReturn
 
 from harp_dac.support import processes
 
+STOPPED = os.EX_TEMPFAIL
+"""The exit status, 75, of a run that has saved and stopped before its end."""
 _USERS_MODULES: set[str] = set()
 _LAST_TORCHAUDIO = (
     11  # torchaudio 2.11 serves every later torch. Earlier ones serve only their own.
@@ -21,6 +23,10 @@ _LAST_TORCHAUDIO = (
 
 class UserError(Exception):
     """The input or the environment is wrong. The message names the file or key, and the cause."""
+
+
+class Stopped(Exception):
+    """A run that a command has started has saved and stopped early, so the command stops too."""
 
 
 def mark_as_users(module: str) -> None:
@@ -97,6 +103,9 @@ def run_command(main: Callable[[list[str]], int | None]) -> NoReturn:
             error.__suppress_context__ = False
             traceback.print_exception(error)
         sys.exit(f"error: {_one_line(error)}")
+    except Stopped as stop:
+        print(stop, file=sys.stderr)
+        sys.exit(STOPPED)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

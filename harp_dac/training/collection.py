@@ -157,23 +157,22 @@ def _sources(config: Config) -> tuple[dict[str, list[list[str]]], str]:
     return sources, "build_dataset.folders"
 
 
-def probe_sample(files: list[FileList]) -> tuple[int, list[Skipped]]:
-    """Try to read about 200 files, spread evenly over the sources `files` of one domain.
+def sample_rows(domain: list[FileList]) -> list[tuple[FileList, str]]:
+    """Return about 200 rows' lists and names, spread evenly over the sources of one `domain`."""
+    stride = max(1, sum(map(len, domain)) / _PROBED_FILES)
+    return [
+        (files, files[index])
+        for files in domain
+        for index in np.arange(0, len(files), stride).astype(int)
+    ]
 
-    Returns:
-        The number of files that were tried, and those that failed.
-    """
-    stride = max(1, sum(map(len, files)) / _PROBED_FILES)
-    tried = 0
-    failed = []
-    for source in files:
-        for index in np.arange(0, len(source), stride).astype(int):
-            tried += 1
-            with reading_excerpts():
-                cause = probe(source[index], source.open)
-            if cause:
-                failed.append(Skipped(source[index], cause))
-    return tried, failed
+
+def probe_sample(domain: list[FileList]) -> tuple[int, list[Skipped]]:
+    """Try to read the `sample_rows` of `domain`, and return their number and those that failed."""
+    rows = sample_rows(domain)
+    with reading_excerpts():
+        causes = [(name, probe(name, files.open)) for files, name in rows]
+    return len(rows), [Skipped(name, cause) for name, cause in causes if cause]
 
 
 def reading_for(config: Config, scope: str) -> Reading:

@@ -29,6 +29,7 @@ from harp_dac.training.collection import reading_for
 from harp_dac.training.distributed.signals import stop_signals_blocked
 from harp_dac.training.distributed.world import World
 
+_DEFAULT_EXAMPLES = {"train": 10**9, "val": 1000}
 # These transforms mix in audio that they read from files of their own.
 _MIXERS = (transforms.BackgroundNoise, transforms.CrossTalk, transforms.RoomImpulseResponse)
 
@@ -74,7 +75,7 @@ class Excerpts(Dataset):
     `scope` is "train" or "val", and `domains` is `Listing.domains[scope]`.
 
     Attributes:
-        notes: What was left out of the audio that the transforms mix in.
+        notes: What was left out of the audio, or of that which the transforms mix in.
 
     Raises:
         UserError: If a transform cannot be built, or `AudioLoader.weights` does not fit a domain.
@@ -99,6 +100,12 @@ class Excerpts(Dataset):
                 sources, weights, settings.shuffle, settings.shuffle_state, settings.channel
             )
             arguments = config.arguments(sections.AudioDataset, scope)
+            arguments["n_examples"] = arguments["n_examples"] or _DEFAULT_EXAMPLES[scope]
+            if scope == "train" and arguments["n_examples"] < sum(map(len, sources)):
+                self.notes.append(
+                    f"AudioDataset.n_examples is {arguments['n_examples']}, so the run uses only "
+                    f"that many of a domain's {sum(map(len, sources))} files."
+                )
             rate = config.values["DAC.sample_rate"]
             datasets.append(AudioDataset([loader], rate, transform=self.transform, **arguments))
         self.items = ConcatDataset(datasets)

@@ -13,15 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harp_dac.config.records import RunRecord
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.support import processes
 from harp_dac.support.devices import out_of_memory
-from harp_dac.support.outputs import Skipped
+from harp_dac.support.outputs import Skipped, write_text
 from harp_dac.training.datasets import AudioBatch, Excerpts, batches, training_indices
 from harp_dac.training.distributed.signals import StopRequest
 from harp_dac.training.distributed.world import World
 from harp_dac.training.run.checkpoints import STALLED, milestone_tag, save_checkpoint
-from harp_dac.training.run.folder import provenance
+from harp_dac.training.run.folder import record_files
 from harp_dac.training.run.guards import BadSteps, SkippedFiles, step_advice, validation_share
 from harp_dac.training.run.health import new_warnings
 from harp_dac.training.run.reporting import Reporter
@@ -36,12 +37,13 @@ _AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/")
 
 @dataclass
 class Monitors:
-    """The logger, the guards and the callbacks of a run. Only rank 0 has them."""
+    """The logger, the guards, the callbacks and the record of a run. Only rank 0 has them."""
 
     reporter: Reporter
     skipped_files: SkippedFiles
     bad_steps: BadSteps
     callbacks: Callbacks = field(default_factory=lambda: Callbacks({}))
+    record: RunRecord = field(default_factory=RunRecord)
 
 
 @dataclass
@@ -87,20 +89,38 @@ class Loop:
         self._unlogged: list[_Unlogged] = []
         self._last_log_time = time.perf_counter()
         self._waited = 0.0  # The seconds spent waiting for data since the last log.
+        self._last_save_time = time.monotonic()
+        self._first_step = state.progress.step
+        self._is_described = False
 
-    def run(self) -> bool:
-        """Train to the last step and return True, or to a stop signal and return False."""
+    def run(self) -> None:
+        """Train to the last step, or until a stop is due."""
         with self._loaders:
-            return self._run()
+            self._run()
 
-    def _run(self) -> bool:
+    def begin_branch(self, is_best: bool) -> None:
+        """Make the resumed checkpoint `latest`, and if `is_best` also `best`, before any step."""
+        if is_best:
+            self.progress.best_mel = self.progress.history["mel/loss"][-1]
+        self._save(["best"] if is_best else [])
+
+    def describe_run(self) -> None:
+        """On rank 0, write the run's config and record to its folder and to TensorBoard."""
+        assert self.monitors
+        record = self.monitors.record
+        for name, text in record_files(self.state.config, record).items():
+            write_text(Path(self.settings.save_path) / name, text)
+        self.monitors.reporter.describe(record.changes)
+        self._is_described = True
+
+    def _run(self) -> None:
         run = self.settings
         progress = self.progress
-        # A signal may have cut this checkpoint's validation short.
-        if progress.validated_step < progress.step and self._is_due(run.valid_freq):
-            self._validate_and_save()
-        if progress.step >= run.num_iters:
-            return True
+        self.stop.is_due()  # This starts its timing of the work.
+        # A stop may have cut this checkpoint's validation short.
+        is_pending = progress.validated_step < progress.step and self._is_due(run.valid_freq)
+        if (is_pending and not self._validate_and_save()) or progress.step >= run.num_iters:
+            return
         indices = training_indices(progress.examples, run.batch_size, self.world)
         _ = self._validation_stream  # Its processes are forked now, and never again.
         with batches(self.data["train"], indices, run.num_workers, self.world) as stream:
@@ -111,8 +131,7 @@ class Loop:
                 self._waited += time.perf_counter() - asked
                 self._step(batch)
                 if not self._after_step():
-                    return progress.step == progress.validated_step == run.num_iters
-        return True
+                    return
 
     def _is_due(self, frequency: int, ahead: int = 0) -> bool:
         """Return whether a task that recurs every `frequency` steps is due, `ahead` steps from now.
@@ -148,14 +167,18 @@ class Loop:
     def _after_step(self) -> bool:
         """Log, validate and save as is due, and return whether training goes on."""
         run = self.settings
-        stopping = self.world.any(bool(self.stop))
+        minutes = (time.monotonic() - self._last_save_time) / 60
+        is_stop_due = self.stop.is_due()
+        # The clocks differ, so the processes agree on both. Most steps need only the first vote.
+        is_save_due = self.world.any(is_stop_due or minutes > (run.save_minutes or math.inf))
+        stopping = is_save_due and self.world.any(is_stop_due)
         validating = self._is_due(run.valid_freq)
         sampling = self._is_due(run.sample_freq)
-        saving = stopping or self.progress.step in run.save_iters
+        saving = is_save_due or self.progress.step in run.save_iters
         if not (saving or validating or sampling or self._is_due(run.log_freq)):
             return True
         self._write_logs()
-        if sampling:
+        if sampling and not stopping:
             self.world.from_main(self._write_samples)
         if validating and not stopping:
             stopping = not self._validate_and_save()
@@ -249,7 +272,7 @@ class Loop:
         self.monitors.reporter.samples(self.progress.step, clips)
 
     def _validate_and_save(self) -> bool:
-        """Validate and save, and return False if a stop signal cut the validation short.
+        """Validate and save, and return False if a stop cut the validation short.
 
         The resumed run then repeats that validation.
         """
@@ -277,7 +300,7 @@ class Loop:
         return values is not None
 
     def _validate(self) -> dict[str, float] | None:
-        """Return the validation's scalars by name, or None if a stop signal cut it short.
+        """Return the validation's scalars by name, or None if a stop cut it short.
 
         If the run keeps a moving average of the weights, its scores are added under `average/`.
         """
@@ -308,18 +331,18 @@ class Loop:
         return self._loaders.enter_context(loader), len(indices)
 
     def _measure(self) -> dict[str, float] | None:
-        """Validate the weights that the model now holds. Return None after a stop signal."""
+        """Validate the weights that the model now holds. Return None after a stop."""
         world = self.world
         started = time.perf_counter()
         stream, count = self._validation_stream
         totals = Totals()
         skipped = []
         for batch in islice(stream, count):
-            if self.stop:
+            if self.stop.is_due():
                 break
             totals.measure(self.state, *batch.on(world.device))
             skipped += batch.skipped
-        if world.any(bool(self.stop)):
+        if world.any(self.stop.is_due()):
             return None
         whole = Totals()
         for part, failed in world.gather((totals, skipped)):
@@ -334,7 +357,9 @@ class Loop:
 
         One skipped step may be the fault of a file. It is forgiven if there will be no other step.
         """
-        is_ending = self.world.any(bool(self.stop)) or self.progress.step == self.settings.num_iters
+        is_ending = (
+            self.world.any(self.stop.is_due()) or self.progress.step == self.settings.num_iters
+        )
         if self._skipped_in_a_row > is_ending:
             return False
 
@@ -352,7 +377,7 @@ class Loop:
         """
         step = self.progress.step
         folder = Path(self.settings.save_path)
-        if step in self.settings.save_iters:
+        if step in self.settings.save_iters and step != self._first_step:
             tags = [*tags, milestone_tag(step)]
         self.is_latest_behind = "best" not in tags and not self._can_train()
         tags = [*tags, STALLED if self.is_latest_behind else "latest"]
@@ -360,9 +385,13 @@ class Loop:
         def write() -> None:
             assert self.monitors
             self.monitors.reporter.writer.flush()
-            files = self.state.checkpoint_files() | provenance(self.state.config)
-            save_checkpoint(folder, tags, files)
+            records = record_files(self.state.config, self.monitors.record)
+            save_checkpoint(folder, tags, self.state.checkpoint_files() | records)
+            # Until now a resume has changed nothing, and the folder has described its checkpoint.
+            if "latest" in tags and not self._is_described:
+                self.describe_run()
             self.monitors.reporter.log.say(f"Saved step {step} as {', '.join(tags)}.")
             self.monitors.callbacks.on_save(step, [folder / tag for tag in tags])
 
         self.world.from_main(write)
+        self._last_save_time = time.monotonic()

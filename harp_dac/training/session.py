@@ -1,22 +1,25 @@
 """Run a training: lock its folder, find the data, build the models, and run the loop."""
 
+import math
 from contextlib import ExitStack
 from pathlib import Path
 
 from harp_dac.coding.weights.loading import find_weights
+from harp_dac.config.records import Change, RunRecord, describe
 from harp_dac.config.resolve import Config
+from harp_dac.config.sections import EXECUTION_KEYS
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.plugins.registry import CALLBACKS
 from harp_dac.support.devices import out_of_memory
 from harp_dac.support.errors import UserError
-from harp_dac.support.outputs import write_text
 from harp_dac.support.stuck import watching_reads
 from harp_dac.training.collection import Listing, listing_of, probe_sample, read_data
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.distributed.signals import StopRequest, handling_stop_signals
 from harp_dac.training.distributed.world import World
 from harp_dac.training.loop import Loop, Monitors
-from harp_dac.training.run.folder import claimed, provenance
+from harp_dac.training.run.checkpoints import set_aside
+from harp_dac.training.run.folder import find_later_checkpoints, lock_run_folder
 from harp_dac.training.run.guards import (
     DIVERGED_ADVICE,
     MODEL_ADVICE,
@@ -25,6 +28,7 @@ from harp_dac.training.run.guards import (
     SkippedFiles,
     read_timeout,
 )
+from harp_dac.training.run.history import VALIDATION_FILES, is_validated_alike, record_start
 from harp_dac.training.run.reporting import Log, reporting
 from harp_dac.training.run.roundtrip import stock_roundtrip
 from harp_dac.training.run.tables import save_table
@@ -33,7 +37,7 @@ from harp_dac.training.step.state import TrainState
 
 
 def train(config: Config, world: World) -> TrainState:
-    """Train until the last step or a stop signal. Every process of the run calls this.
+    """Train until the last step, a stop signal or the time limit. Every process calls this.
 
     Raises:
         UserError: If the config, the data or the run's folder is unusable.
@@ -41,7 +45,7 @@ def train(config: Config, world: World) -> TrainState:
     run = config.run
     folder = Path(run.save_path)
     log = Log(folder)
-    stop = StopRequest()
+    stop = StopRequest(world.started + 60 * (run.max_minutes or math.inf))
 
     def say(message: str) -> None:
         if world.is_main:
@@ -49,12 +53,20 @@ def train(config: Config, world: World) -> TrainState:
 
     with ExitStack() as stack:
         stack.enter_context(watching_reads(read_timeout(run)))
-        checkpoint = world.from_main(lambda: stack.enter_context(claimed(run)))
+        checkpoint = world.from_main(lambda: stack.enter_context(lock_run_folder(run)))
         start = choose_start(config, checkpoint, world)
         config = start.config
         stack.enter_context(config.bound())
         skipped_files = SkippedFiles(folder, run.max_skipped, say)
-        listing = world.from_main(lambda: _checked_listing(start, skipped_files, say))
+        listing, record = world.from_main(lambda: _checked_listing(start, skipped_files, say))
+        if start.is_finished:
+            state = start.build(world.device, lambda _: None)
+            if world.is_main:
+                print(
+                    f"Nothing is left to train, and no file is changed: {checkpoint} is at step "
+                    f"{state.progress.step}, and num_iters is {run.num_iters}."
+                )
+            return state
         data = {
             scope: Excerpts(config, scope, domains) for scope, domains in listing.domains.items()
         }
@@ -63,6 +75,7 @@ def train(config: Config, world: World) -> TrainState:
         data["val"].batch([0])  # A transform with bad arguments fails here, before any model.
         with out_of_memory(MODEL_ADVICE):
             state = start.build(world.device, say)
+        before = start.before if isinstance(start, Resume) else config
         start = Start(config)  # This frees the old one's copy of the weights.
         if checkpoint is None and run.starts_as_transform:
             world.from_main(lambda: fit_transform(state, data["train"], skipped_files, say))
@@ -72,29 +85,37 @@ def train(config: Config, world: World) -> TrainState:
             state.average.restart()
 
         progress = state.progress
-        if progress.data_digest not in ("", listing.digest()):
-            say(
-                "The list of training files has changed, so the data order differs from here on. "
-                "Either the collection has changed, or another release listed it by other rules."
+        moved: list[str] = []
+        is_comparable = True
+        if checkpoint is not None:
+            changes = record.changes[len(RunRecord.load(checkpoint).changes) :]
+            _announce(changes, config, say)
+            is_comparable = is_validated_alike(before, config)
+            is_comparable &= all(change["key"] != VALIDATION_FILES for change in changes)
+            moved = world.from_main(
+                lambda: _make_room(state, checkpoint, record, is_comparable, say)
             )
+        if "best" in moved:
+            progress.best_mel = math.inf
         progress.data_digest = listing.digest()
         say(_summary(state, listing, world))
 
         monitors = None
         if world.is_main:
-            records = provenance(config)
-            for name, text in records.items():
-                write_text(folder / name, text)
             reporter = stack.enter_context(reporting(state, log))
-            reporter.describe(records["config.yml"])
             callbacks = Callbacks(state.build(CALLBACKS, run.callbacks))
             stack.callback(callbacks.on_end)
             bad_steps = BadSteps(run.max_bad_steps, say)
-            monitors = Monitors(reporter, skipped_files, bad_steps, callbacks)
+            monitors = Monitors(reporter, skipped_files, bad_steps, callbacks, record)
         # Outside a step, it is validation that takes the most memory.
         with handling_stop_signals(stop.note), out_of_memory(VALIDATION_ADVICE):
             loop = Loop(state, world, data, monitors, stop)
-            finished = loop.run()
+            if checkpoint is None:
+                world.from_main(loop.describe_run)
+            elif moved:
+                is_validated = progress.validated_step == progress.step
+                loop.begin_branch("best" in moved and is_validated and is_comparable)
+            loop.run()
 
     if len(skipped_files):
         say(f"{len(skipped_files)} files were skipped: see {skipped_files.path}")
@@ -105,8 +126,9 @@ def train(config: Config, world: World) -> TrainState:
             f"fp16 skipped {progress.overflowed_steps} steps while it searched for its loss "
             "scale, which is normal."
         )
-    if not finished:
-        say(f"Stopped by a signal at step {progress.step}. Continue with --resume.")
+    if not state.is_finished:
+        cause = "max_minutes" if world.any(stop.is_out_of_time) else "a signal"
+        say(f"Stopped by {cause} at step {progress.step}. Continue with --resume {folder}")
         return state
     if loop.is_latest_behind:
         world.fail(UserError(f"the run ended with a model that cannot train. {DIVERGED_ADVICE}"))
@@ -137,7 +159,9 @@ def choose_start(config: Config, checkpoint: Path | None, world: World) -> Start
     return Start(config)
 
 
-def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Listing:
+def _checked_listing(
+    start: Start, skipped_files: SkippedFiles, say: Say
+) -> tuple[Listing, RunRecord]:
     """List the run's files, try to read a sample of each domain, and record them in its folder.
 
     Unreadable files go to `skipped_files`, which raises `UserError` if they are too many.
@@ -145,6 +169,9 @@ def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Lis
     folder = Path(start.config.run.save_path)
     collections, sources = read_data(start.config, folder if start.progress else None)
     listing = listing_of(collections, sources)
+    record = record_start(start, listing)
+    if start.is_finished:
+        return listing, record
     for note in listing.notes:
         say(note)
     skipped_files.record(listing.skipped)
@@ -152,7 +179,40 @@ def _checked_listing(start: Start, skipped_files: SkippedFiles, say: Say) -> Lis
         for files in domains:
             skipped_files.record_sample(*probe_sample(files))
     save_table(folder, list(collections.values()), is_new_run=start.progress is None)
-    return listing
+    return listing, record
+
+
+def _announce(changes: list[Change], config: Config, say: Say) -> None:
+    """Log what this resume has changed, and where it does not follow a shipped config."""
+    for change in changes:
+        say(f"Changed since the checkpoint: {describe(change)}")
+    given = config.files["shipped"] | config.files["own"] if config.files else {}
+    values = config.flat_values()
+    kept = [name for name in values if given.get(name, values[name]) != values[name]]
+    if kept := sorted(set(kept) - config.flagged - EXECUTION_KEYS - {"imports"}):
+        say(f"The run keeps its own {', '.join(kept)}. Flags would change them.")
+
+
+def _make_room(
+    state: TrainState, checkpoint: Path, record: RunRecord, is_comparable: bool, say: Say
+) -> list[str]:
+    """Set aside the checkpoints that going on from `checkpoint` could overwrite, and return them.
+
+    `best` is among them if its score `is_comparable` no longer. A step back is added to `record`.
+    """
+    run, step = state.config.run, state.progress.step
+    folder = Path(run.save_path)
+    tags = find_later_checkpoints(folder, checkpoint, step)
+    if not is_comparable and (folder / "best").is_dir():
+        say("The validation has changed, so best starts afresh.")
+        tags = sorted({*tags, "best"})
+    if tags:
+        place = set_aside(folder, [*tags, "logs"] if "latest" in tags else tags)
+        say(f"Kept {', '.join(tags)} in {place}.")
+        if "latest" in tags:
+            left = str(place.relative_to(folder) / "latest")
+            record.changes.append(Change(step=step, key="tag", before=left, after=run.tag))
+    return tags
 
 
 def _summary(state: TrainState, listing: Listing, world: World) -> str:

@@ -20,36 +20,25 @@ from harp_dac.coding.weights.loading import (
 from harp_dac.config import schema, sections
 from harp_dac.config.checks import check_model
 from harp_dac.config.resolve import Config, default_values
+from harp_dac.init.causal import is_causal
 from harp_dac.init.start import start_as_filterbank, start_as_transform
-from harp_dac.method.groups import group_sizes
-from harp_dac.plugins.registry import ARCHITECTURES
+from harp_dac.method.groups import StageGroups, group_sizes
+from harp_dac.plugins.registry import ARCHITECTURES, DISCRIMINATORS, LOSSES, TARGETS
 from harp_dac.support.errors import UserError
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.run.guards import SkippedFiles
 from harp_dac.training.step.frozen import unchanged
 from harp_dac.training.step.state import (
     AVERAGE_FILE,
-    FORMAT_VERSION,
-    STATE_FILE,
     Progress,
     TrainState,
+    read_state,
     saved_progress,
 )
 
 DEFAULT_WARMUP = 1000
 """The default number of steps for which a new discriminator trains before fine-tuning uses it."""
 _FEWEST_FRAMES = 16  # A clip to which the quantizer is fitted has at least this many frames.
-# These keys say how a run is executed, and not what it learns. A resume may change them silently.
-_UNREPORTED_KEYS = {
-    "resume",
-    "resume_if_present",
-    "tag",
-    "save_path",
-    "nproc",
-    "device",
-    "num_workers",
-    "compile",
-}
 
 Say = Callable[[str], None]
 """A function that writes a line to the run's log."""
@@ -70,6 +59,10 @@ class Start:
 
     def __init__(self, config: Config):
         self.config = config
+
+    @property
+    def is_finished(self) -> bool:
+        return self.progress is not None and self.progress.has_reached(self.config.run.num_iters)
 
     def build(self, device: torch.device, say: Say) -> TrainState:
         """Return the new models on `device`. `say` writes any remarks to the log."""
@@ -118,6 +111,8 @@ class FineTune(Start):
             found |= {f"Discriminator.{n}": value for n, value in self.discriminator.kwargs.items()}
         self.config = _with_architecture(config, found, path)
         self._asked = config
+        self._kept = self._find_kept_keys()
+        self.config = self.config.updated(self._kept)
         check_model(self.config)
 
     def build(self, device: torch.device, say: Say) -> TrainState:
@@ -126,7 +121,9 @@ class FineTune(Start):
         self.generator.load_into(state.generator)
         state.make_causal()
         say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
-        _announce_overridden(self._asked, self.config, say)
+        _announce_overridden(self._asked.updated(self._kept), self.config, say)
+        for name, value in self._kept.items():
+            say(f"Keeping its {name}: {value}.")
         kept = self.generator.kwargs.get("n_codebooks")
         if kept != self._all_codebooks:
             say(f"Keeping the first {kept} of its {self._all_codebooks} codebooks.")
@@ -147,6 +144,24 @@ class FineTune(Start):
         state.progress.adversarial_from = warmup or 0
         return state
 
+    def _find_kept_keys(self) -> dict[str, object]:
+        """Return the keys that keep the model's groups and causal parts, unless told otherwise."""
+        config = self.config
+        kept: dict[str, object] = {}
+        sizes = self.generator.notes.get("group_sizes")
+        groups = config.arguments(sections.StageGroups)
+        is_regrouped = any(groups.values()) or "StageGroups.sizes" in config.flagged
+        if sizes and not is_regrouped:
+            self.generator.tiers()  # This refuses sizes that do not fit the stages.
+            if tuple(sizes) != group_sizes(sum(sizes)):
+                kept["StageGroups.sizes"] = list(sizes)
+        if "causal" not in config.flagged and config.run.architecture == "dac":
+            model = self.generator.build()
+            causal = [part for part in ("encoder", "decoder") if is_causal(getattr(model, part))]
+            if set(causal) - set(config.run.causal):
+                kept["causal"] = sorted({*causal, *config.run.causal})
+        return kept
+
     def _continue_bands(self, state: TrainState) -> None:
         """Load the band loss's learned bands from the weights file, if they fit and are trained."""
         notes = self.generator.notes
@@ -161,33 +176,19 @@ class Resume(Start):
     """The start from a checkpoint, which restores the models, optimisers and progress exactly.
 
     `folder` is the checkpoint, such as the run's `latest`. The config may change anything but the
-    tensors' shapes.
+    tensors' shapes, and `before` is the one that the checkpoint had.
 
     Raises:
         UserError: If the checkpoint is not ours, has another format, or does not fit the config.
     """
 
+    progress: Progress
+
     def __init__(self, config: Config, folder: Path):
         self.folder = folder
-        if not (folder / STATE_FILE).is_file():
-            raise UserError(
-                f"{folder} has no {STATE_FILE}, so it cannot be resumed exactly. If stock DAC "
-                f"wrote it, use --init_from {folder} with a new --save_path."
-            )
-        self.saved = read_tensors(folder / STATE_FILE)
-        version = self.saved.get("format_version") if isinstance(self.saved, dict) else None
-        if version != FORMAT_VERSION:
-            raise UserError(
-                f"{folder}: checkpoint format {version}, but this harp-dac reads format "
-                f"{FORMAT_VERSION}. Upgrade harp-dac."
-            )
+        self.saved = read_state(folder)
         self.progress = saved_progress(self.saved)
         self.before = Config(default_values() | self.saved["config"])
-        self._asked = config
-        if config.run.init_from:  # The architecture came from that file, which may be gone.
-            prefixes = ("DAC.", "Discriminator.", *(k.name for k in _architectures_keys(config)))
-            found = {n: v for n, v in self.before.values.items() if n.startswith(prefixes)}
-            config = _with_architecture(config, found, folder)
         check_model(config)
         was = _structure(self.before)
         now = _structure(config)
@@ -201,9 +202,9 @@ class Resume(Start):
         self.config = config
 
     def build(self, device: torch.device, say: Say) -> TrainState:
-        """Return the checkpoint's state on `device`, and `say` which keys have changed."""
+        """Return the checkpoint's state on `device`."""
         state = TrainState(self.config, device)
-        self._check_added_modules(state, say)
+        self._check_added_modules(state)
         weights = read_weights(self.folder / self.config.run.architecture / "weights.pth")
         weights.load_into(state.generator)
         if state.discriminator:
@@ -219,15 +220,9 @@ class Resume(Start):
         if self.config.run.disc_warmup is not None:
             state.progress.adversarial_from = self.config.run.disc_warmup
         say(f"Resuming {self.folder} at step {state.progress.step}.")
-        _announce_overridden(self._asked, self.config, say)
-        was = self.before.values
-        now = self.config.values
-        for name in sorted((was.keys() | now.keys()) - _UNREPORTED_KEYS):
-            if was.get(name) != now.get(name):
-                say(f"Changed since the checkpoint: {name} was {was.get(name)}, is {now.get(name)}")
         return state
 
-    def _check_added_modules(self, state: TrainState, say: Say) -> None:
+    def _check_added_modules(self, state: TrainState) -> None:
         parts = state.added_modules()
         present = _flattened({name: module.state_dict() for name, module in parts.items()})
         left_out = self.saved.get("frozen", {})
@@ -241,12 +236,22 @@ class Resume(Start):
                 "--save_path."
             )
         for name, same in unchanged(parts, left_out).items():
-            if changed := sorted(left_out[name].keys() - same.keys()):
-                say(
-                    f"Warning: the frozen tensors of {name} are not those that the run had: "
-                    f"{len(changed)} differ, such as {changed[0]}. Checkpoints leave them out, so "
-                    "its builder must make the same ones each time."
+            changed = sorted(left_out[name].keys() - same.keys())
+            if changed and not self._are_keys_changed(name):
+                raise UserError(
+                    f"cannot resume {self.folder}: the frozen tensors of {name} are not those that "
+                    f"the run had. {len(changed)} differ, such as {changed[0]}. Restore what its "
+                    "builder reads, or use --init_from with a new --save_path."
                 )
+
+    def _are_keys_changed(self, module: str) -> bool:
+        """Return whether the user has changed a key of `module`, such as "loss mine/distil"."""
+        kind, _, name = module.partition(" ")
+        kinds = {"loss": LOSSES, "target": TARGETS, "discriminator": DISCRIMINATORS}
+        keys = [key.name for key in schema.keys_of(kinds[kind][name].builder)]
+        given = self.config.flagged | set(self.config.files["own"] if self.config.files else ())
+        was, now = self.before.values, self.config.values
+        return any(key in given and was.get(key) != now.get(key) for key in keys)
 
 
 def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
@@ -347,8 +352,11 @@ def _first_codebooks(weights: Weights, count: int) -> Weights:
     widths = weights.kwargs.get("codebook_dim")
     if isinstance(widths, list):
         kwargs["codebook_dim"] = widths[:count]
-    # The groups and their learned bands belonged to the stages as they were.
+    # The learned bands belonged to the groups as they were.
     notes = {n: note for n, note in weights.notes.items() if n not in ("group_sizes", "bands")}
+    tiers = weights.tiers()
+    if count in tiers[1:] and tiers != StageGroups(group_sizes(total)).tiers:
+        notes["group_sizes"] = weights.notes["group_sizes"][: tiers.index(count) + 1]
     return replace(weights, tensors=tensors, kwargs=kwargs, notes=notes)
 
 

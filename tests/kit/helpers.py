@@ -9,9 +9,9 @@ import dac
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from harp_dac.config.resolve import load_config
 from harp_dac.training import loop
 from harp_dac.training.distributed.world import World
+from harp_dac.training.run.resuming import load_run_config
 from harp_dac.training.session import train
 from harp_dac.training.step.state import TrainState
 from harp_dac.training.step.update import train_step
@@ -67,7 +67,7 @@ def flags(recipe="harp44k", keys=None, **more):
 
 
 def tiny_config(recipe="harp44k", keys=None, **more):
-    return load_config(flags(recipe, keys, **more))
+    return load_run_config(flags(recipe, keys, **more))
 
 
 def tiny_state(recipe="harp44k", keys=None, **more):

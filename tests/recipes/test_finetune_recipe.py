@@ -43,5 +43,5 @@ def test_the_recipe_does_not_score_a_run_that_was_stopped(collection, tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 1 and "of 9. Run this again to continue" in done.stderr
+    assert done.returncode == 75 and "Stopped by a signal" in done.stdout
     assert not (tmp_path / "run/evaluation").exists()

@@ -199,7 +199,7 @@ def test_a_late_resume_reads_no_earlier_example(copied, collection):
 
 def test_a_changed_setting_takes_effect_and_is_announced(copied, collection, capsys):
     state = train_here(
-        keys=BUSY | {"AdamW.lr": 0.5}, data=collection, save_path=copied, resume=True
+        keys=BUSY | {"AdamW.lr": 0.5}, data=collection, save_path=copied, resume=True, num_iters=5
     )
     assert state.optimizer_g.learning_rate == pytest.approx(0.5 * 0.9**4)
     assert "AdamW.lr was 0.0001, is 0.5" in capsys.readouterr().out

@@ -23,6 +23,7 @@ from harp_dac.training.datasets import Excerpts
 from harp_dac.training.distributed.world import World
 from harp_dac.training.run.folder import checkpoint_to_resume
 from harp_dac.training.run.guards import MODEL_ADVICE, read_timeout
+from harp_dac.training.run.history import record_start
 from harp_dac.training.session import choose_start
 from harp_dac.training.start import set_first_weights
 
@@ -89,6 +90,7 @@ def check(config: Config, world: World) -> None:
         is_synthetic = config.run.synthetic_clips and not config.run.data
         find = partial(list_data, elsewhere, folder if checkpoint else None)
         listing = find() if is_synthetic else world.from_main(find)
+        world.from_main(lambda: None if is_synthetic else record_start(start, listing))
         has_data = findings.add("data", lambda: collection(listing, config.run), on_main=True)
         if has_data:
             rate = config.values["DAC.sample_rate"]

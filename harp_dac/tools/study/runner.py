@@ -22,7 +22,7 @@ from harp_dac.init.transform import narrowest
 from harp_dac.report.page import write_report
 from harp_dac.report.plots import save_as_vectors
 from harp_dac.report.tables import number_cell
-from harp_dac.support.errors import UserError
+from harp_dac.support.errors import STOPPED, Stopped, UserError
 from harp_dac.support.outputs import read_json, replacing, write_json, write_text
 from harp_dac.tools.study.design import ARMS, OWN_KEYS, OWN_STARTS, START, Design, Keys, as_wide_as
 from harp_dac.tools.study.figure import order_figure
@@ -166,10 +166,11 @@ class Study:
         command = [sys.executable, "-m", "harp_dac.train", "--resume_if_present"]
         command += [f"--{key}={place}" for key, place in places.items()]
         print(f"{name}: training; see {folder / 'log.txt'}", flush=True)
-        if subprocess.run(command, stdout=subprocess.DEVNULL).returncode:
+        status = subprocess.run(command, stdout=subprocess.DEVNULL).returncode
+        if status == STOPPED:
+            raise Stopped(f"{name} was stopped. Run the same command to continue.")
+        if status:
             raise UserError(f"{name} failed")
-        if trained_steps(folder) < steps:
-            raise UserError(f"{name} was stopped. Run the same command to continue.")
         return folder
 
     def _write_config(self, name: str, recipe: str, keys: Keys, is_warm: bool) -> Path:

@@ -17,7 +17,7 @@ from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, start_pr
 from harp_dac.config.sections import RunSettings
 from harp_dac.plugins.scripts import describe_script
 from harp_dac.support.devices import count_gpus, try_kernel
-from harp_dac.support.errors import UserError
+from harp_dac.support.errors import STOPPED, UserError
 from harp_dac.support.processes import die_with
 from harp_dac.training.distributed.signals import handling_stop_signals
 from harp_dac.training.distributed.world import World, cause_of
@@ -118,13 +118,16 @@ def reaching_others(rank: int) -> Iterator[None]:
         ) from None
 
 
-def run_processes(count: int, argv: list[str], command: str = "train", advice: str = "") -> int:
+def run_processes(
+    count: int, argv: list[str], command: str, advice: str, variables: dict[str, str]
+) -> int:
     """Run a command on `count` processes with torchrun's process manager, and wait for them.
 
     torchrun itself would kill the workers 30 seconds after a signal, even if they are still saving.
 
     `command` is "train" or "check". `advice` is printed if a process was killed, as happens when
-    memory runs out. The result is the exit status, which is 1 if any process failed.
+    memory runs out. `variables` are added to the processes' environment. The result is the exit
+    status, which is 1 if any process failed.
     """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -139,6 +142,7 @@ def run_processes(count: int, argv: list[str], command: str = "train", advice: s
         ),
         _LAUNCHED: str(os.getpid()),
         **describe_script(),
+        **variables,
     }
     logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True
     workers = start_processes(
@@ -157,6 +161,9 @@ def run_processes(count: int, argv: list[str], command: str = "train", advice: s
     with handling_stop_signals(forward):
         result = workers.wait(period=0.2)  # When one fails, this ends the others.
     assert result is not None
+    # No process exits with this status before all have done their work.
+    if any(failure.exitcode == STOPPED for failure in result.failures.values()):
+        return STOPPED
     for rank, failure in result.failures.items():
         if failure.exitcode < 0:
             is_killed = advice and failure.exitcode == -signal.SIGKILL

@@ -1,5 +1,6 @@
-"""SIGTERM, SIGUSR1 and Ctrl-C ask the trainer to save and stop after its present step."""
+"""SIGTERM, SIGUSR1, Ctrl-C and a time limit ask the trainer to save and stop after its step."""
 
+import math
 import signal
 import time
 from collections.abc import Callable, Iterator
@@ -7,19 +8,37 @@ from contextlib import contextmanager
 from types import FrameType
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+_EXIT_SECONDS = 2.0  # Python needs about this long to unload torch.
 
 
 class StopRequest:
-    """A flag that becomes true when a stop signal has come."""
+    """Tells whether a stop signal has come, or the `deadline` on `time.monotonic` is near.
 
-    def __init__(self) -> None:
+    Attributes:
+        is_out_of_time: Whether the deadline has been found near.
+    """
+
+    def __init__(self, deadline: float = math.inf) -> None:
+        self.is_out_of_time = False
+        self._deadline = deadline
         self._since: float | None = None
+        self._last_asked: float | None = None
+        self._longest_work = 0.0
 
-    def __bool__(self) -> bool:
-        return self._since is not None
+    def is_due(self) -> bool:
+        """Return whether to stop. Ask between any two pieces of work, such as steps and saves.
+
+        The deadline is near once the longest piece so far no longer fits three times: for the next
+        piece, the last save, and the exit.
+        """
+        now = time.monotonic()
+        self._longest_work = max(self._longest_work, now - (self._last_asked or now))
+        self._last_asked = now
+        self.is_out_of_time |= now + 3 * self._longest_work + _EXIT_SECONDS > self._deadline
+        return self.is_out_of_time or self._since is not None
 
     def note(self, number: int) -> None:
-        """Set the flag, because the signal `number` has come.
+        """Ask for a stop, because the signal `number` has come.
 
         Raises:
             KeyboardInterrupt: On a second Ctrl-C, which stops the run at once, without saving.

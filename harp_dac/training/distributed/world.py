@@ -1,8 +1,9 @@
 """A `World` is the processes of a run, and the operations by which they communicate."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn, TypeVar, cast
 
 import torch
@@ -29,6 +30,7 @@ class World:
         size: The number of processes, over all machines.
         host_group: The gloo group, or None for a single process.
         local_size: The number of processes on this machine.
+        started: When the user's command began, on the clock `time.monotonic`.
     """
 
     device: torch.device
@@ -36,6 +38,7 @@ class World:
     size: int = 1
     host_group: dist.ProcessGroup | None = None
     local_size: int = 1
+    started: float = field(default_factory=time.monotonic)
 
     @property
     def is_main(self) -> bool:

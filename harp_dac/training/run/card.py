@@ -6,14 +6,15 @@ from pathlib import PurePath
 
 import yaml
 
-from harp_dac.coding.weights.loading import Weights, read_tensors
-from harp_dac.config.resolve import Config
+from harp_dac.coding.weights.loading import RELEASED, Weights, read_tensors
+from harp_dac.config.records import Change, RunRecord
+from harp_dac.config.schema import may_be_a_path
+from harp_dac.config.sections import EXECUTION_KEYS, PLACE_KEYS
 from harp_dac.method.groups import StageGroups
 from harp_dac.report.formats import Cell, Table, as_markdown
 from harp_dac.training.step.state import AVERAGE_FILE, STATE_FILE
 
-# These keys hold paths on the trainer's machine, which a published card should not reveal.
-_PRIVATE = ("imports", "data", "save_path", "init_from", "folders", "sources", "relative_path")
+_HIDDEN = "(a local path)"
 _AVERAGE_FOLDER = PurePath(AVERAGE_FILE).parent.name
 _TITLES = {"dac": "Descript Audio Codec", "bscodec": "Band-split codec"}
 _ONNX_USAGE = """\
@@ -58,13 +59,11 @@ def model_card(
 
     settings = {f"DAC.{name}": value for name, value in weights.kwargs.items()}
     history = {}
+    changes = []
     if is_in_a_checkpoint and (is_average or folder.name == weights.architecture):
         state = read_tensors(folder.parent / STATE_FILE)
-        settings = {
-            name: value
-            for name, value in Config(state["config"]).values.items()
-            if name.rpartition(".")[2] not in _PRIVATE
-        }
+        settings = {n: v for n, v in state["config"].items() if n not in PLACE_KEYS}
+        changes = RunRecord.load(folder.parent).changes
         if state["progress"]["validated_step"] == weights.notes["step"]:
             history = state["progress"]["history"]
 
@@ -77,6 +76,7 @@ def model_card(
     )
     if is_average:
         summary += " These weights are a moving average over the steps of training."
+    settings = {name: _without_paths(name, value) for name, value in settings.items()}
     parts = [
         f"---\nlibrary_name: {library}\ntags: [audio, codec, dac]\n---",
         f"# {title}, {groups.sample_rate / 1000:g} kHz",
@@ -87,7 +87,47 @@ def model_card(
         "## Config",
         textwrap.indent(yaml.safe_dump(settings, default_flow_style=None), "    "),
     ]
+    if changes := [change for change in changes if change["key"] not in EXECUTION_KEYS]:
+        parts += ["## Changes during training", as_markdown(_changes(changes))]
     return "\n\n".join(parts)
+
+
+def _without_paths(name: str, value: object) -> object:
+    """Return the value of the key `name` without the paths that it holds on the trainer's machine.
+
+    The code that defines a key may be absent, so any text that could be a path counts as one.
+    """
+    if isinstance(value, dict):
+        own = name in ("lambdas", "lr_factors")
+        return {
+            k if own else _without_paths("", k): _without_paths(name, v) for k, v in value.items()
+        }
+    if isinstance(value, list):
+        return [_without_paths(name, item) for item in value]
+    if not isinstance(value, str) or not may_be_a_path(name, value) or value in RELEASED:
+        return value
+    return value if _is_a_hub_name(value) else _HIDDEN
+
+
+def _is_a_hub_name(text: str) -> bool:
+    """Return whether a model of this name has been downloaded, which tells it from a folder."""
+    try:
+        from huggingface_hub import try_to_load_from_cache
+
+        return isinstance(try_to_load_from_cache(text, "config.json"), str)
+    except (ImportError, ValueError):
+        return False
+
+
+def _changes(changes: Sequence[Change]) -> Table:
+    rows = [
+        [change["step"], change["key"]]
+        + [_without_paths(change["key"], value) for value in (change["before"], change["after"])]
+        for change in changes
+    ]
+    cells = [[Cell(str(value)) for value in row] for row in rows]
+    note = "The config above holds the last values."
+    return Table("Changes", ["After step", "Key", "Was", "Became"], cells, note=note)
 
 
 def _tiers(groups: StageGroups, history: Mapping[str, Sequence[float]], prefix: str) -> Table:

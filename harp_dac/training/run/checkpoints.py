@@ -9,6 +9,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Mapping, Sequence
+from itertools import count
 from pathlib import Path
 
 import torch
@@ -57,6 +58,27 @@ def save_checkpoint(run: Path, tags: Sequence[str], files: Mapping[str, object])
         ) from None
     finally:
         clean_up(run)
+
+
+def set_aside(run: Path, names: Sequence[str]) -> Path:
+    """Move the folders `names` of `run` to a new folder in `earlier/`, and return that.
+
+    `latest` and the logs are copied, so that the run can be resumed whenever this is interrupted.
+    """
+    staged = _scratch(run)
+    staged.mkdir(parents=True)
+    for name in names:
+        if (run / name).is_dir():
+            _clone(run / name, run).rename(staged / name)
+    places = (run / "earlier" / str(number) for number in count(1))
+    target = next(place for place in places if not place.exists())
+    target.parent.mkdir(exist_ok=True)
+    staged.rename(target)
+    _sync(target.parent)
+    for name in set(names) - {"latest", "logs"}:
+        (run / name).rename(_scratch(run))
+    clean_up(run)
+    return target
 
 
 def clean_up(run: Path) -> None:

@@ -20,14 +20,19 @@ from audiotools.ml.decorators import Tracker
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from rich.text import Text
+from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from harp_dac.config.records import Change, describe
+from harp_dac.config.sections import PLACE_KEYS
 from harp_dac.method.measures import increments
 from harp_dac.plugins.registry import LOSSES
 from harp_dac.report.plots import bands_figure, increments_figure
+from harp_dac.support.outputs import replacing
 from harp_dac.support.text import printable
 from harp_dac.training.run.validation import decode_tiers
 from harp_dac.training.step.state import TrainState
@@ -200,8 +205,8 @@ class Reporter:
         self._figure("bands/weights", bands_figure(harp.bands().cpu().numpy(), harp.mel), step)
         self._wrote_originals = True
 
-    def describe(self, config_text: str) -> None:
-        """Write the YAML `config_text`, the hyperparameters and custom charts to TensorBoard."""
+    def describe(self, changes: list[Change]) -> None:
+        """Write the config, the `changes` that led to it, and custom charts to TensorBoard."""
         state = self.state
         self.writer.add_custom_scalars(
             {
@@ -209,10 +214,11 @@ class Reporter:
                 for heading, charts in _OVERVIEW.items()
             }
         )
-        values = dict(state.config.values)
-        weights = dict.fromkeys(LOSSES, 0.0) | values.pop("lambdas")
-        values |= {f"lambdas.{name}": weight for name, weight in weights.items()}
-        del values["save_path"]  # It would always take one of the few columns.
+        values = {f"lambdas.{name}": 0.0 for name in LOSSES} | state.config.flat_values()
+        for name in PLACE_KEYS:  # They would always take some of the few columns.
+            del values[name]
+        history = [f"at step {change['step']}, {describe(change)}" for change in changes]
+        values["changes"] = "; ".join(history)
         if values["repeat"] is not None:
             del values["seed"], values["train/AudioLoader.shuffle_state"]
         plain = {
@@ -221,8 +227,14 @@ class Reporter:
         }
         # Only without a description of the experiment does TensorBoard compare the runs' keys.
         _, session, _ = hparams(plain, {})
-        self.writer._get_file_writer().add_summary(session)
-        indented = "".join(f"    {line}\n" for line in config_text.splitlines())
+        # TensorBoard shows a run's first record of this kind, so it has a file that sorts first.
+        with replacing(Path(self.writer.log_dir) / "events.out.tfevents.0.hparams") as file:
+            for content in {"file_version": "brain.Event:2"}, {"summary": session}:
+                RecordWriter(file).write(
+                    Event(wall_time=time.time(), **content).SerializeToString()
+                )
+        lines = [*(f"# {line}" for line in history), *state.config.to_yaml().splitlines()]
+        indented = "".join(f"    {printable(line)}\n" for line in lines)
         self.writer.add_text("config", indented, state.progress.step)
 
     def _scores(self, values: dict[str, float]) -> dict[str, float]:

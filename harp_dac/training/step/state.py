@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any, NotRequired, TypedDict, TypeVar, cast
 
 import dac
 import torch
 from torch import Tensor, nn
 
-from harp_dac.coding.weights.loading import build_codec, weights_content
+from harp_dac.coding.weights.loading import build_codec, read_tensors, weights_content
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
 from harp_dac.harp_loss import HarpLoss
@@ -75,6 +76,10 @@ class Progress:
         """Whether the quantizer is in use. Until then, the model trains as a plain autoencoder."""
         return not self.needs_seeding
 
+    def has_reached(self, last: int) -> bool:
+        """Return whether the step `last` is done, with the validation that ends a run there."""
+        return self.step > last or self.step == last == self.validated_step
+
 
 class SavedState(TypedDict):
     """The content of `STATE_FILE`: what a resume needs beyond the files that DAC writes too.
@@ -100,6 +105,27 @@ class SavedState(TypedDict):
     added: NotRequired[dict[str, dict[str, Tensor]]]
     frozen: NotRequired[Checksums]
     averaged_steps: NotRequired[Tensor]
+
+
+def read_state(checkpoint: Path) -> SavedState:
+    """Return the content of `STATE_FILE` in the folder `checkpoint`.
+
+    Raises:
+        UserError: If the checkpoint is not ours, is damaged, or has another format.
+    """
+    if not (checkpoint / STATE_FILE).is_file():
+        raise UserError(
+            f"{checkpoint} has no {STATE_FILE}, so it cannot be resumed exactly. If stock DAC "
+            f"wrote it, use --init_from {checkpoint} with a new --save_path."
+        )
+    saved = read_tensors(checkpoint / STATE_FILE)
+    version = saved.get("format_version") if isinstance(saved, dict) else None
+    if version != FORMAT_VERSION:
+        raise UserError(
+            f"{checkpoint}: checkpoint format {version}, but this harp-dac reads format "
+            f"{FORMAT_VERSION}. Upgrade harp-dac."
+        )
+    return cast(SavedState, saved)
 
 
 def saved_progress(saved: SavedState) -> Progress:
@@ -157,6 +183,10 @@ class TrainState:
         if self.discriminators:
             parameters = self.discriminators.parameters()
             self.optimizer_d = self._optimizer("discriminator", run.grad_clip_d, parameters, [], {})
+
+    @property
+    def is_finished(self) -> bool:
+        return self.progress.has_reached(self.config.run.num_iters)
 
     @property
     def discriminator(self) -> dac.model.Discriminator | None:

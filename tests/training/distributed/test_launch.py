@@ -69,7 +69,7 @@ def test_two_processes_match_one_and_only_rank_0_writes(alone, collection, tmp_p
         *flags(keys=SMOOTH | ON_TWO, data=collection, save_path=tmp_path, nproc=2, grad_accum=2),
     ).stdout
     assert_matches_one_process(tmp_path, alone)
-    assert output.count("Finished") == len(list((tmp_path / "logs").iterdir())) == 1
+    assert output.count("Finished") == len(list((tmp_path / "logs").glob("*[0-9]"))) == 1
 
 
 def test_two_nodes_under_torchrun_continue_what_one_process_began(alone, collection, tmp_path):
@@ -136,7 +136,7 @@ def test_a_signal_saves_at_a_step_boundary(collection, tmp_path, number, keys, e
         for target in [launcher, *(launcher.children(recursive=True) if everyone else [])]:
             target.send_signal(number)
         output = process.communicate(timeout=120)[0]
-    assert process.returncode == 0 and "Traceback" not in output, output
+    assert process.returncode == 75 and "Traceback" not in output, output
     step = int(re.search(r"Stopped by a signal at step (\d+)", output)[1])
     assert checkpoint_tensors(tmp_path / "latest")["harp/state.pth/progress/step"] == step
 
@@ -175,29 +175,28 @@ def test_an_error_on_two_ranks_is_one_line(tmp_path):
     assert done.returncode == 1 and done.stderr.count("error: no data") == 1
 
 
-@pytest.mark.parametrize("cancelled", [False, True])
-def test_the_slurm_script_saves_and_requeues_unless_cancelled(collection, tmp_path, cancelled):
+@pytest.mark.parametrize(
+    ("number", "status", "expected"),
+    [("USR1", 75, 0), ("", 75, 0), ("TERM", 75, 75), ("USR1", 1, 1), ("USR1", 0, 0), ("", 1, 1)],
+)
+def test_the_slurm_script_requeues_only_a_run_that_saved_and_is_wanted(
+    tmp_path, number, status, expected
+):
+    # The trainer signals the script, as Slurm would, and ends once the script has reacted.
     stand_ins = {
-        "srun": "[[ $2 == --cpus-per-task=3 ]] && shift 2 && export SLURM_NTASKS=1 && "
-        'SLURM_PROCID=0 SLURM_LOCALID=0 exec "$@"',
-        "scontrol": f'[[ $1 == show ]] && echo 127.0.0.1 || echo "$@" > {tmp_path}/requeued',
+        "srun": 'echo "${@:1:5}" > asked; shift 5; export SLURM_NTASKS=1 SLURM_PROCID=0 '
+        'SLURM_LOCALID=0; exec "$@"',
+        "scontrol": '[[ $1 == show ]] && echo 127.0.0.1 || echo "$@" > requeued',
+        "trainer": f"trap : USR1; sleep 0.1; kill -{number or 0} $PPID; sleep 0.1; exit {status}",
     }
     for name, body in stand_ins.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    job = {
-        "SLURM_JOB_ID": "7",
-        "SLURM_JOB_NODELIST": "n",
-        "SLURM_CPUS_PER_TASK": "3",
-        "PYTHON": command("")[0],
-    }
+    job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "n", "SLURM_JOB_NUM_NODES": "2"}
+    job |= {"SLURM_GPUS_PER_NODE": "a100:8", "SLURM_CPUS_ON_NODE": "24", "PYTHON": "trainer"}
     environment = os.environ | job | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    words = ["bash", ROOT / "recipes/slurm.sh", *endless(collection, tmp_path / "run")]
-    with training(words, tmp_path / "run", env=environment) as process:
-        if cancelled:
-            os.killpg(process.pid, signal.SIGTERM)
-        else:
-            process.send_signal(signal.SIGUSR1)
-        assert process.wait(120) == 0
-        assert "Stopped by a signal" in (tmp_path / "run/log.txt").read_text()
-    assert [p.read_text() for p in tmp_path.glob("requeued")] == ["requeue 7\n"] * (not cancelled)
+    done = subprocess.run(["bash", ROOT / "recipes/slurm.sh"], env=environment, cwd=tmp_path)
+    assert done.returncode == expected
+    assert "--ntasks=16 --ntasks-per-node=8 --cpus-per-task=3" in (tmp_path / "asked").read_text()
+    is_requeued = status == 75 and number != "TERM"
+    assert [p.read_text() for p in tmp_path.glob("requeued")] == ["requeue 7\n"] * is_requeued
