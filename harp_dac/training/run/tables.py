@@ -19,13 +19,10 @@ from numpy.typing import NDArray
 
 from harp_dac.data.sources.collection import Collection, Reason
 from harp_dac.data.sources.items import is_numbered
-from harp_dac.data.sources.readers.json_lists import objects_in
 from harp_dac.data.sources.readers.roles import Split
-from harp_dac.support.errors import UserError
+from harp_dac.data.sources.run_tables import SIDES, TABLES, list_tables, read_rows
 from harp_dac.support.outputs import replacing
 
-TABLES = "tables"
-_SIDES = {str(split): split for split in (Split.TRAIN, Split.VAL, Split.TEST)}
 _SAMPLED_ROWS = 5000
 _LINES_AT_ONCE = 2**14
 
@@ -33,12 +30,12 @@ _LINES_AT_ONCE = 2**14
 def save_table(run: Path, collections: Sequence[Collection], is_new_run: bool) -> None:
     """Add the table of `collections` to the run's, unless it is the last that the run had."""
     if is_new_run:  # An attempt that saved no checkpoint has trained nothing that remains.
-        for path in _tables(run):
+        for path in list_tables(run):
             path.unlink()
-    earlier, digest = _tables(run), _digest(collections)
+    earlier, digest = list_tables(run), _digest(collections)
     if earlier and digest in earlier[-1].name:
         return
-    ends = {int(split): f', "split": "{name}", "source": ' for name, split in _SIDES.items()}
+    ends = {int(split): f', "split": "{name}", "source": ' for name, split in SIDES.items()}
     lines = (
         f'{{"path": {encode_basestring_ascii(name)}{ends[split]}{source}}}\n'
         for source, collection in enumerate(collections)
@@ -55,7 +52,7 @@ def save_table(run: Path, collections: Sequence[Collection], is_new_run: bool) -
 
 def keep_sides(run: Path, collections: Sequence[Collection]) -> None:
     """Put each row that the run has had before back on its side, even if it has moved."""
-    tables = _tables(run)
+    tables = list_tables(run)
     if not tables or _digest(collections) in tables[-1].name:
         return
     earlier = _Sides(tables)
@@ -98,12 +95,9 @@ class _Sides:
         # For each table's source: its first and its last name, between which all others sort.
         bounds: dict[tuple[Path, int], tuple[str, str]] = {}
         for table in tables:
-            for place, row in objects_in(str(table)):
-                try:
-                    name, key = row["path"], (table, row["source"])
-                    sides.append(_SIDES[row["split"]])
-                except (KeyError, TypeError):
-                    raise UserError(f"{place} is not a row of a run's table") from None
+            for name, side, source in read_rows(table):
+                key = table, source
+                sides.append(side)
                 hashes.append(hash(name))
                 lowest, highest = bounds.get(key, (name, name))
                 bounds[key] = min(lowest, name), max(highest, name)
@@ -150,10 +144,6 @@ class _Sides:
                 if prefix != root:
                     moves.setdefault(number, []).append((prefix, root))
         return moves
-
-
-def _tables(run: Path) -> list[Path]:
-    return sorted((run / TABLES).glob("[0-9][0-9][0-9][0-9]-*.jsonl.gz"))
 
 
 def _absolute(collection: Collection) -> Iterator[str]:
