@@ -9,7 +9,6 @@ To follow the paper's loss, read downwards:
 With the default arguments, nothing in `variants/` adds to the loss.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -25,6 +24,7 @@ from harp_dac.method.mel import MelPower
 from harp_dac.method.quantizer import Quantized
 from harp_dac.method.routing import Decoder, Scale
 from harp_dac.variants.leakage import Leakage
+from harp_dac.variants.noise import with_same_noise
 from harp_dac.variants.passes import Compared, Passes, of_one_group, of_some_examples
 
 
@@ -61,7 +61,8 @@ class HarpLoss(BandDistance):
     them to your optimiser, without weight decay.
 
     Args:
-        groups: The groups of stages. The default is the paper's, at 44.1 kHz.
+        groups: The groups of stages, which give the sample rate. The default is the paper's, at
+            44.1 kHz, and serves only beside a quantizer that was given groups of that rate.
         weight: The band loss's weight in the objective.
         floor: A band's weight far from its centre, as a share of its peak.
         learn_bands: Whether the bands' centres and widths are trained.
@@ -84,9 +85,6 @@ class HarpLoss(BandDistance):
     Raises:
         ValueError: If an argument is out of range, or if `sample_groups` is set while `compare`
             or `stop_gradient` is not at its default.
-
-    Warns:
-        RuntimeWarning: In `forward`, if the bands' sample rate may not be the model's.
     """
 
     _was_given_groups = True
@@ -135,6 +133,8 @@ class HarpLoss(BandDistance):
     ) -> HarpOutput:
         """Decode a batch tier by tier, and compare each group's increment with the input.
 
+        If the decoder draws random noise, every tier gets the same.
+
         Args:
             decoder: The codec's decoder, such as `model.decoder`.
             quantized: The result of `GroupQuantizer`.
@@ -149,7 +149,8 @@ class HarpLoss(BandDistance):
             The decode for your other losses, and the loss to add to them.
 
         Raises:
-            ValueError: If `target` does not have the shape of the decode.
+            ValueError: If `target` does not have the shape of the decode, or the bands' sample
+                rate is not known to be the model's.
         """
         self._check_sample_rate(quantized, target)
         terms = {
@@ -210,7 +211,7 @@ class HarpLoss(BandDistance):
         shares = target.new_full((len(target),), 1 / len(target))
         by_group = {name: target.new_zeros(len(self.groups)) for name in terms}
         scorer = IncrementScorer(terms, self.mel, target, shares, by_group, watch)
-        audio, loss = self.passes(decode, quantized, scorer, backward_scale)
+        audio, loss = with_same_noise(self.passes, decode, quantized, scorer, backward_scale)
         return audio, loss, by_group
 
     def passes(
@@ -282,11 +283,9 @@ class HarpLoss(BandDistance):
             cause = f"that is the default, with a hop of {hop} that is not the model's"
         else:
             return
-        warnings.warn(
+        raise ValueError(
             f"HarpLoss has the bands of {rate} Hz, but {cause}. "
-            "Give it StageGroups.for_model(model), or use harp_dac.Harp(model).",
-            RuntimeWarning,
-            stacklevel=2,
+            "Give it StageGroups.for_model(model), or use harp_dac.Harp(model)."
         )
 
 

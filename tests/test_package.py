@@ -90,10 +90,10 @@ def test_no_folder_holds_more_than_a_dozen_modules():
 def test_using_the_loss_loads_nothing_of_the_toolkit():
     program = (
         "import sys, dac, torch\n"
-        "from harp_dac import GroupQuantizer, Harp, HarpLoss\n"
+        "from harp_dac import GroupQuantizer, Harp, HarpLoss, StageGroups\n"
         "model, audio = dac.DAC(2, [8, 8], 8, 16, [8, 8]), torch.randn(2, 1, 1280)\n"
         "quantized = GroupQuantizer(model.quantizer)(model.encoder(audio))\n"
-        "HarpLoss()(model.decoder, quantized, audio).loss.backward()\n"
+        "HarpLoss(StageGroups.for_model(model))(model.decoder, quantized, audio).loss.backward()\n"
         "Harp(model, fast_layers=True)(audio)['band/loss'].backward()\n"
         "print(*(name.split('.')[1] for name in sys.modules if name.startswith('harp_dac.')))"
     )

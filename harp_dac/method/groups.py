@@ -27,8 +27,9 @@ class StageGroups:
         sizes: The number of stages in each group.
         sample_rate: The codec's sample rate, in Hz.
         hop_length: The number of samples in one frame of codes.
-        codebook_size: The number of entries in each codebook.
+        codebook_size: The number of entries in each codebook, or 0 if it is not known.
         edges: The frequencies in Hz at which the groups' bands meet, or None for the paper's.
+        codes_per_frame: Each stage's number of codes in one frame, or None if each has one.
     """
 
     sizes: Sequence[int] = (3, 2, 2, 2)
@@ -36,6 +37,7 @@ class StageGroups:
     hop_length: int = 512
     codebook_size: int = 1024
     edges: Sequence[float] | None = None
+    codes_per_frame: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sizes", tuple(self.sizes))
@@ -109,8 +111,12 @@ class StageGroups:
 
     @property
     def bitrates(self) -> tuple[float, ...]:
-        """Each tier's nominal bitrate, in bits per second."""
-        return tuple(n * math.log2(self.codebook_size) * self.frame_rate for n in self.tiers)
+        """Each tier's nominal bitrate, in bits per second. It needs `codebook_size`."""
+        if not self.codebook_size:
+            raise ValueError("the bitrates are unknown, since the codec has no codebook_size")
+        codes = self.codes_per_frame or [1] * self.n_codebooks
+        bits = math.log2(self.codebook_size)
+        return tuple(sum(codes[:n]) * bits * self.frame_rate for n in self.tiers)
 
 
 def group_sizes(

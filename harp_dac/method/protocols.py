@@ -124,7 +124,9 @@ class Codec(Protocol):
 class ResidualCodec(Protocol):
     """A `torch.nn.Module` with a residual quantizer of any kind, for `harp_dac.Harp`.
 
-    If it has a `forward`, `Harp` calls that in eval mode.
+    If it has a `forward`, `Harp` calls that in eval mode. It must return the audio or the codes
+    that the parts below give with all stages, which the first training call checks. If it has a
+    `codebook_size`, `Harp.groups` has the bitrates.
     """
 
     @property
@@ -151,6 +153,7 @@ class ResidualCodec(Protocol):
         """Run every stage on the encoder's output `z` [B, D, frames], without dropout.
 
         It is called once for each batch, in float32, and may update codebooks that are buffers.
+        The first training call also runs it in eval mode.
 
         Returns:
             Three tensors for each stage. The first is what the stage adds to the decoder's input

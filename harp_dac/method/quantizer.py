@@ -1,12 +1,12 @@
 """Run DAC's residual quantizer in groups of stages, with group dropout."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, cast
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -80,8 +80,9 @@ class GroupQuantizer(nn.Module):
         ema_decay: The decay of the moving averages, for each step.
         revive_below: An entry that is used less than this share of the average is replaced by a
             vector of the batch. With 0, none is.
-        all_reduce: A function that sums a tensor over the processes in place, such as
-            `dist.all_reduce`. It keeps the codebooks of all processes equal.
+        all_reduce: A function that sums a tensor over the processes in place, which keeps their
+            codebooks equal. The default sums over the group of the `DistributedDataParallel` that
+            is making the call, or else over all processes.
         detach_residual: Whether to stop each stage's gradient from reaching earlier stages, as
             the authors' code does.
         average_losses: Whether to average the two VQ losses over the active stages, as the
@@ -95,9 +96,7 @@ class GroupQuantizer(nn.Module):
 
     Raises:
         ValueError: If an argument is out of range, or `groups` does not fit the quantizer.
-
-    Warns:
-        RuntimeWarning: In training, if several processes would drift apart, or have done so.
+        RuntimeError: In training, if the processes' weights have drifted apart.
     """
 
     _sample_rate: int | None = None
@@ -138,13 +137,13 @@ class GroupQuantizer(nn.Module):
         # In a tuple the stages do not become submodules, so their parameters stay the DAC's alone.
         self.stages = cast(tuple[Stage, ...], tuple(stages))
         sizes = group_sizes(len(self.stages), groups.sizes if groups else None)
-        self.groups = groups or StageGroups(sizes)
+        self.groups = groups or StageGroups(sizes, codebook_size=quantizer.codebook_size)
         self._sample_rate = groups.sample_rate if groups else None
         self.dropout = dropout
         self.dropout_unit = dropout_unit
         self.estimator = estimator
         self.uses_ema = codebook_update == "ema"
-        self.all_reduce = all_reduce
+        self.all_reduce = all_reduce or _all_reduce
         self.frozen = frozen
         self.detach_residual = detach_residual
         self.average_losses = average_losses
@@ -159,7 +158,11 @@ class GroupQuantizer(nn.Module):
 
     @property
     def _is_training(self) -> bool:
-        return self.training and self.stages[0].training
+        return self.training and self._model_is_training
+
+    @property
+    def _model_is_training(self) -> bool:
+        return any(stage.training for stage in self.stages)
 
     def forward(
         self,
@@ -225,18 +228,17 @@ class GroupQuantizer(nn.Module):
             codebook_loss=codebook_loss.detach() if self.uses_ema else codebook_loss,
             statistics=None,
             draws=draws,
-            model_is_training=self.stages[0].training,
+            model_is_training=self._model_is_training,
             projected=projected,
             sample_rate=self._sample_rate,
             stage_latents=outputs,
         )
         if self._is_training and update and process_count() > 1:
-            self._warn_of_drift()
+            self._check_for_drift()
         if self._is_training and not self.frozen and (self.uses_ema or self.averages.revive_below):
             result.statistics = self.averages.measure(projected, result.codes, active, draws)
             if update:
-                if self.all_reduce:
-                    self.all_reduce(result.statistics)
+                self.all_reduce(result.statistics)
                 self.update_codebooks(result.statistics)
         return result
 
@@ -275,29 +277,21 @@ class GroupQuantizer(nn.Module):
                 residual = residual - stage(residual)[0]
         self.averages.started.fill_(False)
 
-    def _warn_of_drift(self) -> None:
-        """Warn if nothing keeps the processes' models equal, or if they are not equal."""
+    def _check_for_drift(self) -> None:
         self._calls += 1
         if self._calls.bit_count() > 1:  # Comparing at calls 1, 2, 4 and so on costs nothing.
             return
-        if self.all_reduce:
-            weights = [
-                p.detach().flatten()[:16] for p in cast(nn.Module, self.stages[0]).parameters()
-            ]
-            own = nn.functional.pad(torch.cat(weights), (0, 1), value=1.0)
-            summed = own.clone()
-            self.all_reduce(summed)
-            if torch.allclose(summed / summed[-1], own, rtol=1e-6, atol=1e-9):
-                return
-            cause = "the processes' weights differ, so their gradients are not being summed"
-        elif not self.frozen and (self.uses_ema or self.averages.revive_below):
-            cause = "without all_reduce, each process's codebooks drift apart"
-        elif DistributedDataParallel._get_active_ddp_module() is None:
-            cause = "this call is outside DistributedDataParallel, which then sums no gradient"
-        else:
-            return
-        advice = "harp_dac.Harp(model) is right under DistributedDataParallel."
-        warnings.warn(f"GroupQuantizer: {cause}. {advice}", RuntimeWarning, stacklevel=2)
+        tensors = [*cast(nn.Module, self.stages[0]).parameters(), self.averages.counts]
+        sample = torch.cat([tensor.detach().flatten()[:16].float() for tensor in tensors])
+        own = nn.functional.pad(sample, (0, 1), value=1.0)
+        summed = own.clone()
+        self.all_reduce(summed)
+        if not torch.allclose(summed / summed[-1], own, rtol=1e-5, atol=1e-9, equal_nan=True):
+            raise RuntimeError(
+                "GroupQuantizer: the processes' weights differ. Start them from the same state and "
+                "sum their gradients, as harp_dac.Harp does under DistributedDataParallel. For "
+                "independent runs, pass all_reduce=lambda tensor: None."
+            )
 
     def _active_stages(
         self, n_groups: int | Sequence[int] | None, draws: RandomChoices
@@ -313,6 +307,12 @@ class GroupQuantizer(nn.Module):
         else:
             counts = draws.active_groups(len(self.groups), dropout, self.dropout_unit == "batch")
         return np.asarray(self.groups.tiers)[counts - 1]
+
+
+def _all_reduce(tensor: Tensor) -> None:
+    if process_count() > 1:
+        wrapper = DistributedDataParallel._get_active_ddp_module()
+        dist.all_reduce(tensor, group=None if wrapper is None else wrapper.process_group)
 
 
 def _diveq(vectors: Tensor, entries: Tensor) -> Tensor:

@@ -108,7 +108,9 @@ def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tup
     # `_Fork` leaves here the gradient to withhold from `earlier`. None stands for all of it.
     withheld: list[Tensor | None] = []
 
-    def without_second(gradient: Tensor) -> Tensor:
+    def without_second(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None:  # `DistributedDataParallel` passes None to the outputs of no loss.
+            return None
         part = withheld.pop()
         return torch.zeros_like(gradient) if part is None else gradient - part
 

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
-from harp_dac.method.draws import RandomChoices, process_count
+from harp_dac.method.draws import RandomChoices
 from harp_dac.method.quantizer import GroupQuantizer, Quantized
+from harp_dac.wrapping.processes import Processes
 
 
 @dataclass
@@ -36,38 +36,43 @@ class DacStages(GroupQuantizer):
     the model's weights are unchanged at the next batch, the caller is accumulating gradients. That
     batch then meets the codebooks as they were before the step, and its update replaces the
     earlier one. Micro-batches thus give the update of one joined batch.
+
+    A codebook is frozen if its `requires_grad` is off, or its stage is in eval mode. That flag is
+    therefore left to the user. The optimiser skips a moving average because its `grad` is None.
     """
 
     _step: _Step | None = None
 
-    def set_codebooks_trainable(self, model: nn.Module) -> list[Tensor]:
-        """Give gradients only to codebooks that learn by them, and return the others.
-
-        `DistributedDataParallel` would wait for the others' gradients. A frozen quantizer is left
-        as it is.
-        """
-        if not _is_trained(model):
-            return []
-        for codebook in self.codebooks:
-            codebook.requires_grad_(not self.uses_ema)
-        return self.codebooks if self.uses_ema else []
-
-    def quantize(self, model: nn.Module, z: Tensor, draws: RandomChoices) -> Quantized:
+    def quantize(
+        self, model: nn.Module, z: Tensor, draws: RandomChoices, processes: Processes
+    ) -> Quantized:
         """Quantize `z` [B, D, frames], and have its backward pass, if any, update the codebooks."""
-        self.frozen = not _is_trained(model)
+        learns = [stage.training and stage.codebook.weight.requires_grad for stage in self.stages]
+        self.frozen = not any(learns)
         with self._as_the_step_began(model):
             quantized = self(z, draws=draws, update=False)
         waiting = [] if quantized.statistics is None else [quantized.statistics]
+        averaged = [
+            entries for entries in self.codebooks if self.uses_ema and entries.requires_grad
+        ]
+        if averaged:  # `DistributedDataParallel` waits for their gradients.
+            quantized.latents = quantized.latents + 0 * sum(entries[0, 0] for entries in averaged)
+        queue = torch.autograd.Variable._execution_engine.queue_callback
 
-        def on_gradient(gradient: Tensor) -> None:
-            if waiting:  # A second backward pass through the same graph finds none.
+        def drop_gradients() -> None:
+            for entries in averaged:
+                entries.grad = None
+
+        def on_gradient(gradient: Tensor | None) -> None:
+            # Queued twice, it runs after `DistributedDataParallel` has written the gradients.
+            queue(lambda: queue(drop_gradients))
+            if waiting and gradient is not None:  # A second pass through the graph finds none.
                 if self._step:  # Activation checkpointing may be about to repeat a stage.
                     self._set_state(self._step.start)
                 statistics = torch.where(gradient.isfinite().all(), waiting.pop(), torch.nan)
                 # In mid-pass, processes that drew other dropout could order our all-reduce
                 # differently among those of `DistributedDataParallel`.
-                engine = torch.autograd.Variable._execution_engine
-                engine.queue_callback(lambda: self._update(model, statistics))
+                queue(lambda: self._update(model, statistics, learns, processes))
 
         if quantized.latents.requires_grad:
             quantized.latents.register_hook(on_gradient)
@@ -95,15 +100,20 @@ class DacStages(GroupQuantizer):
         finally:
             self._set_state(latest)
 
-    def _update(self, model: nn.Module, statistics: Tensor) -> None:
-        if process_count() > 1:
-            dist.all_reduce(statistics)
+    def _update(
+        self, model: nn.Module, statistics: Tensor, learns: list[bool], processes: Processes
+    ) -> None:
+        processes.all_reduce(statistics)
         if self._step is None:
             start = [tensor.clone() for tensor in self._state]
         else:
             start, statistics = self._step.start, self._step.statistics + statistics
             self._set_state(start)
-        self.update_codebooks(statistics)
+        codebooks = [  # A frozen codebook's update goes to a copy.
+            entries if is_learning else entries.detach().clone()
+            for entries, is_learning in zip(self.codebooks, learns, strict=True)
+        ]
+        self.averages.update(codebooks, statistics, statistics.isfinite().all())
         # One non-finite micro-batch spoils the gradients of those before it, so they go with it.
         statistics = torch.where(statistics.isfinite().all(), statistics, 0)
         self._step = _Step(start, statistics, _sample_of_weights(model), self._all_entries())
@@ -118,10 +128,6 @@ class DacStages(GroupQuantizer):
     def forget_step(self) -> None:
         """Take the next batch for the first of a step, as it is after loading a checkpoint."""
         self._step = None
-
-
-def _is_trained(model: nn.Module) -> bool:
-    return any(p.requires_grad for p in model.get_submodule("quantizer").parameters())
 
 
 def _sample_of_weights(model: nn.Module) -> Tensor:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, List, Literal, cast  # noqa: UP035
@@ -14,10 +16,11 @@ from harp_dac.harp_loss import HarpLoss
 from harp_dac.kernels.precision import at_least_float32
 from harp_dac.kernels.stock import is_plain_conv1d
 from harp_dac.kernels.training.fastpath import faster_for_one_backward, faster_layers, foreign_layer
-from harp_dac.method.draws import RandomChoices, on_device, process_count
+from harp_dac.method.draws import RandomChoices, on_device
 from harp_dac.method.protocols import Codec
 from harp_dac.method.quantizer import Quantized
 from harp_dac.method.routing import HeldGradients, is_in_backward
+from harp_dac.wrapping.adapter_check import check_adapter, has_forward
 from harp_dac.wrapping.dac_stages import DacStages
 from harp_dac.wrapping.models import (
     groups_of,
@@ -27,8 +30,12 @@ from harp_dac.wrapping.models import (
     with_transformers_fields,
 )
 from harp_dac.wrapping.other_stages import OtherStages
+from harp_dac.wrapping.own_forward import refuse_skipped_code
+from harp_dac.wrapping.processes import Processes, refuse_replicas_and_shards
+from harp_dac.wrapping.undecayed import UndecayedBands
 
 _STATE_FILE = "harp.pth"
+_NOTES_KEY = "harp_dac"  # Where `Tokenizer` finds the groups, in DAC's metadata or a `DacConfig`.
 _DAC_DEFAULTS = ("ema", 0.99, 0.0, "straight_through")
 _REMEMBERED_CALLS = 256  # So many forward passes may wait for their backward pass.
 
@@ -48,7 +55,7 @@ class Harp(nn.Module):
         dropout: The probability that an example keeps only its first few groups. This replaces
             the codec's own dropout of stages.
         codebook_update: How a DAC's codebooks learn. With "ema" they follow a moving average, and
-            their `requires_grad` is turned off. With "gradient" they learn as in DAC.
+            with "gradient" they learn as in DAC. One whose `requires_grad` is off stays as it is.
         ema_decay: The decay of that average, for each step of the optimiser.
         revive_below: A DAC's entry that is used less than this share of the average is replaced
             by a vector of the batch. With 0, none is. This is ours.
@@ -60,12 +67,16 @@ class Harp(nn.Module):
             memory does not grow with the groups. Its gradients are held until your `backward`.
         fast_layers: Whether a `dac.DAC` trains with our Snake and convolutions, which need less
             time and memory.
-        seed: The seed of dropout and of the sampled loss. Give all processes the same one.
+        seed: The seed of dropout and of the sampled loss. The default is `torch.initial_seed()`.
+            All processes take the first one's.
+        process_group: The processes that train this codec together. It is needed only if there are
+            several processes, and no `DistributedDataParallel` is around this module.
 
     Attributes:
         model: The codec itself.
         groups: Its `StageGroups`.
-        band_loss: The `HarpLoss`, whose `parameters()` are the bands' centres and widths.
+        band_loss: The `HarpLoss`, whose `parameters()` train `bands.centres` and `bands.widths`.
+            Weight decay does not move those.
 
     Raises:
         TypeError: If `model` is none of those kinds.
@@ -87,25 +98,22 @@ class Harp(nn.Module):
         sample_groups: bool = False,
         early_backward: bool = False,
         fast_layers: bool = False,
-        seed: int = 0,
+        seed: int = None,  # type: ignore[assignment]  # noqa: RUF013
+        process_group: dist.ProcessGroup = None,  # type: ignore[assignment]
     ):
         super().__init__()
-        if seed < 0:
-            raise ValueError(f"seed must be at least 0, got {seed}")
+        if seed is not None and not 0 <= seed < 2**63:
+            raise ValueError(f"seed must be at least 0 and below 2**63, got {seed}")
         if isinstance(model, Harp):
             raise TypeError("this model is a Harp already")
         self._kind = kind_of(model)
         self.groups = groups_of(model, self._kind, sizes)
         if fast_layers:
             require_dacs_layers(model, self._kind)
-        self.band_loss = HarpLoss(
-            self.groups,
-            learn_bands=not fixed_bands,
-            subsample=subsample,
-            sample_groups=sample_groups,
-        )
+        self.band_loss = HarpLoss(self.groups, subsample=subsample, sample_groups=sample_groups)
+        n_mels = self.band_loss.mel.n_mels
+        self.band_loss.bands = UndecayedBands(len(self.groups), n_mels, learn=not fixed_bands)
         self.stages: DacStages | OtherStages
-        self._frozen: list[Tensor] = []
         if self._kind != "ResidualCodec":
             self.stages = DacStages(
                 quantizer_of(model, self._kind),
@@ -116,7 +124,6 @@ class Harp(nn.Module):
                 revive_below=revive_below,
                 estimator=cast(Literal["straight_through", "diveq"], estimator),
             )
-            self._frozen = self.stages.set_codebooks_trainable(model)
         elif (codebook_update, ema_decay, revive_below, estimator) == _DAC_DEFAULTS:
             self.stages = OtherStages(self.groups, dropout)
         else:
@@ -127,14 +134,18 @@ class Harp(nn.Module):
         self._early_backward = early_backward
         self._fast_layers = fast_layers
         self._fixed_bands = fixed_bands
-        self._seed = seed
+        self._seed = torch.initial_seed() % 2**63 if seed is None else seed
         self._calls = 0
         self._recent_calls: dict[int, int] = {}
+        self._processes = Processes(process_group)
+        self._is_checked = False
         # These buffers are equal everywhere. If `DistributedDataParallel` broadcast them, a call
         # on one process alone, as DAC's script makes for its audio samples, would never return.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
         self.training = model.training
         self.model = model
+        if self._kind == "DacModel":  # The codec's own `save_pretrained` then stores them too.
+            self._note_groups()
 
     def forward(
         self,
@@ -169,7 +180,7 @@ class Harp(nn.Module):
             For a `transformers.DacModel` it also has the fields of a `DacOutput`.
 
         Raises:
-            ValueError: If the audio has another rate or shape.
+            ValueError: If the audio has another rate or shape, or an adapter contradicts itself.
             RuntimeError: If the call cannot be right where it is made. The message says why.
         """
         audio = input_values if audio_data is None else audio_data
@@ -182,11 +193,41 @@ class Harp(nn.Module):
             )
         if self.model.training:
             return self._forward_in_training(audio)
-        if isinstance(self.stages, OtherStages) and type(self.model).forward is nn.Module.forward:
-            return self.stages.reconstruct(self.model, self._padded(audio), audio, n_quantizers)
+        if isinstance(self.stages, OtherStages) and not has_forward(self.model):
+            out = self.stages.reconstruct(self.model, self._padded(audio), n_quantizers)
+            return out | {"audio": out["audio"][..., : audio.shape[-1]]}
         if n_quantizers is None:
             return self.model(audio)
         return self.model(audio, n_quantizers=n_quantizers)
+
+    def save(self, path: str | PathLike[str], *args: Any, **kwargs: Any) -> Any:
+        """Call the codec's own `save`. A `dac.DAC` stays stock, with the groups in its metadata.
+
+        Args:
+            path: The file to write.
+            *args: The further arguments of the codec's `save`.
+            **kwargs: The same, by name. `Tokenizer` needs a DAC's `package=False`.
+        """
+        if self._kind == "DAC":
+            metadata = args[0] if args else kwargs.pop("metadata", None)
+            args = ({**(metadata or {}), _NOTES_KEY: self._note_groups()}, *args[1:])
+        return self.model.save(path, *args, **kwargs)  # type: ignore[operator]
+
+    def save_pretrained(self, *args: Any, **kwargs: Any) -> Any:
+        """Call the codec's own `save_pretrained`. A `DacModel` has the groups in its config.
+
+        Args:
+            *args: The arguments of the codec's `save_pretrained`.
+            **kwargs: The same, by name. A `state_dict` may be the codec's, or this module's.
+        """
+        if self._kind == "DacModel":
+            self._note_groups()
+        state = kwargs.get("state_dict") or {}
+        if "_extra_state" in state and any(key.startswith("band_loss.") for key in state):
+            kwargs["state_dict"] = {
+                key.removeprefix("model."): state[key] for key in state if key.startswith("model.")
+            }
+        return self.model.save_pretrained(*args, **kwargs)  # type: ignore[operator]
 
     def save_to_folder(
         self,
@@ -210,15 +251,12 @@ class Harp(nn.Module):
         own = {
             key: value for key, value in self.state_dict().items() if not key.startswith("model.")
         }
-        # A package holds each parameter's `requires_grad`, and must not freeze a later plain DAC.
-        try:
-            for codebook in self._frozen:
-                codebook.requires_grad_(True)
-            extra_data = {**(extra_data or {}), _STATE_FILE: own}
-            return self.model.save_to_folder(folder, extra_data, package)  # type: ignore[operator]
-        finally:
-            for codebook in self._frozen:
-                codebook.requires_grad_(False)
+        self._note_groups()
+        extra_data = {**(extra_data or {}), _STATE_FILE: own}
+        saved = self.model.save_to_folder(folder, extra_data, package)  # type: ignore[operator]
+        if self._kind == "DAC":  # audiotools has put the metadata only in the package.
+            self.save(saved / "weights.pth", package=False)
+        return saved
 
     def get_extra_state(self) -> Tensor:
         """Return the integers [seed, calls, sample_rate, *group sizes], for `state_dict`.
@@ -264,19 +302,34 @@ class Harp(nn.Module):
         else:
             super().__setattr__(name, value)  # type: ignore[arg-type]
 
+    def _note_groups(self) -> dict[str, object]:
+        """Put the groups in the codec's config or metadata, in place of an earlier run's notes."""
+        if self._kind == "DacModel":
+            place = vars(self.model.config)
+        else:
+            place = vars(self.model).setdefault("metadata", {})
+        # Tokens made before an export stay valid for as long as the quantizer is unchanged.
+        notes = {k: v for k, v in (place.get(_NOTES_KEY) or {}).items() if k == "fingerprints"}
+        place[_NOTES_KEY] = notes | {"group_sizes": [int(size) for size in self.groups.sizes]}
+        return place[_NOTES_KEY]
+
     @torch.compiler.disable(reason="HARP's decoder passes change with every draw of dropout")
     def _forward_in_training(self, audio: Tensor) -> dict[str, Tensor]:
-        self._refuse_what_would_be_wrong(audio)
+        self._check_training_call(audio)
+        if self._processes.find(self, [*self.band_loss.buffers(), *self.stages.buffers()]):
+            self._broadcast_state(audio.device)
         self.stages.train()
         self.band_loss.train()
         if self._fixed_bands:  # A GAN's loop may turn on every `requires_grad`.
             self.band_loss.requires_grad_(False)
         model = cast(Codec, self.model)
         draws = self._next_draws(len(audio))
+        if isinstance(self.stages, OtherStages) and not self._is_checked:
+            self._check_adapter(self.stages, audio)
         with _without_autocast_cache(audio):
             with self._running(model.encoder, audio):
                 z = at_least_float32(model.encoder(self._padded(audio)))
-            quantized = self.stages.quantize(self.model, z, draws)
+            quantized = self.stages.quantize(self.model, z, draws, self._processes)
             with self._running(model.decoder, audio) as weights:
                 bands: list[Tensor] = list(self.band_loss.parameters())
                 held = HeldGradients([*weights, *bands]) if self._early_backward else None
@@ -294,12 +347,10 @@ class Harp(nn.Module):
         zero = 0 * torch.cat(bands).sum()
         return self._outputs(quantized, decoded + zero, loss + zero)
 
-    def _refuse_what_would_be_wrong(self, audio: Tensor) -> None:
-        if getattr(self, "_is_replica", False):
-            raise RuntimeError(
-                "Harp cannot train under DataParallel, which discards its replicas' codebook "
-                "updates. Use DistributedDataParallel, or one GPU."
-            )
+    def _check_training_call(self, audio: Tensor) -> None:
+        refuse_replicas_and_shards(self)
+        uses_diveq = isinstance(self.stages, DacStages) and self.stages.estimator == "diveq"
+        refuse_skipped_code(self.model, self._kind, uses_diveq)
         if self._kind != "ResidualCodec" and audio.shape[1] != 1:
             raise ValueError(f"a DAC takes audio [batch, 1, samples], got {list(audio.shape)}")
         if next(self.model.parameters()).dtype in (torch.float16, torch.bfloat16):
@@ -320,6 +371,22 @@ class Harp(nn.Module):
                 "its passes. It saves the same memory by itself, so use one of the two."
             )
 
+    def _check_adapter(self, stages: OtherStages, audio: Tensor) -> None:
+        padded = self._padded(audio).to(next(self.model.parameters()).dtype)
+        codes = check_adapter(
+            self.model, self.groups, partial(stages.reconstruct, self.model), padded
+        )
+        if max(codes) > 1:
+            self.groups = replace(self.groups, codes_per_frame=codes)
+        self._is_checked = True
+
+    def _broadcast_state(self, device: torch.device) -> None:
+        """Take from the first process the state that `DistributedDataParallel` has left out."""
+        extra = self.get_extra_state().to(device)
+        tensors = [*self.band_loss.state_dict().values(), *self.stages.state_dict().values()]
+        self._processes.broadcast([extra, *tensors])
+        self.set_extra_state(extra)
+
     def _next_draws(self, size: int) -> RandomChoices:
         """Return the random choices of this process's share of the next batch."""
         # Activation checkpointing repeats a call during `backward`, with torch's generator
@@ -335,8 +402,8 @@ class Harp(nn.Module):
                 "Harp cannot repeat its dropout under activation checkpointing without "
                 "preserve_rng_state=True."
             )
-        start = size * dist.get_rank() if process_count() > 1 else 0
-        total = size * process_count()
+        start = size * self._processes.rank
+        total = size * self._processes.size
         return RandomChoices(self._seed, self._recent_calls[mark], start, size, total)
 
     def _padded(self, audio: Tensor) -> Tensor:

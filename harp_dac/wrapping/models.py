@@ -1,12 +1,12 @@
 """Recognise the codecs that `Harp` takes, and give a `transformers.DacModel` the form of a DAC."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, cast
 
 from torch import Tensor, nn
+from torch.utils._pytree import register_pytree_node
 
 from harp_dac.kernels.training.fastpath import foreign_layer
 from harp_dac.method.groups import StageGroups, group_sizes
@@ -20,7 +20,7 @@ Kind = Literal["DAC", "DacModel", "ResidualCodec"]
 
 
 def kind_of(model: nn.Module) -> Kind:
-    """Return the kind of `model`, and warn if training will pass over one of its own methods.
+    """Return the kind of `model`.
 
     Raises:
         TypeError: If it is of no kind that `Harp` takes.
@@ -30,21 +30,14 @@ def kind_of(model: nn.Module) -> Kind:
     # Classes go by name, since a DAC from DAC's `package.pth` is of that file's own class.
     for stock in reversed(type(model).__mro__):
         if stock.__name__ in ("DAC", "DacModel"):
-            for method in ("forward", "preprocess", "encode", "decode"):
-                if getattr(type(model), method, None) is not getattr(stock, method, None):
-                    warnings.warn(
-                        "Harp trains the encoder, quantizer and decoder, and does not call your "
-                        f"{type(model).__name__}.{method}.",
-                        RuntimeWarning,
-                        stacklevel=3,
-                    )
             return cast(Kind, stock.__name__)
     needed = [name for name in vars(ResidualCodec) if not name.startswith("_")]
     missing = [name for name in needed if not hasattr(model, name)] or ["the base class nn.Module"]
     raise TypeError(
         "Harp takes a dac.DAC, a transformers.DacModel or a harp_dac.protocols.ResidualCodec. "
         f"To be the last, {type(model).__name__} lacks {', '.join(missing)}. Wrap the model before "
-        "DistributedDataParallel or torch.compile, and see docs/own-loop.md for adapters."
+        "DistributedDataParallel or torch.compile, do not use FSDP, and see docs/own-loop.md for "
+        "adapters."
     )
 
 
@@ -57,7 +50,7 @@ def groups_of(model: nn.Module, kind: Kind, sizes: Sequence[int] | None) -> Stag
         sizes = group_sizes(config.n_codebooks, sizes)
         return StageGroups(sizes, config.sampling_rate, hop, config.codebook_size)
     codec = cast(ResidualCodec, model)
-    entries = getattr(model, "codebook_size", StageGroups.codebook_size)
+    entries = getattr(model, "codebook_size", 0)
     sizes = group_sizes(codec.n_codebooks, sizes)
     return StageGroups(sizes, int(codec.sample_rate), int(codec.hop_length), entries)
 
@@ -106,6 +99,14 @@ class _Fields(dict[str, Tensor]):
         if name not in self:
             raise AttributeError(name)
         return self[name]
+
+
+# `DistributedDataParallel` must find the tensors, or it sums no gradient under `static_graph`.
+register_pytree_node(
+    _Fields,
+    lambda fields: (list(fields.values()), list(fields)),
+    lambda values, names: _Fields(zip(names, values, strict=True)),
+)
 
 
 class _TransformersStage:

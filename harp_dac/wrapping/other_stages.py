@@ -6,15 +6,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
 from harp_dac.kernels.precision import at_least_float32, without_autocast
-from harp_dac.method.draws import RandomChoices, on_device, process_count
+from harp_dac.method.draws import RandomChoices, on_device
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.protocols import ResidualCodec
 from harp_dac.method.quantizer import Quantized
 from harp_dac.method.routing import is_in_backward
+from harp_dac.wrapping.processes import Processes
 
 
 class _Results(NamedTuple):
@@ -36,14 +36,16 @@ class OtherStages(nn.Module):
         self.dropout = dropout
         self._passes_gradients = False
 
-    def quantize(self, model: nn.Module, z: Tensor, draws: RandomChoices) -> Quantized:
+    def quantize(
+        self, model: nn.Module, z: Tensor, draws: RandomChoices, processes: Processes
+    ) -> Quantized:
         """Quantize `z` [B, D, frames] in training, with one call of the model's `quantize`."""
         if is_in_backward():
             raise RuntimeError(
                 "activation checkpointing would run this quantizer twice, and so update its "
                 "codebooks twice. Checkpoint the encoder and the decoder, and not the whole call."
             )
-        with _guarding_buffers(model, z):
+        with _guarding_buffers(model, z, processes):
             outputs, codes, losses = self._run(model, z)
         if z.requires_grad and not self._passes_gradients:
             self._passes_gradients = _check_gradients(torch.stack(outputs).sum(0), z)
@@ -70,15 +72,15 @@ class OtherStages(nn.Module):
         )
 
     def reconstruct(
-        self, model: nn.Module, padded: Tensor, audio: Tensor, n_quantizers: int | None
+        self, model: nn.Module, padded: Tensor, n_quantizers: int | None = None
     ) -> dict[str, Tensor]:
-        """Return DAC's dict for `audio`, in place of a `forward` that the model lacks."""
+        """Return DAC's dict for audio of whole frames, from the model's parts."""
         codec = cast(ResidualCodec, model)
         encoded = at_least_float32(codec.encoder(padded))
         outputs, codes, losses = (part[:n_quantizers] for part in self._run(model, encoded))
         z = torch.stack(outputs).sum(0)
         return {
-            "audio": codec.decoder(z)[..., : audio.shape[-1]],
+            "audio": codec.decoder(z),
             "z": z,
             "codes": _stacked(codes),
             "latents": encoded,
@@ -131,7 +133,7 @@ def _check_gradients(quantized: Tensor, z: Tensor) -> bool:
 
 
 @contextmanager
-def _guarding_buffers(model: nn.Module, z: Tensor) -> Iterator[None]:
+def _guarding_buffers(model: nn.Module, z: Tensor, processes: Processes) -> Iterator[None]:
     """Undo the changes to the model's buffers if any process's `z` is not finite.
 
     Raises:
@@ -146,9 +148,9 @@ def _guarding_buffers(model: nn.Module, z: Tensor) -> Iterator[None]:
         if new.is_floating_point():
             change = change + torch.where(new == old, 0, new.detach() - old).abs().sum()
     is_bad = ~z.isfinite().all()
-    if process_count() > 1:
+    if processes.size > 1:
         extremes = torch.stack([is_bad.to(change), change, -change])
-        dist.all_reduce(extremes, dist.ReduceOp.MAX)
+        processes.all_reduce(extremes, "MAX")
         is_bad = extremes[0] > 0
         if not is_bad and not torch.isclose(extremes[1], -extremes[2], rtol=1e-5):
             raise RuntimeError(

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from contextlib import nullcontext
 from functools import partial
 
@@ -16,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import harp_dac
 from harp_dac import Harp
+from harp_dac.method.draws import process_count
 
 # With plain SGD in float64, equal updates agree to rounding.
 sgd = partial(torch.optim.SGD, lr=0.01)
@@ -25,6 +25,10 @@ OPTIONS = {
     "early": {"early_backward": True, "fast_layers": True},
     "sampled": {"subsample": 4, "sample_groups": True, "fast_layers": True},
     "gradient": {"codebook_update": "gradient", "sizes": [4, 5], "fixed_bands": True},
+}
+DDP_OPTIONS = {
+    "static_graph": {"static_graph": True},
+    "unused": {"find_unused_parameters": True, "gradient_as_bucket_view": True},
 }
 
 
@@ -53,14 +57,23 @@ def wrapped(**options):
     return Harp(codec(), **options).double()
 
 
+def transformers_dac(**keys):
+    import transformers
+
+    torch.manual_seed(0)
+    ratios = {"downsampling_ratios": [4, 8], "upsampling_ratios": [8, 4]}
+    sizes = {"encoder_hidden_size": 4, "decoder_hidden_size": 16, "codebook_size": 16}
+    return transformers.DacModel(transformers.DacConfig(**ratios, **sizes, **keys)).train()
+
+
 def loss_of(out, audio):
     vq = 0.25 * out["vq/commitment_loss"] + out["vq/codebook_loss"]
     return my_losses(out["audio"], audio) + vq + 5 * out["band/loss"]
 
 
-def train(model, batches, micro_batches=1, call=None):
+def train(model, batches, micro_batches=1, call=None, weight_decay=0):
     """Take a step on each batch, zeroing the gradients after the forward pass as DAC does."""
-    optimizer = sgd(model.parameters())
+    optimizer = sgd(model.parameters(), weight_decay=weight_decay)
     for batch in batches:
         for index, audio in enumerate(batch.chunk(micro_batches), 1):
             is_last = index == micro_batches
@@ -116,22 +129,105 @@ def with_accelerate(batches, micro_batches):
     return state_of(loop(accelerator, codec(), sgd, batches))
 
 
-def warnings_of_pieces(own, is_summed=False, **options):
-    model = lively_dac().train()
+def with_trainer(batch, folder):
+    """Take two steps on `batch`, of which each process gets its share."""
+    import transformers
+
+    model = Harp(transformers_dac(), dropout=0).double()
+    arguments = transformers.TrainingArguments(
+        folder,
+        use_cpu=True,
+        max_steps=2,
+        per_device_train_batch_size=len(batch) // process_count(),
+        optim="sgd",
+        learning_rate=0.01,
+        report_to=[],
+        disable_tqdm=True,
+    )
+    examples = [{"input_values": audio} for audio in batch]
+    from_the_docs("class", "HarpTrainer")(model, arguments, train_dataset=examples).train()
+    return state_of(model)
+
+
+def with_pieces(batches, is_summed=True):
+    model = codec()
     groups = harp_dac.StageGroups.for_model(model)
-    quantizer = harp_dac.GroupQuantizer(model.quantizer, groups, **options)
-    harp = harp_dac.HarpLoss(groups)
+    quantizer = harp_dac.GroupQuantizer(model.quantizer, groups, dropout=0).double()
+    harp = harp_dac.HarpLoss(groups).double()
     optimizer = sgd(model.parameters())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RuntimeWarning)
-        for audio in own[:2]:
-            out = harp(model.decoder, quantizer(model.encoder(audio.float())), audio.float())
-            (my_losses(out.audio, audio) + out.loss).backward()
-            for parameter in model.parameters():
-                if is_summed and parameter.grad is not None:
-                    dist.all_reduce(parameter.grad)
-            optimizer.step()
-    return " ".join(str(w.message) for w in caught if w.category is RuntimeWarning)
+    for audio in batches:
+        out = harp(model.decoder, quantizer(model.encoder(audio)), audio)
+        optimizer.zero_grad()
+        ((my_losses(out.audio, audio) + out.loss) / process_count()).backward()
+        for parameter in model.parameters():
+            if is_summed and process_count() > 1 and parameter.grad is not None:
+                dist.all_reduce(parameter.grad)
+        optimizer.step()
+    return state_of(model)
+
+
+class Outer(nn.Module):
+    """A user's module around `Harp`, as a `LightningModule` is."""
+
+    def __init__(self, harp):
+        super().__init__()
+        self.harp = harp
+
+    def forward(self, audio):
+        return self.harp(audio)
+
+
+def refusal(call):
+    try:
+        call()
+    except RuntimeError as error:
+        return str(error)
+    return "accepted"
+
+
+def forms_of_ddp(own, halves):
+    """`halves` holds this process's half of each batch, and `own` a group of it alone."""
+    found = {}
+    for name, keys in DDP_OPTIONS.items():
+        model = DistributedDataParallel(Harp(transformers_dac()).double(), **keys)
+        found[name] = train(model, halves[:3], weight_decay=0.1)
+
+    for name, outer in ("loaded", lambda harp: harp), ("loaded within", Outer):
+        state = wrapped(seed=5, process_group=own)
+        train(state, BATCHES[:1])
+        model = Harp(codec(seed=1 + dist.get_rank())).double()
+        if dist.get_rank() == 0:
+            model.load_state_dict(state.state_dict())
+        train(DistributedDataParallel(outer(model)), halves[1:3])
+        found[name] = state_of(model)
+
+    found["own group"] = train(DistributedDataParallel(wrapped(), process_group=own), halves[:2])
+    return found
+
+
+def refusals(halves):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    def under_join():
+        model = DistributedDataParallel(wrapped())
+        with model.join():
+            train(model, halves[: 1 + dist.get_rank()])
+
+    def sharded(part):
+        model = Harp(transformers_dac())
+        fully_shard(model.get_submodule(part), mesh=init_device_mesh("cpu", (2,)))
+        model(halves[0].float())
+
+    unsynced = DistributedDataParallel(Harp(rvq_codec(sync_codebook=False)))
+    return {
+        "under join": refusal(under_join),
+        "under FSDP": refusal(lambda: sharded("")),
+        "cannot train under FSDP": refusal(lambda: sharded("model.decoder")),
+        "outside DistributedDataParallel": refusal(lambda: wrapped()(halves[0])),
+        "sync_codebook=True": refusal(lambda: train(unsynced, [x.float() for x in halves])),
+        "weights differ": refusal(lambda: with_pieces(halves, is_summed=False)),
+    }
 
 
 def plain_loops(own):
@@ -167,16 +263,7 @@ def plain_loops(own):
 
     floats = [audio.float() for audio in own]
     found["rvq"] = train(DistributedDataParallel(Harp(rvq_codec(sync_codebook=True))), floats)
-    try:
-        train(DistributedDataParallel(Harp(rvq_codec(sync_codebook=False))), floats)
-    except RuntimeError as error:
-        found["unsynced"] = str(error)
-
-    reduced = {"all_reduce": dist.all_reduce}
-    found["pieces"] = [
-        warnings_of_pieces(own, **options)
-        for options in ({}, {"codebook_update": "gradient"}, reduced, reduced | {"is_summed": True})
-    ]
+    found["pieces"] = with_pieces(own[:2])
     return found
 
 
@@ -184,8 +271,11 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     rank = dist.get_rank()
     own = [audio.chunk(2)[rank] for audio in BATCHES]
-    found = plain_loops(own)
+    alone = [dist.new_group([each]) for each in range(2)][rank]
+    found = plain_loops(own) | forms_of_ddp(alone, own)
+    found["refusals"] = refusals(own)
     found["accelerate"] = with_accelerate(own, 2)
+    found["trainer"] = with_trainer(BATCHES[0], f"{sys.argv[1]}/trainer")
     found["lightning"] = with_lightning(own[:2], 2)
     torch.save(found, f"{sys.argv[1]}/{rank}.pth")
     dist.destroy_process_group()

@@ -1,7 +1,5 @@
 """`GroupQuantizer` and `HarpLoss` in a user's own training loop."""
 
-import warnings
-
 import pytest
 import torch
 from helpers import noise, tiny_dac
@@ -44,7 +42,7 @@ def loss_of_pieces(model, quantizers_groups, losss_groups, target=None):
     ).loss
 
 
-def test_a_sample_rate_that_the_model_did_not_choose_is_warned_of():
+def test_a_sample_rate_that_the_model_did_not_choose_is_refused():
     model = tiny_dac(sample_rate=16000)
     own = StageGroups.for_model(model)
     for groups, cause in [
@@ -52,12 +50,9 @@ def test_a_sample_rate_that_the_model_did_not_choose_is_warned_of():
         ((own, None), "groups are at 16000 Hz"),
         ((StageGroups(), StageGroups()), "hop of 512"),
     ]:
-        with pytest.warns(RuntimeWarning, match=f"bands of 44100 Hz.*{cause}"):
+        with pytest.raises(ValueError, match=f"bands of 44100 Hz.*{cause}"):
             loss_of_pieces(model, *groups)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        loss_of_pieces(model, own, own)
-        loss_of_pieces(model, None, own)
+    assert loss_of_pieces(model.eval(), own, own) == loss_of_pieces(model, None, own)
 
 
 @pytest.mark.parametrize("shape", [(4, 2, 1280), (3, 1, 1280), (4, 1, 2560), (1280,), (4, 1280, 1)])

@@ -23,6 +23,7 @@ from own_loops import (
     my_losses,
     state_of,
     train,
+    transformers_dac,
     wrapped,
 )
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import (
@@ -31,7 +32,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import (
 )
 from torch.utils.checkpoint import checkpoint
 
-from harp_dac import Harp, convert
+from harp_dac import Harp, Tokenizer, convert
 from harp_dac.tools.benchmark.meters import count_work
 from harp_dac.tools.benchmark.reference import literal_algorithm_1
 
@@ -60,7 +61,8 @@ def test_gradients_equal_algorithm_1_whatever_the_losss_weight(seed, early, fast
 
     bands = model.band_loss.bands
     for example, n in zip(audio[:, None], out["n_groups"].tolist(), strict=True):
-        literal = literal_algorithm_1(model.model, example, n, (3, 2, 2, 2), *bands.parameters())
+        centres, widths = bands.centres + bands.centres_step, bands.widths + bands.widths_step
+        literal = literal_algorithm_1(model.model, example, n, (3, 2, 2, 2), centres, widths)
         ((loss_of(literal, example) + weight * literal["band/loss"]) / len(audio)).backward()
     assert_same_tensors(found, gradients(model), 1e-7)
 
@@ -75,7 +77,7 @@ def test_gradients_and_codebooks_equal_the_trainers(recipe):
     loss = (out["audio"] - audio).abs().mean() + 0.25 * out["vq/commitment_loss"]
     (loss + 5 * out["band/loss"]).backward()
     found = {
-        name.removeprefix("model.").removeprefix("band_loss."): gradient
+        name.removeprefix("model.").removeprefix("band_loss.").removesuffix("_step"): gradient
         for name, gradient in gradients(model).items()
     }
     logs, expected = step_gradients(state, audio)
@@ -130,7 +132,6 @@ def test_the_model_stays_stock_and_saves_through_the_wrapper(tmp_path):
         resumed.load_state_dict(extra["harp.pth"], strict=False)
         assert_same_tensors(state_of(resumed), state_of(model), 0)
         assert resumed.get_extra_state().tolist() == [0, 1, 44100, 3, 2, 2, 2]
-    assert not stock.quantizer.quantizers[0].codebook.weight.requires_grad
 
 
 def test_micro_batches_give_the_update_of_the_joined_batch():
@@ -234,12 +235,73 @@ def test_the_options_outlast_an_earlier_wrapper_and_a_gans_toggle():
     assert model.band_loss.bands.centres.tolist() == [10, 30, 50, 70]
 
 
-def test_a_frozen_quantizer_keeps_its_codebooks():
-    model = wrapped()
-    model.quantizer.requires_grad_(False)
+@pytest.mark.parametrize("is_wrapped_first", [False, True])
+@pytest.mark.parametrize(
+    ("options", "freeze", "frozen"),
+    [
+        ({}, lambda stages: stages.requires_grad_(False), range(9)),
+        ({}, lambda stages: stages[0].eval(), [0]),
+        ({"revive_below": 0.9}, lambda stages: stages[1].codebook.requires_grad_(False), [1]),
+        (
+            {"codebook_update": "gradient"},
+            lambda stages: stages[2:].requires_grad_(False),
+            range(2, 9),
+        ),
+    ],
+)
+def test_frozen_codebooks_stay_and_the_others_learn(options, freeze, frozen, is_wrapped_first):
+    stock = codec()
+    if not is_wrapped_first:
+        freeze(stock.quantizer.quantizers)
+    model = Harp(stock, dropout=0, **options).double()
+    if is_wrapped_first:
+        freeze(stock.quantizer.quantizers)
     start = codebooks(model)
     train(model, BATCHES[:1])
-    assert codebooks(model).equal(start) and model.encoder.block[0].bias.grad.any()
+    assert [i for i in range(9) if codebooks(model)[i].equal(start[i])] == list(frozen)
+    assert model.encoder.block[0].bias.grad.any()
+
+
+@pytest.mark.parametrize("kind", [torch.optim.AdamW, torch.optim.Adam, torch.optim.SGD])
+def test_weight_decay_moves_neither_the_bands_nor_averaged_codebooks(kind):
+    """The bands learn as plain parameters do without decay, and the codebooks as without a step."""
+    model = wrapped()
+    bands = model.band_loss.bands
+    plain = [torch.nn.Parameter(tensor.clone()) for tensor in (bands.centres, bands.widths)]
+    optimizer = kind(model.parameters(), 0.01, weight_decay=0.5)
+    undecayed = kind(plain, 0.01, weight_decay=0)
+    for audio in BATCHES[:3]:
+        optimizer.zero_grad()
+        loss_of(model(audio), audio).backward()
+        averaged = codebooks(model)
+        plain[0].grad, plain[1].grad = (step.grad.clone() for step in bands.parameters())
+        optimizer.step(), undecayed.step()
+        assert codebooks(model).equal(averaged)
+    torch.testing.assert_close([bands.centres, bands.widths], plain, rtol=0, atol=1e-12)
+    assert bands.centres.tolist() != [10, 30, 50, 70]
+
+
+def test_the_default_seed_follows_torchs():
+    def dropout(seed):
+        stock = codec()
+        torch.manual_seed(seed)
+        return Harp(stock, dropout=1)(noise(12, 640).double())["n_groups"].tolist()
+
+    assert dropout(1) == dropout(1) != dropout(2)
+
+
+def test_every_way_of_saving_keeps_the_groups_and_the_rate(tmp_path):
+    model = Harp(tiny_dac(sample_rate=16000), sizes=[1, 2, 6])
+    model.save(tmp_path / "saved.pth", {"mine": 1}, package=False)
+    model.save_to_folder(tmp_path / "folder", package=False)
+    assert dac.DAC.load(tmp_path / "saved.pth").metadata["mine"] == 1
+
+    model = Harp(transformers_dac(sampling_rate=16000), sizes=[1, 2, 6])
+    model.save_pretrained(tmp_path / "wrapper", state_dict=model.state_dict())  # as Accelerate asks
+    model.model.save_pretrained(tmp_path / "codec")
+    for name in ("saved.pth", "folder/dac/weights.pth", "wrapper", "codec"):
+        groups = Tokenizer(tmp_path / name, "cpu").groups
+        assert (groups.sizes, groups.sample_rate) == ((1, 2, 6), 16000), name
 
 
 @pytest.mark.slow
@@ -326,13 +388,38 @@ def test_bad_arguments_are_named(call, error, message):
         call(tiny_dac())
 
 
-def test_a_subclasss_own_forward_is_not_passed_over_in_silence():
-    class Own(dac.DAC):
-        def decode(self, z):
-            return 2 * super().decode(z)
+def subclass(module, method):
+    def own(self, *args, **kwargs):
+        return getattr(stock, method)(self, *args, **kwargs)
 
-    with pytest.warns(RuntimeWarning, match="Own.decode"):
-        Harp(Own(2, [8, 8], 8, 16, [8, 8]))
+    stock = type(module)
+    module.__class__ = type("Own", (stock,), {method: own})
+
+
+@pytest.mark.parametrize(
+    ("build", "change", "message"),
+    [
+        (tiny_dac, lambda m: subclass(m, "decode"), r"Own.decode \(model"),
+        (tiny_dac, lambda m: subclass(m.quantizer, "forward"), r"Own.forward \(quantizer"),
+        (tiny_dac, lambda m: setattr(m, "preprocess", lambda x, rate: 2 * x), "DAC.preprocess"),
+        (tiny_dac, lambda m: m.quantizer.register_forward_pre_hook(print), "a forward hook"),
+        (transformers_dac, lambda m: subclass(m, "forward"), r"Own.forward \(model"),
+        (transformers_dac, lambda m: subclass(m.quantizer.quantizers[3], "forward"), "stage 3"),
+    ],
+)
+def test_code_that_training_would_skip_is_refused(build, change, message):
+    model = Harp(build())
+    change(model.model)
+    with pytest.raises(RuntimeError, match=message):
+        model(noise())
+
+
+def test_code_that_training_calls_is_accepted():
+    model = wrapped(dropout=0)
+    for part in (model.encoder, model.quantizer.quantizers[0], model.decoder):
+        subclass(part, "forward")
+        part.register_forward_pre_hook(lambda _, inputs: 0.5 * inputs[0])
+    torch.testing.assert_close(model(AUDIO)["audio"], model.eval()(AUDIO)["audio"])
 
 
 def test_a_transformers_dac_trains_as_the_dac_that_it_was_made_from(tmp_path):
@@ -378,7 +465,7 @@ def test_argbind_makes_a_key_of_each_option_and_keeps_the_defaults(tmp_path):
         "with argbind.scope(argbind.parse_args()):\n"
         "    model = Harp(dac.DAC(2, [8, 8], 8, 16, [8, 8]))\n"
         "print(model.groups.sizes, model.stages.dropout, model.stages.uses_ema,\n"
-        "      model.band_loss.bands.centres.requires_grad, model.band_loss.sample_groups)"
+        "      model.band_loss.bands.centres_step.requires_grad, model.band_loss.sample_groups)"
     )
     (tmp_path / "conf.yml").write_text("Harp.dropout: 0.25\nHarp.sample_groups: true\n")
     words = ["--args.load", tmp_path / "conf.yml", "--Harp.sizes", "4 5"]

@@ -29,6 +29,11 @@ def test_two_processes_update_as_one_does_on_the_joined_batch(tmp_path, subtests
     alone["rvq"] = train(Harp(rvq_codec()), [audio.float() for audio in BATCHES])
     pairs = [torch.cat(BATCHES[:2]), torch.cat(BATCHES[2:])]
     alone["accelerate"] = train(Harp(codec()), pairs, 2)
+    alone["pieces"] = own_loops.with_pieces(BATCHES[:2])
+    alone["trainer"] = own_loops.with_trainer(BATCHES[0], tmp_path / "alone")
+    decayed = train(Harp(own_loops.transformers_dac()).double(), BATCHES[:3], weight_decay=0.1)
+    alone |= dict.fromkeys(own_loops.DDP_OPTIONS, decayed)
+    alone["loaded"] = alone["loaded within"] = train(wrapped(seed=5), BATCHES[:3])
     for name, expected in alone.items():
         with subtests.test(name):
             assert_same_tensors(second[name], first[name], 0)
@@ -44,17 +49,16 @@ def test_two_processes_update_as_one_does_on_the_joined_batch(tmp_path, subtests
             assert (found - wanted).norm() < 0.01 * wanted.norm(), part
     start = state_of(wrapped())
     moved = [name for name in start if not start[name].equal(first["paper"][name])]
-    assert moved == list(start)
+    assert moved == [name for name in start if not name.endswith("_step")]
 
     with subtests.test("dropout"):
         assert first["groups"] != second["groups"]
     with subtests.test("one process's batch is not finite"):
         assert first["after_nan"] == second["after_nan"] == []
-    with subtests.test("a quantizer that does not sum its statistics"):
-        assert "sync_codebook=True" in first["unsynced"] and "drift" in second["unsynced"]
-    with subtests.test("the pieces warn"):
-        without_all_reduce, by_gradient, unsummed, right = first["pieces"]
-        assert "codebooks drift apart" in without_all_reduce
-        assert "sums no gradient" in by_gradient
-        assert "weights differ" in unsummed
-        assert right == ""
+    with subtests.test("each process in a group of its own"):
+        for rank, found in enumerate((first, second)):
+            halves = [audio.chunk(2)[rank] for audio in BATCHES[:2]]
+            assert_same_tensors(found["own group"], train(wrapped(), halves), 1e-9)
+    for cause in first["refusals"]:
+        with subtests.test(cause):
+            assert cause in first["refusals"][cause] and cause in second["refusals"][cause]

@@ -1,5 +1,6 @@
 """`Harp` around codecs that are not DACs, by the adapters that the docs give."""
 
+import numpy as np
 import pytest
 import torch
 import transformers
@@ -37,14 +38,14 @@ def encodec(channels):
 class Rounding(nn.Module):
     """A codec whose three stages round ever finer, at the frame rates of `strides`."""
 
-    sample_rate, hop_length, n_codebooks = 8000, 64, 3
+    sample_rate, n_codebooks = 8000, 3
 
     def __init__(self, strides=(1, 1, 1), finish=lambda x, q: x + (q - x).detach()):
         super().__init__()
         torch.manual_seed(0)
         self.encoder = nn.Conv1d(2, 4, 16, 16)
         self.decoder = nn.Sequential(nn.ConvTranspose1d(4, 2, 16, 16), nn.Tanh())
-        self.strides, self.finish = strides, finish
+        self.strides, self.finish, self.hop_length = strides, finish, 16 * strides[0]
 
     def quantize(self, z):
         for stride, scale in zip(self.strides, (20, 60, 200), strict=True):
@@ -61,7 +62,7 @@ class Rounding(nn.Module):
 def by_the_formula(codec, audio, n_groups, bands):
     """The paper's losses for one example and groups of one stage, on torchaudio's spectrogram."""
     mel = MelSpectrogram(8000, 1024, hop_length=256, n_mels=80).double()
-    z = codec.encoder(nn.functional.pad(audio, (0, -audio.shape[-1] % 64)))
+    z = codec.encoder(nn.functional.pad(audio, (0, -audio.shape[-1] % codec.hop_length)))
     stages = list(codec.quantize(z))[:n_groups]
     total, previous, band = torch.zeros_like(z), 0, 0
     for (output, _, _), weights in zip(stages, bands, strict=False):
@@ -86,12 +87,46 @@ def test_stereo_and_mixed_frame_rates_follow_the_formula(strides, early_backward
     out = model(audio, 8000)
     assert out["audio"].shape == audio.shape and len(set(out["n_groups"].tolist())) > 1
     codes = out["codes"] if strides[0] > 1 else out["codes"].unbind(1)
-    assert [stage.shape for stage in codes] == [(4, 64 // stride) for stride in strides]
+    frames = 63 if strides[0] == 1 else 64
+    assert [stage.shape for stage in codes] == [(4, frames // stride) for stride in strides]
     loss_of(out, audio).backward()
     found = {name: parameter.grad for name, parameter in model.named_parameters()}
     model.zero_grad()
     for example, n in zip(audio[:, None], out["n_groups"].tolist(), strict=True):
         literal = by_the_formula(model.model, example, n, model.band_loss.bands())
+        (loss_of(literal, example) / len(audio)).backward()
+    assert_same_tensors(found, {name: p.grad for name, p in model.named_parameters()}, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("draw", "options"),
+    [
+        (torch.randn_like, {}),
+        (torch.randn_like, {"early_backward": True}),
+        (torch.randn_like, {"subsample": 2, "sample_groups": True}),
+        (lambda z: torch.from_numpy(np.random.normal(size=z.shape)), {}),
+    ],
+)
+def test_a_decoders_noise_is_the_same_in_every_tier(draw, options):
+    """The formula gets each example's noise as a constant."""
+    model, audio = Harp(Rounding(), dropout=1, seed=1, **options).double(), stereo().double()
+    drawn = []
+
+    def add_noise(_, inputs):
+        drawn.append(draw(inputs[0]))
+        return inputs[0] * (1 + drawn[-1])
+
+    with model.decoder.register_forward_pre_hook(add_noise):
+        model(audio)
+        earlier = drawn[-1]
+        out = model(audio)
+    assert not drawn[-1].equal(earlier) and len(set(out["n_groups"].tolist())) > 1
+    loss_of(out, audio).backward()
+    found = {name: parameter.grad for name, parameter in model.named_parameters()}
+    model.zero_grad()
+    for example, n, own in zip(audio[:, None], out["n_groups"].tolist(), drawn[-1], strict=True):
+        with model.decoder.register_forward_pre_hook(lambda _, x, own=own: x[0] * (1 + own)):
+            literal = by_the_formula(model.model, example, n, model.band_loss.bands())
         (loss_of(literal, example) / len(audio)).backward()
     assert_same_tensors(found, {name: p.grad for name, p in model.named_parameters()}, 1e-6)
 
@@ -111,7 +146,8 @@ def test_residual_vq_runs_and_updates_as_it_does_alone(channels):
 
     start = state_of(model)
     trained = train(model.train(), [audio])
-    assert [n for n, _ in model.named_parameters() if trained[n].equal(start[n])] == []
+    names = [name.removesuffix("_step") for name, _ in model.named_parameters()]
+    assert [name for name in names if trained[name].equal(start[name])] == []
 
 
 @pytest.mark.parametrize("channels", [1, 2])
@@ -147,6 +183,47 @@ def test_a_stage_may_have_no_loss(loss):
     codec = Rounding()
     codec.quantize = lambda z: [(z / 3, z[:, 0].long(), loss)] * 3
     assert Harp(codec)(stereo())["vq/commitment_loss"] == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("hop_length", 16, "hop_length is 16, but 1280 samples gave 40 frames"),
+        ("hop_length", 64, "hop_length is 64, but 1280 samples gave 40 frames"),
+        ("codebook_size", 4, "codebook_size is 4, but its quantize gave the code"),
+        ("forward", lambda audio: audio.mean(), "neither the audio nor the codes"),
+    ],
+)
+def test_an_adapter_that_contradicts_its_output_is_refused(name, value, message):
+    codec = rvq_codec()
+    setattr(codec, name, value)
+    with pytest.raises(ValueError, match=message):
+        Harp(codec)(noise())
+
+
+@pytest.mark.parametrize(
+    ("field", "message"), [("audio_codes", "% of the same codes"), ("audio_values", "other audio")]
+)
+def test_an_adapter_must_chain_its_stages_as_its_forward_does(field, message):
+    theirs = encodec(1)
+    codec = from_the_docs("class", "EncodecCodec")(theirs)
+    codec.forward = lambda audio: theirs(audio)[field]
+    assert Harp(codec)(noise())["band/loss"] > 0
+
+    chained = codec.quantize
+    codec.quantize = lambda z: [next(chained(z))] * codec.n_codebooks
+    with pytest.raises(ValueError, match=message):
+        Harp(codec)(noise())
+
+
+def test_an_adapters_bitrates_come_from_its_own_codes():
+    codec = Rounding((4, 2, 1))
+    with pytest.raises(ValueError, match="no codebook_size"):
+        _ = Harp(codec).groups.bitrates
+    codec.codebook_size = 256
+    model = Harp(codec)
+    model(stereo())
+    assert model.groups.bitrates == (8 * 125, 8 * (125 + 250), 8 * (125 + 250 + 500))
 
 
 def test_an_adapters_mistakes_are_named():

@@ -1,0 +1,133 @@
+"""Check a `protocols.ResidualCodec` against its own output, and against its `forward`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from harp_dac.method.groups import StageGroups
+from harp_dac.variants.noise import RandomState
+
+_AUDIO_TOLERANCE = 0.01  # of the difference that the latents make to the decode
+_EQUAL_CODES = 0.9  # The others may be ties, which rounding decides.
+
+Reconstruct = Callable[[Tensor], dict[str, Tensor]]
+
+
+def has_forward(model: nn.Module) -> bool:
+    return getattr(model.forward, "__func__", None) is not nn.Module.forward
+
+
+@torch.no_grad()
+def check_adapter(
+    model: nn.Module, groups: StageGroups, reconstruct: Reconstruct, audio: Tensor
+) -> tuple[int, ...]:
+    """Run `model` in eval mode, and return each stage's number of codes in one `hop_length`.
+
+    `reconstruct` gives DAC's dict from the model's parts. `audio` is padded to whole frames.
+
+    Raises:
+        ValueError: If its `hop_length`, `codebook_size` or `forward` contradicts the parts.
+    """
+    audio = audio.nan_to_num(0, 0, 0)
+    with _evaluating(model, audio) as start:
+        out = reconstruct(audio)
+        codes = _by_stage(out["codes"])
+        _check_hop_length(groups.hop_length, reconstruct, audio, out)
+        largest = max(int(stage.max()) for stage in codes)
+        if 0 < groups.codebook_size <= largest:
+            raise ValueError(
+                f"Harp: the adapter's codebook_size is {groups.codebook_size}, but its quantize "
+                f"gave the code {largest}"
+            )
+        if has_forward(model):
+            start.restore()
+            own = [x for x in tree_leaves(_fields(model(audio))) if isinstance(x, Tensor)]
+            start.restore()
+            of_zeros = model.decoder(torch.zeros_like(out["z"]))  # type: ignore[operator]
+            _check_forward(own, out["audio"], of_zeros, codes)
+    frames = [stage.shape[-1] for stage in codes]
+    return tuple(round(count / min(frames)) for count in frames)
+
+
+@contextmanager
+def _evaluating(model: nn.Module, like: Tensor) -> Iterator[RandomState]:
+    """Run in eval mode and full precision, and then restore the modes and the random state."""
+    modes = {module: module.training for module in model.modules()}
+    start = RandomState(like)
+    try:
+        model.eval()
+        with torch.autocast(like.device.type, enabled=False):
+            yield start
+    finally:
+        start.restore()
+        for module, mode in modes.items():
+            module.training = mode
+
+
+def _by_stage(codes: Tensor | list[Tensor]) -> list[Tensor]:
+    return list(codes.unbind(1)) if isinstance(codes, Tensor) else codes
+
+
+def _check_hop_length(
+    hop: int, reconstruct: Reconstruct, audio: Tensor, out: dict[str, Tensor]
+) -> None:
+    def lengths(out: dict[str, Tensor]) -> tuple[int, int]:
+        return min(stage.shape[-1] for stage in _by_stage(out["codes"])), out["audio"].shape[-1]
+
+    expected = (audio.shape[-1] // hop, audio.shape[-1])
+    frames, samples = lengths(out)
+    if (frames, samples) == expected:
+        return
+    # A codec may gain or lose a little at the ends. That cancels between two lengths.
+    more_frames, more_samples = lengths(reconstruct(audio[:1].repeat(1, 1, 2)))
+    if (more_frames - frames, more_samples - samples) != expected:
+        raise ValueError(
+            f"Harp: the adapter's hop_length is {hop}, but {audio.shape[-1]} samples gave {frames} "
+            f"frames in its slowest stage, which were decoded to {samples} samples"
+        )
+
+
+def _fields(result: object) -> object:
+    """Return the content of a dataclass, or of any kind of dict, in a form that torch can walk."""
+    if isinstance(result, dict):
+        return dict(result)
+    return vars(result) if hasattr(result, "__dataclass_fields__") else result
+
+
+def _check_forward(own: list[Tensor], audio: Tensor, of_zeros: Tensor, codes: list[Tensor]) -> None:
+    """Compare with the parts' `audio` and `codes` whatever has their size among `own`."""
+    errors = []
+    for found in filter(Tensor.is_floating_point, own):
+        if found.dim() > 1 and found.shape[:-1].numel() == audio.shape[:-1].numel():
+            length = min(found.shape[-1], audio.shape[-1])
+            if 2 * length > audio.shape[-1]:
+                found = found.reshape(*audio.shape[:-1], -1)
+                errors.append(float((found[..., :length] - audio[..., :length]).abs().median()))
+    shares = _shares_of_equal_codes([x for x in own if x.dtype in (torch.int32, torch.long)], codes)
+    if not errors and not shares:
+        problem = "returns neither the audio nor the codes"
+    elif shares and max(shares) < _EQUAL_CODES:
+        problem = f"gives only {max(shares):.0%} of the same codes"
+    elif errors and min(errors) > _AUDIO_TOLERANCE * (audio - of_zeros).abs().mean():
+        problem = "gives other audio"
+    else:
+        return
+    raise ValueError(
+        f"Beside the adapter's encoder, quantize and decoder, which training uses, its forward "
+        f"{problem}. Harp needs quantize to chain all the stages as forward does."
+    )
+
+
+def _shares_of_equal_codes(own: list[Tensor], codes: list[Tensor]) -> list[float]:
+    """Return the share of `codes` that `own` repeats, for each layout that it may have them in."""
+    wanted = torch.cat([stage.flatten() for stage in codes])
+    layouts = [own] if [x.shape for x in own] == [stage.shape for stage in codes] else []
+    for found in own:
+        if found.numel() == wanted.numel():
+            axes = [axis for axis, size in enumerate(found.shape) if size == len(codes)]
+            layouts += [list(found.unbind(axis)) for axis in axes]
+    flat = [torch.cat([stage.flatten() for stage in layout]) for layout in layouts]
+    return [float((found == wanted).float().mean()) for found in flat]
