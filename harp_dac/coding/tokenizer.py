@@ -50,7 +50,8 @@ class Tokenizer:
 
     Args:
         weights: a weights.pth or a run folder; a `transformers.DacModel` folder, its safetensors
-            file or its name on the Hugging Face Hub; or a released model's name, such as 44khz.
+            file or its name on the Hugging Face Hub, as hf://owner/name; another trainer's
+            checkpoint of a DAC or a `Harp`; or a released model's name, such as 44khz.
         device: "auto" for a GPU if there is one, or any torch device.
         chunk_seconds: the length of the chunks in which a long recording is coded, in seconds. The
             default, `CHUNK_SECONDS`, is 10. It bounds memory. It changes results only through

@@ -1,28 +1,21 @@
-"""Read the files of a `transformers.DacModel` as a stock DAC, without that library.
+"""Turn the tensors and config of a `transformers.DacModel` into a DAC's, without that library.
 
 The two define the same layers under other names. `DacModel` also stores each convolution's weight
 whole, where DAC's weight norm stores a length `weight_g` and a direction `weight_v`.
 """
 
-import errno
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple, cast
 
 import dac
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from harp_dac.support.errors import UserError
-from harp_dac.support.outputs import read_json
 
 CONFIG_FILE = "config.json"
-TENSORS_FILE = "model.safetensors"
-NOTES_KEY = "harp_dac"
+NOTES_KEY = "harp_dac"  # where a config or a file's metadata holds `Weights.notes`
 
 # Each of DacConfig's keys, with `dac.DAC`'s name for it and DacConfig's default. `hop_length` is
 # left out on purpose: no layer reads it, and some configs keep 512 beside strides that make 320.
@@ -44,45 +37,6 @@ PARAMETRIZED_NAMES = {
 }
 
 
-class StockForm(NamedTuple):
-    """A `transformers.DacModel`, converted to a state dict and arguments for `dac.DAC`."""
-
-    tensors: dict[str, Tensor]
-    kwargs: dict[str, object]
-    notes: dict[str, object]  # the `Weights.notes` that our export put in the config, if any
-
-
-def read_dacmodel(path: Path) -> StockForm:
-    """Read the safetensors file at `path`, and the config.json beside it.
-
-    Raises:
-        UserError: if either is missing or damaged, or belongs to another kind of model.
-    """
-    config_path = path.with_name(CONFIG_FILE)
-    if not config_path.is_file():
-        raise UserError(f"{path}: its {CONFIG_FILE}, which has the sample rate, must lie beside it")
-    config = read_config(config_path, str(config_path))
-    settings = _settings(config, config_path)
-    stored, _ = read_safetensors(path)
-    tensors = with_stock_names({name: tensor.float() for name, tensor in stored.items()})
-    kwargs: dict[str, object] = {**settings}
-    kwargs["quantizer_dropout"] = config.get("quantizer_dropout", 0.0)
-    notes = config.get(NOTES_KEY)
-    return StockForm(tensors, kwargs, notes if isinstance(notes, dict) else {})
-
-
-def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """Return the tensors and the metadata of a safetensors file, or raise a `UserError`."""
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-        return safetensors.torch.load_file(path), metadata
-    except (safetensors.SafetensorError, OSError):
-        is_readable = os.access(path, os.R_OK)
-        cause = "it is damaged, cut off, or not a safetensors file"
-        raise UserError(f"{path}: {cause if is_readable else os.strerror(errno.EACCES)}") from None
-
-
 def is_dacmodel(config: object) -> bool:
     """Return whether the content of a config.json describes a `DacModel` and nothing around it."""
     return (
@@ -90,20 +44,6 @@ def is_dacmodel(config: object) -> bool:
         and config.get("model_type") == "dac"
         and config.get("architectures") in (None, ["DacModel"])
     )
-
-
-def read_config(path: Path, name: str) -> dict[str, object]:
-    """Return the JSON config at `path`, after checking that it describes a DAC.
-
-    Raises:
-        UserError: if it does not. The message calls the model `name`.
-    """
-    config = read_json(path)
-    if not isinstance(config, dict):
-        raise UserError(f"{name}: not the config of a transformers model")
-    if config.get("model_type") != "dac":
-        raise UserError(f"{name}: its model_type is {config.get('model_type')!r}, not 'dac'")
-    return config
 
 
 def config_of(model: dac.DAC) -> dict[str, object]:
@@ -168,9 +108,9 @@ def with_weight_norm(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return split
 
 
-def _settings(config: dict[str, object], path: Path) -> dict[str, int | list[int] | None]:
-    """Return the arguments of `dac.DAC` that `config` describes."""
-    settings = {}
+def arguments_in(config: dict[str, object], path: Path) -> dict[str, object]:
+    """Return the arguments of `dac.DAC` that `config`, from the file `path`, describes."""
+    settings = {"quantizer_dropout": config.get("quantizer_dropout", 0.0)}
     for key, (argument, default) in _SETTINGS.items():
         value = config.get(key, default)
         if key == "sampling_rate" and str(value).removesuffix(".0").isdecimal():
@@ -182,7 +122,7 @@ def _settings(config: dict[str, object], path: Path) -> dict[str, int | list[int
         if not is_derived and not (is_valid and isinstance(value, list) == is_list):
             wanted = "a list of positive integers" if is_list else "a positive integer"
             raise UserError(f"{path}: {key} must be {wanted}, got {value!r}")
-        settings[argument] = cast(int | list[int] | None, value)
+        settings[argument] = value
     if settings["decoder_rates"] is None:
         settings["decoder_rates"] = _as_list(settings["encoder_rates"])[::-1]
     return settings

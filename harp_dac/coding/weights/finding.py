@@ -2,8 +2,9 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -15,13 +16,27 @@ _FIRST_CODEBOOK = "quantizer.quantizers.0.codebook.weight"
 # `torch.compile` and activation checkpointing add these to the names of whatever they wrap.
 _WRAPPERS = re.compile(r"\b(_orig_mod|_checkpoint_wrapped_module|_fsdp_wrapped_module)\.")
 _RATE_NAMES = ("sample_rate", "sampling_rate")
+# These keys hold settings or tensors, and do not say of which module.
+_CONTAINER = re.compile(
+    "(^|_)(args|cfg|conf|config|hparams|hyper_parameters|init_args|kwargs|metadata|params)$"
+    "|^(module|state_dict)$"
+)
+_HARPS_CODEC = "model."
+_HARPS_STATE = "_extra_state"  # [seed, calls, sample_rate, *group sizes]
 _DEEPEST = 12  # levels of nested dicts
 
 
-def find_dac(content: object, path: Path, name: str | None = None) -> tuple[str, dict[str, Tensor]]:
-    """Return the prefix of the DAC in `content`, and the tensors under it with stock names.
+class Found(NamedTuple):
+    """A DAC within a file."""
 
-    Nested dicts add their keys to the prefix. Both results are empty if there is no DAC.
+    prefix: str
+    tensors: dict[str, Tensor]  # all that are under the prefix, with stock names
+    sample_rate: int | None  # as a `Harp` around it has saved it
+    notes: dict[str, object]  # that `Harp`'s groups, as in `Weights.notes`
+
+
+def find_dac(content: object, path: Path, name: str | None = None) -> Found | None:
+    """Return the DAC in `content`, if any. Nested dicts add their keys to its prefix.
 
     Raises:
         UserError: if there are several, and `name` does not choose one by a part of its prefix.
@@ -29,15 +44,14 @@ def find_dac(content: object, path: Path, name: str | None = None) -> tuple[str,
     tensors = {
         _WRAPPERS.sub("", key): value for key, value in _items(content) if isinstance(value, Tensor)
     }
-    prefixes = [
-        key.removesuffix(_FIRST_CODEBOOK)
-        for key in tensors
-        if f".{key}".endswith(f".{_FIRST_CODEBOOK}")
-    ]
+    prefixes = _prefixes(tensors)
     if not prefixes:
-        return "", {}
+        return None
     chosen = [prefix for prefix in prefixes if name is None or f".{name}." in f".{prefix}"]
     chosen = [prefix for prefix in prefixes if _title(prefix) == name] or chosen
+    # A module that holds both a codec and the `Harp` around it saves one DAC under two names.
+    if len({_addresses(_under(prefix, tensors)) for prefix in chosen}) == 1:
+        chosen = [max(chosen, key=lambda prefix: _harps_key(prefix) in tensors)]
     if len(chosen) != 1:
         names = ", ".join(map(_title, prefixes))
         problem = (
@@ -47,8 +61,39 @@ def find_dac(content: object, path: Path, name: str | None = None) -> tuple[str,
         )
         raise UserError(f"{path}: {problem}. {_how_to_import(path, '--name NAME')}")
     (prefix,) = chosen
-    own = {key.removeprefix(prefix): x for key, x in tensors.items() if key.startswith(prefix)}
-    return prefix, with_stock_names(own)
+    own = with_stock_names(_under(prefix, tensors))
+    state = tensors.get(_harps_key(prefix))
+    if state is None or state.dim() != 1 or len(state) < 4:
+        return Found(prefix, own, None, {})
+    _, _, rate, *sizes = state.long().tolist()
+    is_exact = state.element_size() >= 4  # A state dict that was cast to fp16 has 44096 for 44100.
+    return Found(prefix, own, rate if is_exact else None, {"group_sizes": sizes})
+
+
+def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): x for key, x in tensors.items() if key.startswith(prefix)}
+
+
+def _addresses(tensors: Mapping[str, Tensor]) -> frozenset[int]:
+    return frozenset(tensor.data_ptr() for tensor in own_tensors(tensors).values())
+
+
+def keys_of_dacs(keys: Iterable[str]) -> list[str]:
+    """Return those of a state dict's `keys` that `find_dac` reads."""
+    plain = {key: _WRAPPERS.sub("", key) for key in keys}
+    prefixes = _prefixes(plain.values())
+    starts = [prefix + part for prefix in prefixes for part in _PARTS]
+    return [key for key in plain if plain[key].startswith((*starts, *map(_harps_key, prefixes)))]
+
+
+def _prefixes(keys: Iterable[str]) -> list[str]:
+    ending = f".{_FIRST_CODEBOOK}"
+    return [key.removesuffix(_FIRST_CODEBOOK) for key in keys if f".{key}".endswith(ending)]
+
+
+def _harps_key(prefix: str) -> str:
+    """Return the key of the state of a `Harp` around the DAC at `prefix`."""
+    return prefix.removesuffix(_HARPS_CODEC) + _HARPS_STATE
 
 
 def own_tensors(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -91,35 +136,49 @@ def architecture_of(tensors: Mapping[str, Tensor], path: Path) -> dict[str, obje
     }
 
 
-def recorded_rate(records: object, prefix: str, path: Path) -> int:
-    """Return the sample rate that the nested dicts `records` give for the DAC at `prefix`.
+def recorded_rate(records: object, config: object, prefix: str, path: Path) -> int:
+    """Return the sample rate of the DAC at `prefix`, from nested dicts or a config.json's content.
 
-    Of rates that differ, one counts only if it is filed under a part of the prefix, or under "dac".
+    A rate counts if it is filed under the DAC's own name. That of a module around the DAC, or of
+    the whole file, counts if no other differs, unless it is in the config of another kind of model.
 
     Raises:
         UserError: if that leaves none, or several.
     """
+    kind = str(config.get("model_type", "dac")) if isinstance(config, dict) else "dac"
     rates = {
-        key: int(text)
-        for key, value in _items(records)
+        key.lstrip("."): int(text)
+        for key, value in _items({"": records, "config": config})
         if key.rpartition(".")[2] in _RATE_NAMES
         and isinstance(value, int | float | str)
-        and re.fullmatch(r"[1-9][0-9]{0,6}", text := str(value).removesuffix(".0"))
+        and re.fullmatch(r"[1-9][0-9]{0,17}", text := str(value).removesuffix(".0"))
     }
-    owners = {*prefix.lower().split("."), "dac"} - {"state_dict", "model", "module"}
-    own = {rate for key, rate in rates.items() if owners & set(key.lower().split("."))}
+    place = _modules_in(prefix)
+    own_names = {"dac", *[name for name in place if name != "model"][-1:]}
+    own, general = set(), set()
+    for key, rate in rates.items():
+        owners = _modules_in(key.rpartition(".")[0])
+        is_around = owners == place[: len(owners)] or (owners == ["model"] and not place)
+        if set(owners) & own_names and set(owners) <= {*place, "dac", "model"}:
+            own.add(rate)
+        elif is_around and ("dac" in kind or not key.startswith("config.")):
+            general.add(rate)
     candidates = own or set(rates.values())
-    if len(candidates) == 1:
+    if (own or general) and len(candidates) == 1:
         return candidates.pop()
-    if candidates:
-        cause = "it records several sample rates: " + ", ".join(
-            f"{k} {v}" for k, v in rates.items()
-        )
-    elif path.suffix in (".safetensors", ".bin"):
+    if rates:
+        problem = "several sample rates" if own or general else "only other modules' sample rates"
+        cause = f"it records {problem}: " + ", ".join(f"{k} {v}" for k, v in rates.items())
+    elif path.suffix in (".safetensors", ".bin", ".json") and not config:
         cause = "it records no sample rate, and lacks a config.json, which has the sample rate"
     else:
         cause = "it records no sample rate"
     raise UserError(f"{path}: {cause}. {_how_to_import(path, '--sample_rate HZ')}")
+
+
+def _modules_in(key: str) -> list[str]:
+    """Return the names of modules in a dotted `key`: ["codec"] for "hparams.codec_config"."""
+    return [name for part in key.lower().split(".") if (name := _CONTAINER.sub("", part))]
 
 
 def _items(content: object) -> Iterator[tuple[str, object]]:

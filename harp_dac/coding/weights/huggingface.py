@@ -6,6 +6,7 @@ import dac
 from torch import Tensor, nn
 
 from harp_dac.coding.weights.dacmodel import NOTES_KEY, layer_names, with_weight_norm
+from harp_dac.coding.weights.files import TENSORS_FILE, write_safetensors
 from harp_dac.coding.weights.loading import Weights, mismatch, quantizer_digest
 from harp_dac.kernels.stock import weight_of
 from harp_dac.support.errors import UserError
@@ -25,7 +26,6 @@ def write_transformers(weights: Weights, output: Path) -> None:
         raise UserError(
             "--transformers needs an extra: in the checkout, pip install '.[transformers]'"
         ) from None
-    transformers.logging.disable_progress_bar()
     if weights.architecture != "dac":
         raise UserError(
             f"{weights.path}: its architecture is {weights.architecture}, and transformers has "
@@ -60,8 +60,11 @@ def write_transformers(weights: Weights, output: Path) -> None:
     problem = mismatch(model.state_dict(), renamed)
     if problem:
         raise UserError(f"{weights.path} does not fit this version of transformers: {problem}")
-    model.load_state_dict(renamed)
-    model.save_pretrained(output)
+    config.architectures = [type(model).__name__]
+    config.dtype = model.dtype
+    config.save_pretrained(output)
+    # `model.save_pretrained` would report a full disk as an error of safetensors' own class.
+    write_safetensors(output / TENSORS_FILE, renamed, {})
     features = transformers.DacFeatureExtractor(
         sampling_rate=source.sample_rate, hop_length=int(source.hop_length)
     )

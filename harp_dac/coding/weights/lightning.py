@@ -7,7 +7,7 @@ from typing import Any
 import dac
 import torch
 
-from harp_dac.coding.weights.dacmodel import StockForm, with_stock_names
+from harp_dac.coding.weights.dacmodel import with_stock_names
 from harp_dac.method.groups import group_sizes
 from harp_dac.support.errors import UserError
 
@@ -31,10 +31,13 @@ def is_authors_checkpoint(content: object) -> bool:
     return any(name.startswith(_BANDS) or name.endswith(_UNUSED_SUFFIXES) for name in names)
 
 
-def from_authors_checkpoint(content: dict[str, Any], path: Path) -> StockForm:
+def from_authors_checkpoint(
+    content: dict[str, Any], path: Path
+) -> tuple[dict[str, torch.Tensor], dict[str, object], dict[str, object]]:
     """Convert the `content` of a checkpoint of the authors' code, in fp32 or fp16, to fp32.
 
-    The weights' notes hold the groups and any learned bands.
+    Returns:
+        The tensors, the arguments of `dac.DAC`, and notes with the groups and any learned bands.
 
     Raises:
         UserError: if the file is no such checkpoint, or a tensor is not finite, or is
@@ -67,7 +70,7 @@ def from_authors_checkpoint(content: dict[str, Any], path: Path) -> StockForm:
         if not tensor.isfinite().all():
             raise UserError(f"{path}: {name} holds NaN or infinite values")
         tensors[name.removeprefix(prefix)] = tensor.float()
-    return StockForm(with_stock_names(tensors), kwargs, notes)
+    return with_stock_names(tensors), kwargs, notes
 
 
 def _notes(

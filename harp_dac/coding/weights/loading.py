@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import io
 import json
 import pickle
 import re
@@ -17,12 +18,12 @@ from pathlib import Path, PosixPath
 from typing import Any
 
 import dac
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.coding.weights import dacmodel, finding, hub, lightning
+from harp_dac.coding.weights import dacmodel, files, finding, hub, lightning
+from harp_dac.data.audio.base import HIGHEST_RATE, LOWEST_RATE
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES, register_architecture
 from harp_dac.support.errors import UserError, suggestion
@@ -35,7 +36,6 @@ RELEASED = {
     "16khz": ("16khz", "8kbps"),
     "44khz-16kbps": ("44khz", "16kbps"),
 }
-METADATA_KEY = "harp_dac"  # where a file's metadata holds `Weights.notes`
 _KWARGS = "kwargs"
 _HARMLESS = (Namespace, PosixPath)  # Trainers often save their arguments beside the weights.
 # Held while the random generator or the warning filters are set aside. Two threads that did so at
@@ -130,26 +130,30 @@ class Weights:
         return StageGroups(sizes).tiers
 
     def digest(self) -> str:
-        """Return the SHA-256 of the file, in hexadecimal."""
-        with self.path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        """Return the SHA-256 of the file, or of its shards in turn, in hexadecimal."""
+        digest = hashlib.sha256()
+        for path in files.files_of(self.path):
+            with path.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+        return digest.hexdigest()
 
     def save(self, path: Path) -> None:
         """Write these weights to `path` as a stock `weights.pth`."""
+        content = weights_content(self.tensors, self.kwargs, self.notes, self.architecture)
+        # Given the file itself, torch would hide a full disk behind an error of its own.
+        torch.save(content, buffer := io.BytesIO())
         with replacing(path) as file:
-            torch.save(
-                weights_content(self.tensors, self.kwargs, self.notes, self.architecture), file
-            )
+            file.write(buffer.getbuffer())
 
     def save_as_safetensors(self, path: Path) -> None:
         """Write the tensors under their stock names, with the sample rate and notes as metadata."""
         if self.architecture != "dac":
             raise UserError(f"{self.path}: --safetensors is for a DAC, not a {self.architecture}")
-        tensors = {name: x.contiguous().clone() for name, x in self.build().state_dict().items()}
-        metadata = {"format": "pt", "sample_rate": str(self.kwargs["sample_rate"])}
-        with replacing(path) as file:
-            metadata[METADATA_KEY] = json.dumps(self.notes)
-            file.write(safetensors.torch.save(tensors, metadata))
+        metadata = {
+            "sample_rate": str(self.kwargs["sample_rate"]),
+            dacmodel.NOTES_KEY: json.dumps(self.notes),
+        }
+        files.write_safetensors(path, self.build().state_dict(), metadata)
 
     def load_into(self, module: nn.Module) -> None:
         """Copy the tensors into `module`, or raise a `UserError` if any name or shape differs."""
@@ -213,16 +217,12 @@ def find_weights(source: str) -> Path:
     if path.is_file():
         return path
     if path.is_dir():
-        for inner in ("latest/dac", "dac", "latest/*", ".", "*", "best/dac"):
-            for found in sorted(path.glob(f"{inner}/weights.pth")):
-                if inner == "." or found.parent.name in ARCHITECTURES:
-                    return found
-        for name in (dacmodel.TENSORS_FILE, "pytorch_model.bin"):
+        for name in files.weights_names():
             if (path / name).is_file():
                 return path / name
         raise UserError(
             f"{source}: the folder holds no latest/dac/weights.pth, dac/weights.pth or "
-            f"{dacmodel.TENSORS_FILE}. An architecture of your own needs --imports."
+            f"{files.TENSORS_FILE}. An architecture of your own needs --imports."
         )
     if source.lower() in RELEASED:
         try:
@@ -234,13 +234,14 @@ def find_weights(source: str) -> Path:
             ) from None
     if hub.is_hub_name(source):
         return hub.fetch_from_hub(source)
-    raise UserError(
-        f"{source}: no such file, folder or released model.{suggestion(source, RELEASED)}"
-    )
+    hint = suggestion(source, RELEASED) + hub.prefix_hint(source)
+    raise UserError(f"{source}: no such file, folder or released model.{hint}")
 
 
-def read_tensors(path: Path) -> Any:
+def read_tensors(path: Path, is_lazy: bool = False) -> Any:
     """Load the file `path` onto the CPU. It may hold only tensors and plain Python values.
+
+    If `is_lazy`, the tensors are views of the file, and take memory only once they are used.
 
     Raises:
         UserError: if it is missing or damaged, or holds other objects.
@@ -250,11 +251,12 @@ def read_tensors(path: Path) -> Any:
             # Leaving the context takes classes off torch's list, even if the caller put them there.
             allowed = torch.serialization.get_safe_globals()
             with torch.serialization.safe_globals([c for c in _HARMLESS if c not in allowed]):
-                return torch.load(path, map_location="cpu", weights_only=True)
+                mmap = is_lazy and _can_be_mapped(path)
+                return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise UserError(f"{path}: {error.strerror}") from None
     except Exception as error:  # a damaged pickle can raise nearly anything
-        if _is_a_package(path):
+        if any(entry.filename.endswith(".data/extern_modules") for entry in _entries(path)):
             raise UserError(
                 f"{path}: it is a torch.package, which holds code, and so is not loaded. Give the "
                 "weights.pth that DAC saves beside it, or one from model.save(package=False)."
@@ -268,10 +270,15 @@ def read_tensors(path: Path) -> Any:
         raise UserError(f"{path}: {cause}") from None
 
 
-def _is_a_package(path: Path) -> bool:
+def _can_be_mapped(path: Path) -> bool:
+    """Return whether `path` is in torch's present format, and has not been compressed since."""
+    return {entry.compress_type for entry in _entries(path)} == {zipfile.ZIP_STORED}
+
+
+def _entries(path: Path) -> list[zipfile.ZipInfo]:
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        return any(name.endswith(".data/extern_modules") for name in archive.namelist())
-    return False
+        return archive.infolist()
+    return []
 
 
 def read_weights(
@@ -280,7 +287,8 @@ def read_weights(
     """Read a file of weights.
 
     Args:
-        path: a stock `weights.pth`, or any torch or safetensors file that holds a DAC.
+        path: a stock `weights.pth`, any torch or safetensors file that holds a DAC, or the index
+            of such shards.
         model_class: the class that a `weights.pth` was saved from. Its defaults fill in the
             arguments that the file lacks.
         sample_rate: the DAC's sample rate, for a file that does not record it.
@@ -289,50 +297,79 @@ def read_weights(
     Raises:
         UserError: if the file is damaged, of another kind, or holds values that are not finite.
     """
-    beside = path.with_name(dacmodel.CONFIG_FILE)
-    has_config = path.suffix in (".safetensors", ".bin") and beside.is_file()
-    config = read_json(beside) if has_config else {}
-    if path.suffix == ".safetensors" and dacmodel.is_dacmodel(config):
-        weights = Weights(path, *dacmodel.read_dacmodel(path))
-    elif path.suffix == ".safetensors":
-        tensors, metadata = dacmodel.read_safetensors(path)
-        weights = _found_in(tensors, metadata, config, path, sample_rate, name)
-    elif lightning.is_authors_checkpoint(content := read_tensors(path)):
+    content, metadata = _read_content(path)
+    if lightning.is_authors_checkpoint(content):
         weights = Weights(path, *lightning.from_authors_checkpoint(content, path))
     elif _is_stock(content) and name is None:
         weights = _read_stock_file(content, path, model_class)
     else:
-        weights = _found_in(content, {}, config, path, sample_rate, name)
-    if sample_rate not in (None, weights.kwargs.get("sample_rate")):
+        weights = _found_in(content, metadata, path, sample_rate, name)
+    rate = weights.kwargs.get("sample_rate")
+    if sample_rate not in (None, rate):
         raise UserError(
-            f"--sample_rate is {sample_rate}, but {path} records {weights.kwargs['sample_rate']}. "
+            f"--sample_rate is {sample_rate}, but {path} records {rate}. "
             "To change a model's rate, use convert reshape."
+        )
+    if not (isinstance(rate, int | float) and LOWEST_RATE <= rate <= HIGHEST_RATE):
+        subject = "--sample_rate" if sample_rate else f"{path}: its sample rate"
+        raise UserError(
+            f"{subject} must lie between {LOWEST_RATE} and {HIGHEST_RATE}, got {reprlib.repr(rate)}"
         )
     for key, tensor in weights.tensors.items():
         if not tensor.isfinite().all():
             raise UserError(f"{path}: {key} holds NaN or infinite values")
+    # The copies let go of the file, which may be replaced while they are in use.
+    weights.tensors = {key: _full_copy(tensor) for key, tensor in weights.tensors.items()}
     return weights
+
+
+def _full_copy(tensor: Tensor) -> Tensor:
+    """Return a copy of `tensor`, in float32 if it is in half precision."""
+    is_half = tensor.dtype in (torch.float16, torch.bfloat16)
+    return tensor.detach().to(torch.float32 if is_half else tensor.dtype, copy=True)
+
+
+def _read_content(path: Path) -> tuple[Any, dict[str, str]]:
+    """Return what a file or its shards hold, without reading the tensors yet, and any metadata."""
+    if files.is_index(path):
+        shards = [_read_content(shard)[0] for shard in files.files_of(path)]
+        if not all(isinstance(shard, dict) for shard in shards):
+            raise UserError(f"{path}: one of its shards is no state dict")
+        return {key: tensor for shard in shards for key, tensor in shard.items()}, {}
+    if path.suffix == ".safetensors":
+        return files.read_safetensors(path)
+    return read_tensors(path, is_lazy=True), {}
 
 
 def _found_in(
     content: object,
     metadata: Mapping[str, str],
-    config: object,
     path: Path,
     sample_rate: int | None,
     name: str | None,
 ) -> Weights:
-    """Return the DAC in a file of any layout, whose `metadata` or `config` may give its rate."""
-    prefix, tensors = finding.find_dac(content, path, name)
-    if not tensors:
+    """Return the DAC in a file of any layout, whose `metadata` or config may give its rate."""
+    beside = path.with_name(dacmodel.CONFIG_FILE)
+    has_config = path.suffix in (".safetensors", ".bin", ".json") and beside.is_file()
+    config = read_json(beside) if has_config else {}
+    found = finding.find_dac(content, path, name)
+    if found is None:
         model_type = config.get("model_type") if isinstance(config, dict) else None
         kind = "" if model_type is None else f" Its model_type is {model_type!r}."
         raise UserError(f"{path}: not a DAC's weights, since it has no DAC's codebooks.{kind}")
-    tensors = finding.own_tensors(tensors)
+    tensors = finding.own_tensors(found.tensors)
+    if dacmodel.is_dacmodel(config) and not found.prefix:
+        notes = config.get(dacmodel.NOTES_KEY)
+        kwargs = dacmodel.arguments_in(config, beside)
+        return Weights(path, tensors, kwargs, notes if isinstance(notes, dict) else {})
     kwargs = finding.architecture_of(tensors, path)
-    records = {"": content, "metadata": metadata, "config": config}
-    kwargs["sample_rate"] = sample_rate or finding.recorded_rate(records, prefix, path)
-    return Weights(path, tensors, kwargs, _notes_in(metadata))
+    records = {"": content, "metadata": metadata}
+    kwargs["sample_rate"] = (
+        found.sample_rate
+        or sample_rate
+        or finding.recorded_rate(records, config, found.prefix, path)
+    )
+    return Weights(path, tensors, kwargs, _notes_in(metadata) | found.notes)
 
 
 def _is_stock(content: object) -> bool:
@@ -346,7 +383,7 @@ def _is_stock(content: object) -> bool:
 def _notes_in(metadata: Mapping[str, str]) -> dict[str, Any]:
     """Return the notes that our export has put in a safetensors file's `metadata`, if any."""
     with suppress(ValueError, RecursionError):
-        notes = json.loads(metadata.get(METADATA_KEY, "{}"))
+        notes = json.loads(metadata.get(dacmodel.NOTES_KEY, "{}"))
         return notes if isinstance(notes, dict) else {}
     return {}
 
@@ -366,12 +403,14 @@ def _read_stock_file(content: dict[str, Any], path: Path, model_class: type) -> 
             kwargs |= recorded
         if not all(isinstance(tensor, Tensor) for tensor in tensors.values()):
             raise TypeError
+        notes = dict(metadata.get(dacmodel.NOTES_KEY, {}))
     except (LookupError, TypeError, AttributeError, ValueError):
         raise UserError(f"{path}: not a DAC weights.pth (no state_dict and metadata)") from None
-    if architecture == "dac":  # It may have been saved from within a wrapper.
-        tensors = finding.find_dac(tensors, path)[1] or tensors
+    # It may have been saved from within a wrapper.
+    if architecture == "dac" and (found := finding.find_dac(tensors, path)):
+        tensors, notes = found.tensors, found.notes | notes
     kwargs = {name: plain(value) for name, value in kwargs.items()}
-    return Weights(path, tensors, kwargs, metadata.get(METADATA_KEY, {}), architecture)
+    return Weights(path, tensors, kwargs, notes, architecture)
 
 
 def weights_content(
@@ -388,7 +427,7 @@ def weights_content(
         "state_dict": {name: tensor.cpu() for name, tensor in tensors.items()},
         "metadata": {
             _kwargs_key(architecture): {n: plain(v) for n, v in kwargs.items()},
-            METADATA_KEY: notes,
+            dacmodel.NOTES_KEY: notes,
         },
     }
 

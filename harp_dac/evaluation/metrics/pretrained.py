@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import torch
 
+from harp_dac.coding.weights import hub
 from harp_dac.data.audio.decoding import file_stamp
 from harp_dac.kernels.precision import tf32
 from harp_dac.support.devices import choose_device, out_of_memory
@@ -56,11 +57,11 @@ class Pretrained:
         if os.path.isfile(self.location):  # The config lies beside these weights.
             self.location = os.path.dirname(os.path.abspath(self.location))
         is_folder = os.path.isdir(self.location)
-        is_hub_name = self.location.count("/") == 1 and not self.location.startswith(("/", "."))
-        if not is_folder and not is_hub_name:
-            raise UserError(
-                f"{flag} {source}: no such folder, and not a hub name such as openai/whisper-small"
-            )
+        if not is_folder:
+            if not hub.is_hub_name(source):
+                hint = hub.prefix_hint(source) or " A hub name is like openai/whisper-small."
+                raise UserError(f"{flag} {source}: no such folder.{hint}")
+            self.location = source.removeprefix(hub.PREFIX)
         self.device = choose_device(device)
         with self.loading():
             config, _ = transformers.PreTrainedConfig.get_config_dict(self.location)
@@ -88,9 +89,7 @@ class Pretrained:
             raise
         except Exception as error:  # The hub's client, safetensors and json each raise their own.
             cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-            if not os.path.isdir(self.location):
-                cause += " (Without a network, download the model elsewhere and give its folder.)"
-            raise self.refusal(cause) from None
+            raise self.refusal(hub.explain(error) or cause) from None
 
     def load(self, architecture: type[Model], used: tuple[str, ...] = ("",)) -> Model:
         """Return the model as the transformers class `architecture`, in fp32 and on the CPU.

@@ -6,6 +6,7 @@ from pathlib import PurePath
 
 import yaml
 
+from harp_dac.coding.weights import hub
 from harp_dac.coding.weights.loading import RELEASED, Weights, read_tensors
 from harp_dac.config.records import Change, RunRecord
 from harp_dac.config.schema import may_be_a_path
@@ -106,17 +107,7 @@ def _without_paths(name: str, value: object) -> object:
         return [_without_paths(name, item) for item in value]
     if not isinstance(value, str) or not may_be_a_path(name, value) or value in RELEASED:
         return value
-    return value if _is_a_hub_name(value) else _HIDDEN
-
-
-def _is_a_hub_name(text: str) -> bool:
-    """Return whether a model of this name has been downloaded, which tells it from a folder."""
-    try:
-        from huggingface_hub import try_to_load_from_cache
-
-        return isinstance(try_to_load_from_cache(text, "config.json"), str)
-    except (ImportError, ValueError):
-        return False
+    return value if hub.is_known(value) else _HIDDEN
 
 
 def _changes(changes: Sequence[Change]) -> Table:

@@ -15,7 +15,6 @@ from converting import run
 from helpers import train_here
 
 from harp_dac import Tokenizer, UserError, encode
-from harp_dac.coding.weights.loading import find_weights
 
 
 def edit_config(folder, **changes):
@@ -119,19 +118,6 @@ def test_a_hub_name_serves_wherever_weights_are_taken(theirs, folder, hub, colle
     shape = {"DAC.encoder_rates": [2, 5, 8], "DAC.decoder_rates": [8, 5, 2], "DAC.codebook_dim": 8}
     train_here("dac44k", keys | shape | {"AudioDataset.duration": 0.06})
     assert_codes_like(theirs, Tokenizer("run", "cpu"))
-
-
-def test_a_wrong_name_or_path_gets_its_cause(hub, folder, tmp_path):
-    edit_config(folder, model_type="encodec")
-    hub("someone/other", folder.iterdir())
-    for source, message in [
-        ("someone/other", "someone/other: its model_type is 'encodec'"),
-        ("someone/none", "no such file or folder, and the Hugging Face Hub gave no model"),
-        ("hf/typo", "no such file, folder or released model"),  # hf is a folder here
-        ("runs/weights.pth", "no such file, folder or released model"),
-    ]:
-        with pytest.raises(UserError, match=message):
-            find_weights(source)
 
 
 @pytest.mark.parametrize(

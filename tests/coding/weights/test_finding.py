@@ -119,6 +119,89 @@ def test_the_sample_rate_is_never_guessed(tmp_path):
         run("import", output, "--sample_rate", 16000, "--output", tmp_path / "never.pth")
 
 
+@pytest.mark.parametrize(
+    ("prefix", "records", "config", "rate"),
+    [
+        ("codec.", {"hparams": {"speaker_encoder": {"sample_rate": 16000}}}, None, None),
+        ("codec.", {"hparams": {"model": {"sample_rate": 16000}}}, None, None),
+        ("codec.", {"codec_config": {"sample_rate": 8000}, "sample_rate": 16000}, None, 8000),
+        ("codec.", {"codec": {"teacher": {"sample_rate": 16000}}}, None, None),
+        ("codec.", {"teacher": {"dac": {"sample_rate": 16000}}}, None, None),
+        ("tts.codec.", {"tts": {"sample_rate": 16000}, "data": {"sample_rate": 8000}}, None, None),
+        ("model.", {"hparams": {"model": {"init_args": {"sample_rate": 8000}}}}, None, 8000),
+        ("", {"cfg": {"model": {"sample_rate": 8000}}}, None, 8000),
+        ("codec.", {}, {"model_type": "tts", "sampling_rate": 16000}, None),
+        ("codec.", {}, {"model_type": "tts", "codec_config": {"sampling_rate": 8000}}, 8000),
+        ("model.", {}, {"model_type": "dac", "sampling_rate": 8000}, 8000),
+    ],
+)
+def test_only_the_dacs_own_sample_rate_counts(tmp_path, prefix, records, config, rate):
+    path = tmp_path / "pytorch_model.bin"
+    torch.save({"state_dict": under(prefix, lively_dac().state_dict()), **records}, path)
+    if config:
+        (tmp_path / "config.json").write_text(json.dumps(config))
+    if rate:
+        assert read_weights(path).kwargs["sample_rate"] == rate
+    else:
+        with pytest.raises(UserError, match=r"16000.*--sample_rate HZ"):
+            read_weights(path)
+
+
+@pytest.mark.parametrize("rate", [44, 99999999])
+def test_an_impossible_sample_rate_is_refused_from_a_flag_or_a_file(tmp_path, rate):
+    state = lively_dac().state_dict()
+    torch.save(state, tmp_path / "bare.pth")
+    torch.save({"model": state, "sample_rate": rate}, tmp_path / "own.pth")
+    for name, words in ("bare.pth", ["--sample_rate", rate]), ("own.pth", []):
+        with pytest.raises(UserError, match=f"rate must lie between 1000 and .*got {rate}"):
+            run("import", tmp_path / name, *words, "--output", tmp_path / "w.pth")
+
+
+@pytest.mark.parametrize("route", ["torch", "safetensors", "beside its codec", "Trainer"])
+def test_a_harps_checkpoint_has_its_groups_and_sample_rate(route, tmp_path):
+    model = lively_dac(sample_rate=24000)
+    harp, path = Harp(model, sizes=[2, 7]), tmp_path / "model.safetensors"
+    if route == "safetensors":
+        safetensors.torch.save_file(harp.state_dict(), path)
+    elif route == "Trainer":
+        arguments = transformers.TrainingArguments(tmp_path, use_cpu=True, report_to=[])
+        transformers.Trainer(harp, arguments).save_model(path := tmp_path)
+    else:
+        held = {"harp": harp} if route == "torch" else {"codec": model, "harp": harp}
+        content = {"state_dict": torch.nn.ModuleDict(held).state_dict()}
+        torch.save(content | {"hparams": {"sample_rate": 16000}}, path := tmp_path / "last.ckpt")
+    assert_is_the_model(path, model)
+    run("import", path, "--output", tmp_path / "w.pth")
+    for source in path, tmp_path / "w.pth":
+        assert Tokenizer(source, "cpu").groups.tiers == (2, 9)
+
+
+def test_a_harps_state_in_half_precision_keeps_its_groups_and_gives_no_rounded_rate(tmp_path):
+    state = Harp(lively_dac(), sizes=[2, 7]).state_dict()
+    torch.save({name: tensor.half() for name, tensor in state.items()}, tmp_path / "half.pth")
+    with pytest.raises(UserError, match="records no sample rate"):
+        read_weights(tmp_path / "half.pth")
+    weights = read_weights(tmp_path / "half.pth", sample_rate=44100)
+    assert weights.tiers() == (2, 9)
+    assert {tensor.dtype for tensor in weights.tensors.values()} == {torch.float32}
+
+
+def bytes_read():
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
+def test_only_the_dac_of_a_checkpoint_is_read_and_its_file_is_then_let_go(tmp_path):
+    state, path = lively_dac().state_dict(), tmp_path / "a.ckpt"
+    torch.save({"model": state, "sample_rate": 8000, "optimizer": torch.ones(10**6)}, path)
+    read_weights(path)  # The first call may import modules.
+    before = bytes_read()
+    weights = read_weights(path)
+    assert 0 < bytes_read() - before < 10**6
+    with path.open("r+b") as file:
+        file.write(bytes(path.stat().st_size))
+    torch.testing.assert_close(weights.tensors, dict(state), rtol=0, atol=0)
+
+
 def test_two_dacs_need_a_choice(tmp_path):
     models = {"model": lively_dac(), "ema.model": lively_dac(1)}
     content = {name: model.state_dict() for name, model in models.items()}
@@ -185,7 +268,7 @@ def test_huge_sizes_are_refused_without_building_a_model(tmp_path, monkeypatch, 
 
 
 def test_a_config_that_is_nested_without_end_is_named(tmp_path):
-    (tmp_path / "model.safetensors").touch()
+    safetensors.torch.save_file(OTHER, tmp_path / "model.safetensors")
     (tmp_path / "config.json").write_text("[" * 10**6)
     with pytest.raises(UserError, match=r"config\.json: its JSON is nested too deeply"):
         Tokenizer(tmp_path)

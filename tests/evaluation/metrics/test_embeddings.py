@@ -135,8 +135,8 @@ def test_a_reference_is_embedded_once_for_all_systems_and_runs(here):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--kad nobody/nothing", "--kad nobody/nothing: cannot load .*give its folder"),
-        ("--asr nobody/nothing", "--asr nobody/nothing: cannot load a Whisper model"),
+        ("--kad hf://nobody/nothing", "--kad hf://nobody/nothing: cannot load .*give its folder"),
+        ("--asr hf://nobody/nothing", "--asr hf://nobody/nothing: cannot load a Whisper model"),
         ("--asr ./nowhere", "no such folder"),
         ("--kad custom", "its model_type is custom"),
         ("--asr_language de", "needs a model"),
