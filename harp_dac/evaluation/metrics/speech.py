@@ -61,7 +61,7 @@ class SpeechModel(nn.Module):
         if layer:
             if layer > config.num_hidden_layers:
                 raise files.refusal(f"layer {layer} is past its last, {config.num_hidden_layers}")
-            del cast(nn.ModuleList, model.get_submodule("encoder.layers"))[layer:]
+            _end_at(model, layer)
         self.network: nn.Module = model.requires_grad_(False)
         self.width: int = config.hidden_size if layer else config.vocab_size
         self.rate: int = inputs.sampling_rate
@@ -96,6 +96,23 @@ class SpeechModel(nn.Module):
                 logits = self(torch.tensor(piece.audio, device=self.files.device), self.rate)
             labels.append(logits[0, piece.own_frames(self.hop)].argmax(1).cpu().numpy())
         return np.concatenate(labels)
+
+
+def _end_at(model: nn.Module, layer: int) -> None:
+    """Make `model` return what `transformers` calls its `hidden_states[layer]`."""
+    encoder = model.get_submodule("encoder")
+    del cast(nn.ModuleList, encoder.layers)[layer:]
+    later = [getattr(model, "adapter", None)]
+    # The large models have a norm after their last layer. The others have it before the first.
+    if type(encoder).__name__.endswith("StableLayerNorm"):
+        later.append(encoder.layer_norm)
+    # These are bypassed and not removed, since a run knows its teacher by the teacher's tensors.
+    for module in filter(None, later):
+        module.register_forward_hook(_return_input)
+
+
+def _return_input(module: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
+    return inputs[0]
 
 
 def load_labeller(source: str, device: str = "auto") -> SpeechModel:
