@@ -6,6 +6,7 @@ from pathlib import Path
 
 from harp_dac.config.arguments import Parser, add_imports, add_tier, at_least, user_path
 from harp_dac.support.errors import UserError, run_command
+from harp_dac.support.outputs import PARTIAL, creating, refuse_existing, write_text
 
 # An export refuses a folder that holds any of these, whichever format it writes.
 _EXPORTED_FILES = (
@@ -31,7 +32,7 @@ def main(argv: list[str]) -> None:
         "source",
         metavar="SOURCE",
         help="The weights to import: any torch or safetensors file that holds a DAC, or a "
-        "transformers.DacModel's folder or Hugging Face Hub name.",
+        "transformers.DacModel's folder, or hf://OWNER/NAME on the Hugging Face Hub.",
     )
     importing.add_argument(
         "--output",
@@ -58,7 +59,7 @@ def main(argv: list[str]) -> None:
         "source",
         metavar="RUN",
         help="The model to export: a run's folder, a weights.pth, a released model such as 44khz, "
-        "or a transformers.DacModel's folder or Hub name.",
+        "or a transformers.DacModel's folder, or hf://OWNER/NAME.",
     )
     exporting.add_argument(
         "--output",
@@ -152,82 +153,112 @@ def _add_reshape(parser: ArgumentParser) -> None:
 
 
 def _import(args: Namespace) -> None:
-    _refuse_to_replace(args.output)
+    refuse_existing(args.output)
     from harp_dac.coding.weights.loading import find_weights, read_weights
 
     weights = read_weights(find_weights(args.source), sample_rate=args.sample_rate, name=args.name)
-    weights.build()  # This refuses tensors that do not fit.
-    weights.save(args.output)
+    weights.groups(weights.build())  # This refuses tensors and groups that do not fit.
+    with creating(args.output) as staged:
+        weights.save(staged)
 
 
 def _reshape(args: Namespace) -> None:
-    _refuse_to_replace(args.output)
+    refuse_existing(args.output)
     from harp_dac.coding.weights.loading import find_weights, read_weights
     from harp_dac.reshaping.job import Changes, reshape
 
     changes = Changes(**{field.name: getattr(args, field.name) for field in fields(Changes)})
-    print(*reshape(read_weights(find_weights(args.source)), changes, args.output), sep="\n")
+    weights, description = reshape(read_weights(find_weights(args.source)), changes, args.output)
+    with creating(args.output) as staged:
+        weights.save(staged)
+    print(*description, sep="\n")
 
 
 def _export(args: Namespace) -> None:
     if args.output.exists() and not args.output.is_dir():
         raise UserError(f"--output {args.output} is a file. Give a folder.")
-    _refuse_to_replace(*(args.output / name for name in _EXPORTED_FILES))
     from harp_dac.coding.weights.huggingface import write_transformers
     from harp_dac.coding.weights.loading import find_weights, read_weights
     from harp_dac.coding.weights.onnx import write_for_transformers_js, write_onnx
-    from harp_dac.support.outputs import write_text
     from harp_dac.training.run.card import model_card
 
     weights = read_weights(find_weights(args.source))
     form = next((name for name in ("safetensors", "transformers_js") if getattr(args, name)), "")
     card = model_card(weights, args.transformers, args.onnx, form)
-    if args.transformers:
-        write_transformers(weights, args.output)
-    elif args.onnx:
-        write_onnx(weights, args.output)
-    elif args.transformers_js:
-        write_for_transformers_js(weights, args.output)
-    elif args.safetensors:
-        weights.save_as_safetensors(args.output / "model.safetensors")
-    else:
-        weights.save(args.output / "weights.pth")
-    write_text(args.output / "README.md", card)
+    with creating(args.output) as staged:
+        if args.transformers:
+            write_transformers(weights, staged)
+        elif args.onnx:
+            write_onnx(weights, staged)
+        elif args.transformers_js:
+            write_for_transformers_js(weights, staged)
+        elif args.safetensors:
+            weights.save_as_safetensors(staged / "model.safetensors")
+        else:
+            weights.save(staged / "weights.pth")
+        write_text(staged / "README.md", card)
+
+        refuse_existing(*(args.output / n for n in _EXPORTED_FILES if not (staged / n).exists()))
+        if all((args.output / path.relative_to(staged)).exists() for path in staged.rglob("*")):
+            refuse_existing(args.output / "README.md")  # The folder holds a whole export.
 
 
 def _cut(args: Namespace) -> None:
-    from harp_dac.coding.formats.dacfile import cut_dac
+    from harp_dac.coding.formats.arrays import INDEX, read_index
     from harp_dac.coding.formats.index import copy_row, is_foreign
-    from harp_dac.coding.formats.packed import ENDING, cut_packed
+    from harp_dac.coding.formats.packed import ENDING
 
     endings = (ENDING, ".dac")
     if args.source.is_dir():
-        found = sorted(path for path in args.source.rglob("*") if path.suffix.lower() in endings)
-        targets = {path: args.output / path.relative_to(args.source) for path in found}
-        if not targets:
+        found = (path for path in sorted(args.source.rglob("*")) if path.suffix.lower() in endings)
+        names = {
+            path: path.relative_to(args.source)
+            for path in found
+            if not any(part.endswith(PARTIAL) for part in path.relative_to(args.source).parts)
+        }
+        if not names:
             raise UserError(f"{args.source}: no .hdac or .dac files found")
+    elif args.output.suffix.lower() in endings:
+        refuse_existing(args.output)
+        with creating(args.output) as staged:
+            _cut_file(args.source, staged, args)
+        return
     else:
-        is_file = args.output.suffix.lower() in endings
-        targets = {args.source: args.output if is_file else args.output / args.source.name}
-    _refuse_to_replace(*targets.values())
-    is_folder = args.output not in targets.values()
-    if is_folder and is_foreign(args.output):
-        _refuse_to_replace(args.output / "index.jsonl")
-    for source, target in targets.items():
-        if source.suffix.lower() == ENDING:
-            cut_packed(source, target, args.tier, args.n_quantizers)
-        elif args.tier:
-            raise UserError(f"{source}: a .dac file does not know its tiers. Give --n_quantizers.")
-        else:
-            cut_dac(source, target, args.n_quantizers)
-        if is_folder:
-            copy_row(source, target, args.output)
+        names = {args.source: Path(args.source.name)}
+
+    def copy_rows(folder: Path) -> None:
+        for source, name in names.items():
+            copy_row(source, folder / name, folder)
+
+    if is_foreign(args.output):
+        refuse_existing(args.output / INDEX)
+    # A command that was interrupted has left files or their rows missing, and may be repeated.
+    indexed = read_index(args.output)
+    if all(
+        (args.output / name).exists() and (name.suffix.lower() != ENDING or str(name) in indexed)
+        for name in names.values()
+    ):
+        refuse_existing(*(args.output / name for name in names.values()))
+    with creating(args.output) as staged:
+        for source, name in names.items():
+            _cut_file(source, staged / name, args)
+        is_new = not args.output.exists()
+        if is_new:
+            copy_rows(staged)
+    if not is_new:  # Its index may have other rows, and other jobs may be adding theirs.
+        copy_rows(args.output)
 
 
-def _refuse_to_replace(*paths: Path) -> None:
-    for path in paths:
-        if path.exists():
-            raise UserError(f"{path} exists. Choose another --output.")
+def _cut_file(source: Path, target: Path, args: Namespace) -> None:
+    from harp_dac.coding.formats.dacfile import cut_dac
+    from harp_dac.coding.formats.packed import ENDING, cut_packed
+
+    if source.suffix.lower() == ENDING:
+        cut_packed(source, target, args.tier, args.n_quantizers)
+    elif args.tier:
+        raise UserError(f"{source}: a .dac file does not know its tiers. Give --n_quantizers.")
+    else:
+        cut_dac(source, target, args.n_quantizers)
 
 
 if __name__ == "__main__":

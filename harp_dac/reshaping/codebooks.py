@@ -12,7 +12,8 @@ from harp_dac.kernels.inference.prepare import run_whole, streamable
 from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.method.codebooks import TINY, fit_stage
 from harp_dac.method.measures import si_sdr
-from harp_dac.reshaping.models import like, widths_of
+from harp_dac.reshaping.models import like, quantize, rows_at_once, run_stage, widths_of
+from harp_dac.support.outputs import progress_bar
 
 _GAINS = (1.0, 0.5, 0.25, 0.0)  # A new stage is tried at these shares of its fitted strength.
 _MEL_SCALES = range(7)  # DAC's mel distance has windows of 32 to 2048 samples.
@@ -39,15 +40,14 @@ def with_more_stages(
     widths = widths_of(old)
     new = like(old, n_codebooks=count, codebook_dim=widths + widths[-1:] * (count - len(widths)))
     encoded = new.encoder(held_out)
-    for stage in new.quantizer.quantizers[: old.n_codebooks]:
-        latents = latents - stage(latents)[0]
-    z = new.quantizer(encoded, old.n_codebooks)[0]
+    latents = latents - quantize(old.quantizer.quantizers, latents)
+    z = quantize(old.quantizer.quantizers, encoded)
     scores = _scores(new, z, held_out)
     metric, shares = _sensitivity(old, fitted)
     gains = []
     for stage in new.quantizer.quantizers[old.n_codebooks :]:
         _fit_stage(stage, latents, metric, shares)
-        addition = stage(encoded - z)[0]
+        addition = quantize([stage], encoded - z)
         for gain in _GAINS:
             found = _scores(new, z + gain * addition, held_out) if gain else scores
             if (found >= scores).all():
@@ -55,7 +55,7 @@ def with_more_stages(
         stage.out_proj.weight_g.mul_(gain)
         gains.append(gain)
         z, scores = z + gain * addition, found
-        latents = latents - stage(latents)[0]
+        latents = latents - quantize([stage], latents)
     return new, gains
 
 
@@ -71,7 +71,7 @@ def _sensitivity(model: dac.DAC, audio: Tensor) -> tuple[Tensor, Tensor]:
     slope, curvature = torch.zeros(2, model.latent_dim)
     for clip in audio.split(1):
         encoded = model.encoder(clip)
-        z = model.quantizer(encoded)[0]
+        z = quantize(model.quantizer.quantizers, encoded)
         residual = (encoded - z)[0]
         with torch.enable_grad():
             decoded = model.decoder(z.requires_grad_())
@@ -122,50 +122,63 @@ def with_entries(old: dac.DAC, size: int, latents: Tensor) -> dac.DAC:
     Each stage meets the residual that the new codebooks before it leave.
     """
     new = like(old, codebook_size=size)
-    for stage, source in zip(new.quantizer.quantizers, old.quantizer.quantizers, strict=True):
-        *_, codes, projected = source(latents)
+    for index in progress_bar(range(old.n_codebooks), "stage", "Resizing"):
+        stage, source = new.quantizer.quantizers[index], old.quantizer.quantizers[index]
+        codes, vectors = run_stage(source, latents)
         entries, codes = source.codebook.weight, codes.flatten()
         if size < len(entries):
             entries = _merged(entries, torch.bincount(codes, minlength=len(entries)), size)
         else:
-            entries = _split(entries, projected.transpose(1, 2).flatten(0, 1), codes, size)
+            entries = _split(entries, vectors.flatten(0, 1), codes, size)
         stage.codebook.weight.copy_(entries)
-        latents = latents - stage(latents)[0]
+        latents = latents - quantize([stage], latents)
     return new
 
 
 def _merged(entries: Tensor, counts: Tensor, size: int) -> Tensor:
-    """Merge the cheapest pair until `size` entries remain, by Ward's criterion.
+    """Merge the cheapest pairs until `size` entries remain, by Ward's criterion.
 
-    DAC chooses an entry by its direction, so distances are between unit vectors.
+    DAC chooses an entry by its direction, so distances are between unit vectors. A merge brings no
+    third entry nearer, so each round can merge many pairs that are each other's nearest. Only each
+    entry's nearest is held, and no table of all pairs.
     """
-    entries = entries.double().clone()
+    entries = entries.double()
+    entries = entries * (1 + 1e-6 * torch.randn_like(entries))  # Equal ones would pair one by one.
     uses = counts.double() + 1e-3  # Unused entries go first, each into its neighbour.
-    units = nn.functional.normalize(entries)
-    is_kept = torch.ones(len(entries), dtype=torch.bool)
+    costs = torch.zeros_like(uses)
+    nearest = torch.zeros_like(counts)
+    is_stale = torch.ones_like(counts, dtype=torch.bool)
+    while len(entries) > size:
+        units = nn.functional.normalize(entries)
+        columns, inverses = -units.T.contiguous(), 1 / uses
+        for rows in is_stale.nonzero()[:, 0].split(rows_at_once(len(entries))):
+            table = (units[rows] @ columns).add_(1).div_(inverses[rows, None] + inverses)
+            table[torch.arange(len(rows)), rows] = torch.inf
+            nearest[rows] = torch.from_numpy(table.numpy().argmin(1))
+            costs[rows] = table[torch.arange(len(rows)), nearest[rows]]
 
-    def costs_of(row: int) -> Tensor:
-        costs = (units - units[row]).square().sum(1) / (1 / uses + 1 / uses[row])
-        costs[row] = torch.inf
-        return costs.masked_fill(~is_kept, torch.inf)
-
-    costs = torch.stack([costs_of(row) for row in range(len(entries))]).float()
-    for _ in range(len(entries) - size):
-        kept, gone = sorted(divmod(int(costs.argmin()), len(entries)))
+        # A pair that is dearer than these might not be reached by merging one pair at a time.
+        cheapest = costs.argsort()[: len(entries) - size + 1]
+        nearest[nearest[cheapest[0]]] = cheapest[0]  # in case rounding has said otherwise
+        paired = cheapest[nearest[nearest[cheapest]] == cheapest]
+        kept = torch.minimum(paired, nearest[paired]).unique()
+        gone = nearest[kept]
         total = uses[kept] + uses[gone]
-        entries[kept] = (uses[kept] * entries[kept] + uses[gone] * entries[gone]) / total
-        units[kept] = nn.functional.normalize(entries[kept], dim=0)
+        entries[kept] = entries[kept].lerp(entries[gone], (uses[gone] / total)[:, None])
         uses[kept] = total
-        is_kept[gone] = False
-        costs[gone] = costs[:, gone] = torch.inf
-        costs[kept] = costs[:, kept] = costs_of(kept).float()
-    return entries[is_kept].float()
+
+        is_kept = torch.ones_like(is_stale).index_fill_(0, gone, False)
+        is_stale = torch.isin(nearest, torch.cat([kept, gone]))[is_kept]
+        nearest = (is_kept.cumsum(0) - 1)[nearest][is_kept]
+        entries, uses, costs = entries[is_kept], uses[is_kept], costs[is_kept]
+    return entries.float()
 
 
 def _split(entries: Tensor, vectors: Tensor, codes: Tensor, size: int) -> Tensor:
     """Split the entry whose `vectors` [n, d] scatter most, until there are `size` entries."""
     rows = list(entries)
-    members = [vectors[codes == code] for code in range(len(entries))]
+    counts = torch.bincount(codes, minlength=len(entries)).tolist()
+    members = list(vectors[codes.argsort(stable=True)].split(counts))
 
     def scatter(code: int) -> float:
         own = members[code]

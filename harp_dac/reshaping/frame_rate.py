@@ -3,14 +3,15 @@
 import dac
 import torch
 from dac.model.dac import ResidualUnit
-from dac.nn.layers import Snake1d
 from torch import Tensor, nn
 
 from harp_dac.kernels.stock import weight_of
 from harp_dac.reshaping.models import like, replace_weight, widths_of
 
-# With this alpha a Snake is the identity to float32's precision. At 0 it would get no gradient.
-_IDENTITY_ALPHA = 1e-9
+# A Snake adds about alpha x^2 to x, and divides by alpha, which overflows fp16 below 1.5e-5. So the
+# Snakes that must change nothing have this alpha, and their input is scaled down by `_LEVEL`.
+_IDENTITY_ALPHA = 2e-5
+_LEVEL = 1 / 16
 
 
 @torch.no_grad()
@@ -32,16 +33,21 @@ def halved(old: dac.DAC) -> dac.DAC:
 
     *_, snake, last = old.encoder.block
     *_, added, new_snake, new_last = new.encoder.block
-    _pass_through(added, added.block[-1])
-    new_snake.alpha.copy_(snake.alpha.repeat(1, 2, 1))
-    replace_weight(new_last, _on_pairs(weight_of(last)), last.bias.repeat(2), last)
+    *_, added_snake, strided = added.block
+    added_snake.alpha.copy_(snake.alpha)
+    _pass_through(added, strided, _LEVEL)
+    new_snake.alpha.fill_(_IDENTITY_ALPHA)
+    replace_weight(new_last, _on_pairs(weight_of(last)) / _LEVEL, last.bias.repeat(2), last)
 
     first, *kept = old.decoder.model
     new_first, added, *shifted = new.decoder.model
     for source, target in zip(kept, shifted, strict=True):
         target.load_state_dict(source.state_dict())
-    replace_weight(new_first, _on_pairs(weight_of(first)), first.bias.repeat(2), first)
-    _pass_through(added, added.block[1])
+    kernel, bias = _on_pairs(weight_of(first)), first.bias.repeat(2)
+    replace_weight(new_first, _LEVEL * kernel, _LEVEL * bias, first)
+    added_snake, strided, *_ = added.block
+    added_snake.alpha.fill_(_IDENTITY_ALPHA)
+    _pass_through(added, strided, 1 / _LEVEL)
 
     for index, stage in enumerate(new.quantizer.quantizers):
         source = old.quantizer.quantizers[index // 2]
@@ -98,16 +104,14 @@ def _on_pairs(kernel: Tensor) -> Tensor:
     return paired.view(2 * outputs, 2 * inputs, taps)
 
 
-def _pass_through(block: nn.Module, strided: nn.Module) -> None:
-    """Make a new block, whose layer `strided` has a stride of 2, only stack or unstack frames."""
+def _pass_through(block: nn.Module, strided: nn.Module, gain: float) -> None:
+    """Silence a new block's residual units, and make `strided` stack or unstack frames."""
     for part in block.get_submodule("block").children():
         if isinstance(part, ResidualUnit):
             part.block[-1].weight_g.zero_()
             part.block[-1].bias.zero_()
-        elif isinstance(part, Snake1d):
-            part.alpha.fill_(_IDENTITY_ALPHA)
     channels = strided.get_parameter("weight_v").shape[1]
     stacking = torch.zeros(2, channels, channels, 4)
     # The padding is 1, so taps 1 and 2 meet a pair's own two frames.
-    stacking[0, ..., 1] = stacking[1, ..., 2] = torch.eye(channels)
+    stacking[0, ..., 1] = stacking[1, ..., 2] = gain * torch.eye(channels)
     replace_weight(strided, stacking.flatten(0, 1), 0 * strided.get_parameter("bias"), strided)

@@ -29,7 +29,7 @@ from harp_dac.method.groups import StageGroups
 from harp_dac.reshaping.codebooks import with_entries, with_first_stages, with_more_stages
 from harp_dac.reshaping.decoder import narrowed
 from harp_dac.reshaping.frame_rate import halved, with_smallest_latent
-from harp_dac.reshaping.models import arguments_of, like
+from harp_dac.reshaping.models import arguments_of, like, quantize
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import progress_bar
 
@@ -38,7 +38,6 @@ _MOST_FRAMES = 2**17  # and to no more than this.
 _FEWEST_FRAMES = 16  # in a clip, which otherwise lasts a second
 _DECODED_CLIPS = 24  # So many clips are decoded, to fit a decoder or to judge a new stage.
 _MOST_ENTRIES = 2**16
-_MOST_MERGED = 2**13  # Merging needs a table of all pairs.
 _MOST_STAGES = 255
 _BYTES_PER_PARAMETER = 16  # Reshaping holds a few copies of the model.
 
@@ -55,8 +54,8 @@ class Changes:
     data: str | None = None
 
 
-def reshape(weights: Weights, changes: Changes, output: Path) -> list[str]:
-    """Write the reshaped model to `output`, and return the lines that describe it to the user.
+def reshape(weights: Weights, changes: Changes, output: Path) -> tuple[Weights, list[str]]:
+    """Return the reshaped model, which is to be saved as `output`, and lines that describe it.
 
     Raises:
         UserError: if the shape cannot be made, or needs audio that was not given.
@@ -80,8 +79,7 @@ def reshape(weights: Weights, changes: Changes, output: Path) -> list[str]:
         notes |= {
             name: weights.notes[name] for name in ("bands", "n_mels") if name in weights.notes
         }
-    Weights(output, new.state_dict(), arguments_of(new), notes).save(output)
-    return [
+    return Weights(output, new.state_dict(), arguments_of(new), notes), [
         f"Before: {_description(old, weights.groups(old))}",
         f"After:  {_description(new, groups)}",
         *remarks,
@@ -123,8 +121,6 @@ def _checked(changes: Changes, old: dac.DAC) -> Changes:
             f"--decoder_dim must be a multiple of {multiple}, since each of the decoder's blocks "
             f"halves it, but is {changes.decoder_dim}"
         )
-    if (changes.codebook_size or math.inf) < old.codebook_size > _MOST_MERGED:
-        raise UserError(f"--codebook_size cannot merge more than {_MOST_MERGED} entries")
     if (changes.n_codebooks or 0) > present["n_codebooks"] and not changes.data:
         raise UserError("--n_codebooks needs --data, to which the new stages are fitted")
     if changes.codebook_size and not changes.data:
@@ -165,7 +161,7 @@ def _reshaped(old: dac.DAC, changes: Changes) -> tuple[dac.DAC, list[str]]:
         model = with_smallest_latent(model)
     if changes.decoder_dim:
         if changes.data:
-            z = model.quantizer(model.encoder(clips.held_out))[0]
+            z = quantize(model.quantizer.quantizers, model.encoder(clips.held_out))
         else:
             shape = (_DECODED_CLIPS, count, clips.frames)
             z = model.quantizer.from_codes(torch.randint(model.codebook_size, shape))[0]

@@ -1,12 +1,17 @@
-"""Build a DAC like another, and carry weights over to it."""
+"""Build a DAC like another, carry weights over to it, and run its stages in little memory."""
 
 import inspect
+from collections.abc import Iterable
 
 import dac
+import numpy as np
 import torch
+from dac.nn.quantize import VectorQuantize
 from torch import Tensor, nn
 
 from harp_dac.kernels.stock import set_weight
+
+_SCORES_AT_ONCE = 2**20
 
 
 def arguments_of(model: dac.DAC) -> dict[str, object]:
@@ -38,3 +43,31 @@ def replace_weight(layer: nn.Module, weight: Tensor, bias: Tensor, source: nn.Mo
     """Set the weights of `layer`, so that an optimiser turns them as fast as those of `source`."""
     length = source.get_parameter("weight_v").norm(dim=(1, 2)).mean()
     set_weight(layer, weight, bias, float(length))
+
+
+def rows_at_once(entries: int) -> int:
+    """Return how many vectors may be compared with a codebook's `entries` in one table."""
+    return max(1, _SCORES_AT_ONCE // entries)
+
+
+def run_stage(stage: VectorQuantize, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the codes [N, frames] of `residual` [N, D, frames], and the vectors that are coded.
+
+    DAC's own stage compares all frames with all entries at once, which may take 100 GB.
+    """
+    vectors = stage.in_proj(residual).mT
+    directions = nn.functional.normalize(stage.codebook.weight).T.contiguous()
+    blocks = vectors.flatten(0, 1).split(rows_at_once(stage.codebook_size))
+    # NumPy's argmax is several times as fast as torch's.
+    codes = np.concatenate([(block @ directions).numpy().argmax(1) for block in blocks])
+    return torch.from_numpy(codes).view(vectors.shape[:2]), vectors
+
+
+@torch.no_grad()
+def quantize(stages: Iterable[VectorQuantize], latents: Tensor) -> Tensor:
+    """Return the sum of the outputs of the RVQ `stages` for `latents` [N, D, frames]."""
+    total = torch.zeros_like(latents)
+    for stage in stages:
+        for clip, output in zip(latents.split(1), total.split(1), strict=True):
+            output += stage.out_proj(stage.decode_code(run_stage(stage, clip - output)[0]))
+    return total

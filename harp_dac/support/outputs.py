@@ -2,9 +2,11 @@
 
 import csv
 import errno
+import filecmp
 import json
 import math
 import os
+import shutil
 import sys
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,6 +20,7 @@ from tqdm import tqdm
 from harp_dac.support.errors import UserError, writing_to
 from harp_dac.support.text import as_cell, printable
 
+PARTIAL = ".partial"  # ends the hidden name of an output that is still being written
 PROBLEMS_HEADER = "file,system,problem\r\n"
 _PROBLEMS_SHOWN = 20
 
@@ -32,7 +35,7 @@ def replacing(path: Path, is_new: bool = False) -> Iterator[BinaryIO]:
         FileExistsError: If `is_new` is set, and something has taken the name by then.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         with writing_to(path), partial.open("wb") as file:
             yield file
@@ -42,6 +45,91 @@ def replacing(path: Path, is_new: bool = False) -> Iterator[BinaryIO]:
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def creating(path: Path) -> Iterator[Path]:
+    """Yield a hidden path at which to write a file or a folder, and then give it the name `path`.
+
+    Nothing is replaced, and an error leaves nothing behind. If `path` is a folder already, it gains
+    the files of the new one.
+
+    Raises:
+        UserError: If a name is taken by then.
+    """
+    home = next(folder for folder in (path, *path.parents) if folder.is_dir())
+    hidden = home / f".{uuid.uuid4().hex}{PARTIAL}"
+    staged = hidden / "output"
+    try:
+        hidden.mkdir()
+        with writing_to(path):
+            yield staged
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if staged.is_file():
+            _name_new_file(staged, path)
+        elif not _name_new_folder(staged, path):
+            _add_files(staged, path)
+    except FileExistsError as error:
+        raise _taken(error.filename) from None
+    except OSError as error:
+        if str(hidden) in str(error.filename):
+            error.filename = str(path)
+        raise
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)
+
+
+def refuse_existing(*paths: Path) -> None:
+    """Raise a `UserError` if any of the `paths` is taken, even by a broken link."""
+    for path in filter(os.path.lexists, paths):
+        raise _taken(path)
+
+
+def _taken(path: object) -> UserError:
+    return UserError(f"{path} exists. Choose another --output.")
+
+
+def _name_new_folder(staged: Path, path: Path) -> bool:
+    """Rename the folder `staged` to `path`, or return False if that name is taken."""
+    try:
+        if not os.path.lexists(path):
+            staged.rename(path)
+    except OSError:
+        if not os.path.lexists(path):
+            raise
+    return not staged.exists()
+
+
+def _add_files(staged: Path, folder: Path) -> None:
+    """Give `folder` all the files under `staged`, or none.
+
+    No single call can do so. A file that is there with the same bytes therefore counts as added,
+    which lets a command finish what a killed one began. Of two commands that race, the first to
+    add a file in which they differ wins, since both go in the same order.
+    """
+    files = sorted(file for file in staged.rglob("*") if file.is_file())
+    targets = {file: folder / file.relative_to(staged) for file in files}
+
+    def is_there(file: Path) -> bool:
+        return targets[file].is_file() and filecmp.cmp(file, targets[file], shallow=False)
+
+    missing = [file for file in files if not is_there(file)]
+    refuse_existing(*(targets[file] for file in missing))
+    added = []
+    try:
+        for file in missing:
+            targets[file].parent.mkdir(parents=True, exist_ok=True)
+            try:
+                _name_new_file(file, targets[file])
+                added.append(targets[file])
+            except FileExistsError:
+                if not is_there(file):
+                    added.clear()  # The winner has the same files so far, and counts on them.
+                    raise
+    except BaseException:
+        for target in added:
+            target.unlink()
+        raise
 
 
 def _name_new_file(partial: Path, path: Path) -> None:

@@ -12,13 +12,14 @@ from converting import run
 from helpers import TINY, flags, noise, tiny_dac
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.nn.functional import normalize
 
 from harp_dac import Tokenizer, UserError, train
 from harp_dac.data.audio.streams import read_mono
 from harp_dac.init.start import start_as_transform
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import si_sdr
-from harp_dac.reshaping.codebooks import with_entries
+from harp_dac.reshaping.codebooks import _merged, with_entries
 from harp_dac.reshaping.frame_rate import halved, with_smallest_latent
 
 
@@ -78,6 +79,20 @@ def test_a_halved_model_can_learn_in_every_layer_and_exports(tmp_path, capsys):
         ((out["audio"] - audio).square().mean() + out["vq/codebook_loss"]).backward()
         optimizer.step()
     assert [name for name, p in new.named_parameters() if not p.grad.any()] == []
+
+
+def test_a_halved_model_runs_in_fp16_as_well_as_its_source():
+    old, audio = lively_dac(), noise()
+    new = halved(old)
+    errors = []
+    with torch.no_grad():
+        for model in old, new:
+            z = model.encoder(audio)
+            expected = z, model.decoder(z)
+            found = model.half().encoder(audio.half()), model.decoder(z.half())
+            pairs = zip(found, expected, strict=True)
+            errors.append([agreement(a.float().numpy(), b.numpy()) for a, b in pairs])
+    assert (np.array(errors[1]) > np.array(errors[0]) - 6).all()
 
 
 def test_another_sample_rate_keeps_the_weights_and_refuses_old_tokens(tmp_path):
@@ -162,6 +177,42 @@ def test_merging_gives_up_unused_entries_first():
         z, codes, *_ = old.quantizer(latents)
         new = with_entries(old, len(codes.unique()), latents)
         torch.testing.assert_close(new.quantizer(latents)[0], z, rtol=0.02, atol=0.01)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 999), size=st.integers(2, 39))
+def test_merging_in_rounds_loses_as_little_as_merging_pair_by_pair(seed, size):
+    torch.manual_seed(seed)
+    entries, counts = normalize(torch.randn(40, 8)), torch.randint(1, 50, (40,))
+    rows, uses = list(entries), counts.tolist()
+    while len(rows) > size:
+        units, inverses = normalize(torch.stack(rows)), 1 / torch.tensor(uses)
+        costs = torch.cdist(units, units).square() / (inverses[:, None] + inverses)
+        a, b = sorted(divmod(int(costs.fill_diagonal_(torch.inf).argmin()), len(rows)))
+        row, use = rows.pop(b), uses.pop(b)
+        rows[a], uses[a] = (uses[a] * rows[a] + use * row) / (uses[a] + use), uses[a] + use
+
+    def loss(merged):
+        assert len(merged) == size
+        return (counts * torch.cdist(entries, normalize(merged)).amin(1).square()).sum()
+
+    assert loss(_merged(entries, counts, size)) < 1.05 * loss(torch.stack(rows))
+
+
+def test_resizing_never_compares_all_frames_or_entries_at_once(monkeypatch):
+    monkeypatch.setattr("harp_dac.reshaping.models._SCORES_AT_ONCE", 2**14)
+    old = lively_dac(n_codebooks=1, codebook_size=512, latent_dim=4)
+    sizes = []
+
+    class Sizes(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            sizes.append(result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    with Sizes():
+        new = with_entries(old, 500, torch.randn(1, 4, 2048))
+    assert new.codebook_size == 500 and max(sizes) == 2**14
 
 
 def test_a_narrower_decoder_finds_the_channels_in_use_and_keeps_the_tokens(tmp_path):
