@@ -23,7 +23,7 @@ SHIPPED_CONFIGS = """
     finetune44k finetune44k-fast-decoder finetune44k-low-frame-rate finetune44k-low-latency
     harp16k harp24k harp44k harp44k-fast harp44k-ordered harp44k-released harp44k-semantic
     narrow quick quick-ordered small smoke study
-""".split()  # noqa: SIM905
+""".split()
 """Their names. Any other file in a checkout's `conf/` is the user's own."""
 
 _MAX_VALUES = 200_000

@@ -17,6 +17,7 @@ from harp_dac.training.collection import Listing, listing_of, probe_sample, read
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.distributed.signals import StopRequest, handling_stop_signals
 from harp_dac.training.distributed.world import World
+from harp_dac.training.history import VALIDATION_FILES, is_validated_alike, record_start
 from harp_dac.training.loop import Loop, Monitors
 from harp_dac.training.run.checkpoints import set_aside
 from harp_dac.training.run.folder import find_later_checkpoints, lock_run_folder
@@ -28,7 +29,6 @@ from harp_dac.training.run.guards import (
     SkippedFiles,
     read_timeout,
 )
-from harp_dac.training.run.history import VALIDATION_FILES, is_validated_alike, record_start
 from harp_dac.training.run.reporting import Log, reporting
 from harp_dac.training.run.roundtrip import stock_roundtrip
 from harp_dac.training.run.tables import save_table

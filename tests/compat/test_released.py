@@ -36,7 +36,7 @@ def test_its_outputs_are_known_by_their_recorded_origins(released, capsys, monke
 
 
 @pytest.mark.slow
-def test_its_checkpoint_continues_as_it_would_have_there(released, collection, capsys):
+def test_its_checkpoint_continues_as_it_would_have_there(released, collection):
     start, expected = (
         read_weights(released / name / "weights.pth").tensors
         for name in ("run/latest/dac", "continued")
@@ -45,7 +45,8 @@ def test_its_checkpoint_continues_as_it_would_have_there(released, collection, c
     keys |= {"lambdas.band/loss": 400, "data": collection, "save_path": released / "run"}
     state = train_here(keys=keys, resume=True, tf32=True)
     assert state.progress.history["step"] == [1, 2, 4]
-    assert capsys.readouterr().out.count("Changed since") == 2  # data and num_iters
+    changed = {change["key"] for change in RunRecord.load(released / "run").changes}
+    assert changed == {"data", "num_iters", "training files", "validation files"}
     for part in ("encoder", "quantizer", "decoder"):
         found, wanted, before = (
             torch.cat([tensors[name].flatten() for name in start if name.startswith(part)])

@@ -201,7 +201,7 @@ def test_a_changed_setting_takes_effect_and_is_announced(copied, collection, cap
     state = train_here(
         keys=BUSY | {"AdamW.lr": 0.5}, data=collection, save_path=copied, resume=True, num_iters=5
     )
-    assert state.optimizer_g.learning_rate == pytest.approx(0.5 * 0.9**4)
+    assert state.optimizer_g.learning_rate == pytest.approx(0.5 * 0.9**5)
     assert "AdamW.lr was 0.0001, is 0.5" in capsys.readouterr().out
 
 

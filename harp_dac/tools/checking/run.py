@@ -21,9 +21,9 @@ from harp_dac.tools.checking.pace import Pace
 from harp_dac.training.collection import list_data
 from harp_dac.training.datasets import Excerpts
 from harp_dac.training.distributed.world import World
+from harp_dac.training.history import record_start
 from harp_dac.training.run.folder import checkpoint_to_resume
 from harp_dac.training.run.guards import MODEL_ADVICE, read_timeout
-from harp_dac.training.run.history import record_start
 from harp_dac.training.session import choose_start
 from harp_dac.training.start import set_first_weights
 

@@ -46,8 +46,9 @@ def record_start(start: Start, listing: Listing) -> RunRecord:
     was, now = start.before.flat_values(), start.config.flat_values()
     for scope, key in ("train", _TRAINING_FILES), ("val", VALIDATION_FILES):
         if _have_files_changed(start, listing, samples[scope], earlier.samples.get(scope)):
-            was[key] = earlier.samples[scope]["count"] if earlier.samples else None
-            now[key] = f"{samples[scope]['count']}, not all the same"
+            was[key] = earlier.samples[scope]["count"] if earlier.samples else "not recorded"
+            how = "not all the same" if earlier.samples else "perhaps not the same"
+            now[key] = f"{samples[scope]['count']}, {how}"
     changes = [
         Change(step=start.progress.step, key=key, before=was.get(key), after=now.get(key))
         for key in sorted((was | now).keys() - set(sections.PLACE_KEYS))
