@@ -11,6 +11,7 @@ from helpers import ROOT, noise, tiny_dac, train_here
 
 from harp_dac import Harp, TokenDataset, Tokenizer, UserError, decode, encode, evaluate
 from harp_dac.coding.weights.loading import read_weights
+from harp_dac.config.records import RunRecord
 from harp_dac.report.page import write_report
 
 RELEASES = ["807c321", "55b1f12", "fd982bb", "f7f0bec"]

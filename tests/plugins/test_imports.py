@@ -9,18 +9,21 @@ import torch
 from helpers import command, train_here
 
 from harp_dac.config.resolve import load_config
+from harp_dac.support.errors import UserError
 
 pytestmark = pytest.mark.usefixtures("own_code")
 
 
 @pytest.mark.slow
-def test_a_checkpoint_never_imports_what_it_names(collection, tmp_path):
+def test_a_strangers_checkpoint_never_imports_what_it_names(collection, tmp_path, monkeypatch):
     (tmp_path / "mark.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
     train_here(data=collection, save_path=tmp_path, num_iters=1, imports=tmp_path / "mark.py")
     (tmp_path / "ran").unlink()
     del sys.modules["mark"]
     train_here(data=collection, save_path=tmp_path / "tuned", num_iters=1, init_from=tmp_path)
-    train_here(data=collection, save_path=tmp_path, num_iters=2, resume=True)
+    monkeypatch.setenv("HARP_DAC_CACHE", str(tmp_path / "another user"))
+    with pytest.raises(UserError, match="Name it with --imports"):
+        train_here(data=collection, save_path=tmp_path, num_iters=2, resume=True)
     assert not (tmp_path / "ran").exists()
 
 

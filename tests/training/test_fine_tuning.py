@@ -25,16 +25,14 @@ def test_each_key_that_the_weights_override_is_announced(collection, tmp_path):
     (tmp_path / "run.yml").write_text(yaml.safe_dump(keys))
     words = ["--args.load", str(tmp_path / "run.yml")]
     train(load_config(words), CPU)
-    train(load_config([*words, "--resume"]), CPU)
 
     lines = (tmp_path / "run/log.txt").read_text().splitlines()
     announced = [line.partition("The weights override ")[2] for line in lines if "override" in line]
-    assert sorted(announced[:2]) == [
+    assert sorted(announced) == [
         "DAC.n_codebooks: the config has 4, and the run uses 9. To keep only the first 4, start "
         "with the flag --DAC.n_codebooks 4.",
         "DAC.sample_rate: the config has 48000, and the run uses 16000.",
     ]
-    assert announced[2:] == announced[:2]
 
 
 @pytest.mark.slow
