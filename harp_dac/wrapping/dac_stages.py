@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from harp_dac.method.draws import RandomChoices
 from harp_dac.method.quantizer import GroupQuantizer, Quantized
+from harp_dac.method.routing import is_in_backward
 from harp_dac.wrapping.processes import Processes
 
 
@@ -62,6 +63,9 @@ class DacStages(GroupQuantizer):
         def drop_gradients() -> None:
             for entries in averaged:
                 entries.grad = None
+
+        if is_in_backward():  # Reentrant checkpointing's inner pass may end before the outer one.
+            queue(lambda: queue(drop_gradients))
 
         def on_gradient(gradient: Tensor | None) -> None:
             # Queued twice, it runs after `DistributedDataParallel` has written the gradients.

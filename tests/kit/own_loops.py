@@ -177,6 +177,23 @@ class Outer(nn.Module):
         return self.harp(audio)
 
 
+class Checkpointed(Outer):
+    """Its own parameter gets the last gradient, after the inner backward pass has ended."""
+
+    def __init__(self, harp):
+        super().__init__(harp)
+        self.unused = nn.Parameter(torch.zeros(()))
+
+    def forward(self, audio):
+        names = ["audio", "vq/commitment_loss", "vq/codebook_loss", "band/loss"]
+        outputs = torch.utils.checkpoint.checkpoint(
+            lambda x: tuple(map(self.harp(x).get, names)),
+            audio + 0 * self.unused,
+            use_reentrant=True,
+        )
+        return dict(zip(names, outputs, strict=True))
+
+
 def refusal(call):
     try:
         call()
@@ -191,6 +208,10 @@ def forms_of_ddp(own, halves):
     for name, keys in DDP_OPTIONS.items():
         model = DistributedDataParallel(Harp(transformers_dac()).double(), **keys)
         found[name] = train(model, halves[:3], weight_decay=0.1)
+
+    model = Harp(transformers_dac()).double()
+    train(DistributedDataParallel(Checkpointed(model)), halves[:3], weight_decay=0.1)
+    found["reentrant"] = state_of(model)
 
     for name, outer in ("loaded", lambda harp: harp), ("loaded within", Outer):
         state = wrapped(seed=5, process_group=own)

@@ -32,7 +32,7 @@ def test_two_processes_update_as_one_does_on_the_joined_batch(tmp_path, subtests
     alone["pieces"] = own_loops.with_pieces(BATCHES[:2])
     alone["trainer"] = own_loops.with_trainer(BATCHES[0], tmp_path / "alone")
     decayed = train(Harp(own_loops.transformers_dac()).double(), BATCHES[:3], weight_decay=0.1)
-    alone |= dict.fromkeys(own_loops.DDP_OPTIONS, decayed)
+    alone |= dict.fromkeys([*own_loops.DDP_OPTIONS, "reentrant"], decayed)
     alone["loaded"] = alone["loaded within"] = train(wrapped(seed=5), BATCHES[:3])
     for name, expected in alone.items():
         with subtests.test(name):
