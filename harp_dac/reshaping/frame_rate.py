@@ -11,7 +11,7 @@ from harp_dac.reshaping.models import like, replace_weight, widths_of
 # A Snake adds about alpha x^2 to x, and divides by alpha, which overflows fp16 below 1.5e-5. So the
 # Snakes that must change nothing have this alpha, and their input is scaled down by `_LEVEL`.
 _IDENTITY_ALPHA = 2e-5
-_LEVEL = 1 / 16
+_LEVEL = 1 / 4  # A lower one is more exact, but fine-tuning then moves the biases too fast.
 
 
 @torch.no_grad()
