@@ -80,6 +80,7 @@ def main(argv: list[str]) -> None:
     from harp_dac.evaluation.probe import Probe
     from harp_dac.evaluation.systems.base import System
     from harp_dac.evaluation.systems.loading import load_checkpoints, load_decodes
+    from harp_dac.report.answer import problem_lines
     from harp_dac.report.formats import as_text
     from harp_dac.report.page import write_report
     from harp_dac.report.tables import harmonics, increment_spectra, token_table
@@ -102,6 +103,8 @@ def main(argv: list[str]) -> None:
         speech,
         args.split,
         dict(args.columns),
+        args.as_is,
+        args.keep_trained,
     )
     groups = increment_spectra(analysis, "groups")
     print(as_text(groups), groups.note, sep="\n")
@@ -110,9 +113,8 @@ def main(argv: list[str]) -> None:
         print("", as_text(tokens), tokens.note, sep="\n")
     if tones:
         print(f"\n{as_text(harmonics(analysis))}")
-    if analysis["problems"]:
-        count = len(analysis["problems"])
-        print(f"{count} problems are listed in {args.output / 'analysis_problems.csv'}")
+    for line in problem_lines(analysis["problems"], args.output / "analysis_problems.csv"):
+        print(line)
     print(f"Report: {write_report(args.output)}")
 
 

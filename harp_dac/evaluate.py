@@ -36,7 +36,14 @@ def main(argv: list[str]) -> None:
         default=[],
         metavar="NAME=KBPS",
         help="The bitrate in kbps of the estimate called NAME, which puts it on the rate-quality "
-        "plots. By default an estimate's bitrate is unknown.",
+        "plots. If estimates share a NAME, give each one's bitrate, in the same order: they are "
+        "then that system's tiers. By default an estimate's bitrate is unknown.",
+    )
+    add(
+        "--missing",
+        choices=["skip", "fail"],
+        help="What to do with a reference that only some systems have an estimate of: skip it for "
+        "all, or let the others fail with the score of silence. By default it is refused.",
     )
     add(
         "--opus",
@@ -58,8 +65,8 @@ def main(argv: list[str]) -> None:
         "--sample_rate",
         type=at_least(8000, most=10**6),
         metavar="HZ",
-        help="The sample rate in Hz at which audio is compared. The default is the highest rate "
-        "among the models, or each reference's own rate if no system is a model.",
+        help="The sample rate in Hz at which audio is compared. The default is the lowest that "
+        "holds the band which the systems and the reference share.",
     )
     add_chunk_seconds(parser)
     add(
@@ -81,21 +88,20 @@ def main(argv: list[str]) -> None:
     from harp_dac.evaluation.run import evaluate
     from harp_dac.evaluation.systems.loading import load_systems
     from harp_dac.evaluation.systems.opus import Opus
-    from harp_dac.report.answer import main_table, method_notes, verdicts
+    from harp_dac.report.answer import main_table, method_notes, problem_lines, verdicts
+    from harp_dac.report.differences import settings_table, signals_table
     from harp_dac.report.formats import as_text
     from harp_dac.report.page import write_report
 
     keep_freed_memory()
     systems = []
     is_opus_alone = bool(args.opus) and not args.weights and not args.estimate
+    bitrates: dict[str, list[float]] = {}
+    for name, kbps in args.bitrate:
+        bitrates.setdefault(name, []).append(kbps)
     if not is_opus_alone:
         systems = load_systems(
-            args.weights,
-            args.estimate,
-            args.tiers,
-            args.device,
-            args.chunk_seconds,
-            dict(args.bitrate),
+            args.weights, args.estimate, args.tiers, args.device, args.chunk_seconds, bitrates
         )
     if args.opus:
         systems.append(Opus(args.opus))
@@ -115,10 +121,15 @@ def main(argv: list[str]) -> None:
         recogniser=recogniser,
         split=args.split,
         columns=dict(args.columns),
+        missing=args.missing,
+        as_is=args.as_is,
+        keep_trained=args.keep_trained,
     )
+    for table in filter(None, [settings_table(summary), signals_table(summary)]):
+        print(as_text(table))
     print(as_text(main_table(summary)), *method_notes(summary), *verdicts(summary), sep="\n")
-    if summary["problems"]:
-        print(f"{len(summary['problems'])} problems are listed in {args.output / 'problems.csv'}")
+    for line in problem_lines(summary["problems"], args.output / "problems.csv"):
+        print(line)
     print(f"Report: {write_report(args.output)}")
 
 

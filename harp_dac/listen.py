@@ -24,6 +24,12 @@ def main(argv: list[str]) -> None:
         "The default is the second tier and the last.",
     )
     add(
+        "--missing",
+        choices=["skip"],
+        help="Leave out a reference that only some systems have an estimate of. By default it is "
+        "refused.",
+    )
+    add(
         "--items",
         type=at_least(1),
         default=12,
@@ -93,6 +99,9 @@ def _prepare(args: Namespace) -> None:
         args.seed,
         args.split,
         dict(args.columns),
+        args.missing,
+        args.as_is,
+        args.keep_trained,
     )
     print(f"Copy {config.parent} into webMUSHRA's folder, and open it with ?config={config.name}")
 

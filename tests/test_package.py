@@ -30,7 +30,7 @@ TOOLKIT = [
     "data.sources.readers",
     "data.sources",
     "data coding.weights coding.formats",
-    "coding config",
+    "coding config evaluation.matching",
     "coding.corpus reshaping evaluation.metrics training.distributed",
     "evaluation.systems training.step",
     "evaluation.results training.run",

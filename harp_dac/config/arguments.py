@@ -311,5 +311,17 @@ def add_systems(
         "default these follow the groups that the model was trained with, or an even split into "
         "four if it records none.",
     )
+    add(
+        "--as_is",
+        action="store_true",
+        help="Take the decodes exactly as they are. By default, an offset that a system's files "
+        "agree on, such as a delay, is undone.",
+    )
+    add(
+        "--keep_trained",
+        action="store_true",
+        help="Keep the references that a model was trained on. By default they are left out for "
+        "all systems.",
+    )
     add_device(parser)
     add_imports(parser)

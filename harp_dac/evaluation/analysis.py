@@ -13,19 +13,19 @@ import numpy as np
 from harp_dac.coding.codec import ModelCodec
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.streams import Stacked, windows
+from harp_dac.evaluation.matching.alignment import Alignment, aligned
 from harp_dac.evaluation.metrics.order import IncrementSpectra
-from harp_dac.evaluation.metrics.signal import CONTEXT
+from harp_dac.evaluation.metrics.signal import CONTEXT, segment_size
 from harp_dac.evaluation.metrics.speech import SpeechModel
 from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.results.examples import write_examples
-from harp_dac.evaluation.results.pools import pool_problems, pools_of
-from harp_dac.evaluation.results.scoring import segment_size
+from harp_dac.evaluation.results.pools import pools_of
 from harp_dac.evaluation.results.statistics import describe_seeds
+from harp_dac.evaluation.results.survey import FileSurvey, Survey, SurveyOfFile
 from harp_dac.evaluation.run import origin
-from harp_dac.evaluation.systems.base import System
-from harp_dac.evaluation.systems.estimates import references_for
-from harp_dac.evaluation.systems.loading import DEFAULT_RATE
+from harp_dac.evaluation.systems.base import LONGEST_FRAME_SECONDS, System
 from harp_dac.evaluation.systems.references import Reference
+from harp_dac.evaluation.systems.selection import select_references
 from harp_dac.evaluation.tokens import TokenReader, pooled_measures, token_measures
 from harp_dac.report.schema import AnalysedSystem, Analysis, IncrementMeasures, ToneStatistic, Unit
 from harp_dac.support.errors import UserError
@@ -34,6 +34,8 @@ from harp_dac.support.text import printable
 
 FORMAT_VERSION = 1
 """The version of the format of analysis.json."""
+
+_DEFAULT_RATE = 44100  # for when no file can be read
 
 # One file's measures, by unit and then by name. Each has a value for every increment.
 _Measures = dict[Unit, dict[str, list[float]]]
@@ -49,6 +51,8 @@ def analyze(
     speech_model: SpeechModel | None = None,
     split: str | None = None,
     columns: Mapping[str, str] | None = None,
+    as_is: bool = False,
+    keep_trained: bool = False,
 ) -> Analysis:
     """Measure where on the frequency axis each tier's increment lies, and judge a model's tokens.
 
@@ -69,6 +73,9 @@ def analyze(
         split: The part of `reference` to use: "train", "val", "test" or "all". By default it is the
             test split, or else the validation split, or else all.
         columns: The columns of a list or table to use, by role, such as `{"audio": "clean"}`.
+        as_is: Whether to leave each system's delay and polarity as they are. Its level is always
+            left, since that is one of the measures.
+        keep_trained: Whether to keep the references that a system was trained on.
 
     Returns:
         The content of analysis.json.
@@ -77,23 +84,22 @@ def analyze(
         UserError: if an argument is wrong, or no file can be read for every system.
     """
     output = Path(output)
-    if len({system.name for system in systems}) < len(systems):
-        raise UserError("two systems have the same name. Name them as NAME=PATH.")
     for system in systems:
         codec = system.model_codec()
         if codec and probe.tones:
             probe.check(codec.groups.sample_rate)
     pools = pools_of(systems)
-    references, problems = references_for(
-        reference, systems, output, "analysis_problems.csv", split, columns
+    references, _, problems = select_references(
+        reference, systems, output, "analysis_problems.csv", split, columns, keep_trained
     )
-    for name, problem in pool_problems(pools):
-        problems.add("", name, problem)
     rates = [_highest_rate(system, references) for system in systems]
-    measured = [
-        _measure_files(system, references, rate, problems)
-        for system, rate in zip(systems, rates, strict=True)
-    ]
+    measured = []
+    alignments = {}
+    for system, rate in zip(systems, rates, strict=True):
+        by_file, alignments[system.name] = _measure_system(
+            system, references, rate, as_is, problems
+        )
+        measured.append(by_file)
     common = [file for file in references if all(file in by_file for by_file in measured)]
     if not common:
         raise UserError(
@@ -101,17 +107,19 @@ def analyze(
             f"The causes are in {problems.path}."
         )
 
+    recordings = [file.recording for file in common]
     entries = []
     reader = TokenReader(speech_model)
     files = {
         s.name: [by_file[f] for f in common] for s, by_file in zip(systems, measured, strict=True)
     }
     for system, rate in zip(systems, rates, strict=True):
-        means = _means([files[system.name]])
+        means = _means([files[system.name]], recordings)
         entry: AnalysedSystem = {
             "learned_centres": None,  # A model's origin replaces this.
             "stages": means.get("stages", []),
             "sample_rate": rate,
+            "tiers": system.tiers(),
             **system.origin(),
             "groups": means["groups"],
         }
@@ -133,14 +141,20 @@ def analyze(
         "probe": asdict(probe),
         "systems": entries,
         "problems": problems.rows,
-        "examples": write_examples(systems, common, max(rates), examples, output, "increments"),
+        "examples": write_examples(
+            systems, common, max(rates), examples, output, "increments", alignments
+        ),
     }
     if speech_model:
         analysis["speech_model"] = printable(speech_model.files.source)
     if len(pools) < len(systems):
         by_name = {entry["name"]: entry for entry in entries}
         analysis["pooled"] = [
-            _pooled(name, [by_name[m.name] for m in members], [files[m.name] for m in members])
+            _pooled(
+                name,
+                [by_name[m.name] for m in members],
+                _means([files[m.name] for m in members], recordings),
+            )
             for name, members in pools.items()
         ]
     return cast(Analysis, write_json(output / "analysis.json", dict(analysis)))
@@ -156,46 +170,63 @@ def _highest_rate(system: System, references: Sequence[Reference]) -> int:
     for reference in references:
         with suppress(UnreadableAudio):  # It is reported when the file is measured.
             rates.add(system.own_rate(reference) or reference.own_rate())
-    return max(rates, default=DEFAULT_RATE)
+    return max(rates, default=_DEFAULT_RATE)
 
 
-def _measure_files(
-    system: System, references: Sequence[Reference], rate: int, problems: Problems
-) -> dict[Reference, _Measures]:
-    """Measure the increments of each readable file, and report any faults to `problems`."""
-    measured = {}
+def _measure_system(
+    system: System, references: Sequence[Reference], rate: int, as_is: bool, problems: Problems
+) -> tuple[dict[Reference, _Measures], list[Alignment]]:
+    """Return each readable file's measures, and what was undone in each tier.
+
+    The files are surveyed as they are measured, so only a system that is off is decoded twice.
+    """
+    measured, surveys = {}, {}
     for file in progress_bar(references, "file", system.name):
         try:
-            measures, file_problems = _measure(system, file, rate)
+            measured[file], surveys[file] = _measure(system, file, rate)
         except UnreadableAudio as cause:
             problems.add(file.name, system.name, f"not measured: {cause}")
             continue
-        measured[file] = measures
-        for problem in file_problems:
-            problems.add(file.name, system.name, problem)
-    return measured
+        if (lack := file.seconds() - surveys[file].seconds) > LONGEST_FRAME_SECONDS:
+            text = f"unequal lengths: a decode is {lack:.2f} s shorter; the common part is used"
+            problems.add(file.name, system.name, text)
+    survey = Survey(system, surveys)
+    survey.report(problems, is_undone=not as_is, has_level=False)
+    tiers = [Alignment() if as_is else own._replace(level=0.0) for own in survey.alignments]
+    if (
+        system.model_codec()
+    ):  # Its decodes share a decoder, whose delay the best shows most clearly.
+        tiers = tiers[-1:] * len(tiers)
+    if any(own.delay(rate) or own.polarity < 0 for own in tiers):
+        stages = system.analysed_decodes().get("stages")
+        undone = tiers[-1:] * len(stages) if stages else tiers
+        for file in progress_bar(list(measured), "file", f"{system.name}, aligned"):
+            measured[file], _ = _measure(system, file, rate, undone)
+    return measured, tiers
 
 
-def _measure(system: System, reference: Reference, rate: int) -> tuple[_Measures, list[str]]:
-    """Return the measures of one file's increments, and a message for each fault it shows."""
+def _measure(
+    system: System, reference: Reference, rate: int, alignments: Sequence[Alignment] = ()
+) -> tuple[_Measures, FileSurvey]:
+    """Return the measures of one file's increments, and the survey of its tiers."""
     decodes_of_unit = system.analysed_decodes()
     spectra = {unit: IncrementSpectra(rate) for unit in decodes_of_unit}
-    problems = []
+    tiers = decodes_of_unit["groups"]
+    survey = SurveyOfFile(rate, rate, len(tiers))
     for signal in reference.signals():
-        decoding = system.begin_analysis(signal, rate)
-        both = Stacked(signal.read(rate), decoding.blocks)
-        for window in windows(both, segment_size(rate), CONTEXT):
+        decode = aligned(system.decode_for_analysis(signal, rate), rate, alignments)
+        for window in windows(Stacked(signal.read(rate), decode), segment_size(rate), CONTEXT):
             if not np.isfinite(window.own).all():
                 raise UnreadableAudio("its decode holds NaN or infinite values")
-            decoding.observe(window)
+            survey.add(window.own[[0, *tiers]])
             for unit, decodes in decodes_of_unit.items():
                 spectra[unit].add(window, decodes)
-        problems += decoding.problems
-    measures = {unit: spectra[unit].results() for unit in spectra}
-    return measures, list(dict.fromkeys(problems))
+    return {unit: spectra[unit].results() for unit in spectra}, survey.result()
 
 
-def _means(seeds: list[list[_Measures]]) -> dict[Unit, list[IncrementMeasures]]:
+def _means(
+    seeds: list[list[_Measures]], recordings: Sequence[str]
+) -> dict[Unit, list[IncrementMeasures]]:
     """Average each measure of each increment over the files of each seed, and over the seeds."""
     means = {}
     for unit, first in seeds[0][0].items():
@@ -204,17 +235,19 @@ def _means(seeds: list[list[_Measures]]) -> dict[Unit, list[IncrementMeasures]]:
             for name in first
         }
         means[unit] = [
-            {name: describe_seeds(values[..., index]) for name, values in by_name.items()}
+            {
+                name: describe_seeds(values[..., index], None, recordings)
+                for name, values in by_name.items()
+            }
             for index in range(len(first["centroid"]))
         ]
     return means
 
 
 def _pooled(
-    name: str, members: list[AnalysedSystem], seeds: list[list[_Measures]]
+    name: str, members: list[AnalysedSystem], means: dict[Unit, list[IncrementMeasures]]
 ) -> AnalysedSystem:
-    """Return the entry of a pool, whose measures are the means of its `members`."""
-    means = _means(seeds)
+    """Return the entry of a pool, whose increments have the `means` of its `members`."""
     entry: AnalysedSystem = {
         "name": name,
         "source": ", ".join(member["source"] for member in members),

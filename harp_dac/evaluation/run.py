@@ -1,25 +1,29 @@
 """Run an evaluation from start to finish, and write its result files."""
 
 import csv
+import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 from typing import cast
 
 from harp_dac.data.audio.base import UnreadableAudio
+from harp_dac.evaluation.matching.bandwidth import PASSBAND
 from harp_dac.evaluation.metrics import perceptual
 from harp_dac.evaluation.metrics.asr import Recogniser
 from harp_dac.evaluation.metrics.kad import Bandwidth, Embedding
+from harp_dac.evaluation.results.decodes import DecodeFolder
 from harp_dac.evaluation.results.examples import write_examples, write_worst
-from harp_dac.evaluation.results.pools import differing_settings, pool_problems, pools_of
-from harp_dac.evaluation.results.scoring import Settings, cached_scores
+from harp_dac.evaluation.results.pools import differing_settings, pools_of
+from harp_dac.evaluation.results.scoring import FileScores, Settings, cached_scores, join_tiers
 from harp_dac.evaluation.results.summary import Results, csv_columns, csv_rows
+from harp_dac.evaluation.results.survey import Survey, alignments_of, survey_system
 from harp_dac.evaluation.systems.base import System
-from harp_dac.evaluation.systems.estimates import references_for
-from harp_dac.evaluation.systems.loading import common_rate
 from harp_dac.evaluation.systems.references import Reference, digest_of
+from harp_dac.evaluation.systems.selection import Missing, select_references, settle_missing
 from harp_dac.report.schema import (
     Provenance,
     ScoredSystem,
@@ -28,7 +32,7 @@ from harp_dac.report.schema import (
     WorstTranscripts,
 )
 from harp_dac.support.errors import UserError, writing_to
-from harp_dac.support.outputs import Problems, progress_bar, write_json
+from harp_dac.support.outputs import progress_bar, write_json
 from harp_dac.support.text import printable
 from harp_dac.support.versions import __version__, versions
 
@@ -37,6 +41,7 @@ FORMAT_VERSION = 1
 
 _LOWEST_RATE = 8000  # No file is compared at a lower rate, which --sample_rate refuses too.
 _TRANSCRIPTS_SHOWN = 10
+_Surveys = Mapping[str, Sequence[Survey]]  # Each system's parts, by its name.
 # The summary records the version of the package behind each perceptual metric.
 _PACKAGES = {
     "stoi": "pystoi",
@@ -61,6 +66,9 @@ def evaluate(
     recogniser: Recogniser | None = None,
     split: str | None = None,
     columns: Mapping[str, str] | None = None,
+    missing: Missing | None = None,
+    as_is: bool = False,
+    keep_trained: bool = False,
 ) -> Summary:
     """Score every tier of every system on the references, and compare the systems.
 
@@ -74,8 +82,8 @@ def evaluate(
             Distance (KAD) is computed too.
         kad_bandwidth: The set of embedding vectors, "reference" or "evaluated", whose median
             pairwise distance is the width of KAD's kernel.
-        sample_rate: The rate in Hz at which audio is compared. By default it is the highest of
-            the models' rates, or each reference's own if no system is a model.
+        sample_rate: The rate in Hz at which audio is compared. By default it is the lowest that
+            holds the band which all systems and the file's reference share.
         examples: The number of excerpts for the report's players, and of each system's worst files.
         cache: The folder that keeps each file's result; by default `output / "cache"`.
         baseline: The name of the system or pool that the others are compared with; by default
@@ -85,6 +93,10 @@ def evaluate(
         split: The part of `reference` to use: "train", "val", "test" or "all". By default it is the
             test split, or else the validation split, or else all.
         columns: The columns of a list or table to use, by role, such as `{"audio": "clean"}`.
+        missing: What to do with a reference that only some systems have a decode of: "skip" it
+            for all, or let the others "fail" with the score of silence. By default it is refused.
+        as_is: Whether to leave each system's delay, polarity and level as they are.
+        keep_trained: Whether to keep the references that a system was trained on.
 
     Returns:
         The content of summary.json.
@@ -95,30 +107,56 @@ def evaluate(
     for name in metrics:
         perceptual.check_installed(name)
     output = Path(output)
-    if len({system.name for system in systems}) < len(systems):
-        raise UserError("two systems have the same name. Name them as NAME=PATH.")
     pools = pools_of(systems)
     baseline = baseline or next(iter(pools))
     if baseline not in pools:
         raise UserError(f"--baseline {baseline}: the systems are {', '.join(pools)}")
-    references, problems = references_for(
-        reference, systems, output, "problems.csv", split, columns
+    references, trained_on, problems = select_references(
+        reference, systems, output, "problems.csv", split, columns, keep_trained
     )
-    for name, problem in pool_problems(pools):
-        problems.add("", name, problem)
+    paired = settle_missing(references, systems, missing, problems)
     if recogniser:
         for file in references:
             file.transcript()  # One that cannot be read is refused now, and not hours later.
 
-    rate = sample_rate or common_rate(systems)
-    has_model = any(system.model_codec() for system in systems)
-    at_own_rates = not sample_rate and not has_model
-    settings = Settings(rate, tuple(dict.fromkeys(metrics)), embedding, recogniser)
     (output / "summary.json").unlink(missing_ok=True)  # It would not match the new rows.
-    with closing(settings.worker):
-        results, rates = _score_all(
-            systems, references, settings, at_own_rates, output, cache or output / "cache", problems
-        )
+    cache = cache or output / "cache"
+    decodes = DecodeFolder(output / "decodes.partial")
+    surveys = {
+        system.name: [survey_system(part, paired, decodes, cache) for part in system.parts()]
+        for system in systems
+    }
+    for survey in chain.from_iterable(surveys.values()):
+        survey.report(problems, is_undone=not as_is)
+    rates = _choose_rates(paired, surveys, sample_rate)
+    settings = Settings(0, tuple(dict.fromkeys(metrics)), embedding, recogniser)
+    by_file = {
+        file: replace(settings, rate=rate, band=1.0 if as_is else _band_for(file, surveys, rate))
+        for file, rate in rates.items()
+    }
+    results = Results(systems, references)
+    path = output / "metrics.csv"
+    with (
+        closing(settings.worker),
+        writing_to(path),
+        path.open("w", -1, "utf-8", newline="") as table,
+    ):
+        writer = csv.DictWriter(table, csv_columns(settings, references))
+        writer.writeheader()
+        for file in progress_bar(paired, "file", "Scoring"):
+            for system in systems:
+                try:
+                    own = by_file.get(file, settings)
+                    scores = _score(surveys[system.name], file, own, as_is, cache, decodes)
+                except UnreadableAudio as cause:
+                    problems.add(file.name, system.name, f"not scored: {cause}")
+                    continue
+                for problem in scores.problems:
+                    problems.add(file.name, system.name, problem)
+                writer.writerows(csv_rows(system, file, scores))
+                table.flush()
+                results.add(system, file, scores)
+    shutil.rmtree(decodes.path)
     for name, scored in results.files.items():
         if not scored:
             raise UserError(f"{name}: no file could be scored. The causes are in {problems.path}.")
@@ -129,6 +167,9 @@ def evaluate(
     used_rates = sorted({rates[file] for file in common})
     rate = used_rates[-1]
     domains = results.by_domain(settings, kad_bandwidth, baseline)
+    alignments = {name: alignments_of(parts, as_is) for name, parts in surveys.items()}
+    # The players have each system's whole band.
+    played_rate = max(rate, *(part.own_rate for parts in surveys.values() for part in parts))
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "harp_dac": __version__,
@@ -136,12 +177,19 @@ def evaluate(
         "seconds": sum(results.files[systems[0].name][file].seconds for file in common),
         "sample_rate": rate,
         "sample_rates": used_rates,
+        "band": min(by_file[file].band for file in common),
+        "is_rate_given": bool(sample_rate),
+        "as_is": as_is,
+        "trained_on": trained_on,
+        "keep_trained": keep_trained,
         "baseline": baseline,
-        "systems": _described(systems),
+        "systems": _described(systems, surveys),
         "domains": domains,
         "problems": problems.rows,
-        "examples": write_examples(systems, common, rate, examples, output, "examples"),
-        "worst": write_worst(systems, results.files, rate, examples, output),
+        "examples": write_examples(
+            systems, common, played_rate, examples, output, "examples", alignments
+        ),
+        "worst": write_worst(systems, results.files, played_rate, examples, output, alignments),
     }
     summary["versions"] |= _metric_versions(settings)
     if recogniser:
@@ -162,15 +210,21 @@ def origin(source: str | Path, references: Sequence[Reference], command: str | N
     }
 
 
-def _described(systems: Sequence[System]) -> list[ScoredSystem]:
+def _described(systems: Sequence[System], surveys: _Surveys) -> list[ScoredSystem]:
     settings = differing_settings(systems)
     entries = []
     for system in systems:
-        entry: ScoredSystem = {**system.origin(), "tiers": system.tiers()}
+        parts = surveys[system.name]
+        entry: ScoredSystem = {
+            **system.origin(),
+            "tiers": system.tiers(),
+            "sample_rate": max(survey.own_rate for survey in parts),
+            "signals": [signal for survey in parts for signal in survey.signals()],
+        }
         if system.name in settings:
             entry["settings"] = settings[system.name]
-        if history := system.training_history():
-            entry["run"], entry["history"] = history
+        if (run := system.saved_run()) and (history := run.history()) is not None:
+            entry["run"], entry["history"] = printable(str(run.folder.parent)), history
         entries.append(entry)
     return entries
 
@@ -189,50 +243,43 @@ def _metric_versions(settings: Settings) -> dict[str, str]:
     return found
 
 
-def _score_all(
-    systems: Sequence[System],
-    references: Sequence[Reference],
-    settings: Settings,
-    at_own_rates: bool,
-    output: Path,
-    cache: Path,
-    problems: Problems,
-) -> tuple[Results, dict[Reference, int]]:
-    """Score each system on each file, and write metrics.csv row by row.
+def _choose_rates(
+    references: Sequence[Reference], surveys: _Surveys, given: int | None
+) -> dict[Reference, int]:
+    """Return the sample rate at which each readable reference is compared.
 
-    With `at_own_rates`, each file is compared at its reference's rate, and not at `settings.rate`.
-    At a higher rate, the empty bands would dilute the spectral distances.
-
-    Returns:
-        The results, and the rate at which each file was compared.
+    A system's band is that of its widest tier. Above the reference's own rate, empty bands would
+    dilute the spectral distances.
     """
-    results = Results(systems, references)
-    rates: dict[Reference, int] = {}
-    path = output / "metrics.csv"
-    with writing_to(path), path.open("w", newline="", encoding="utf-8") as table:
-        writer = csv.DictWriter(table, csv_columns(settings, references))
-        writer.writeheader()
-        for file in progress_bar(references, "file"):
-            for system in systems:
-                try:
-                    if file not in rates:
-                        rates[file] = _rate_for(file, settings, at_own_rates)
-                    scores = cached_scores(system, file, replace(settings, rate=rates[file]), cache)
-                except UnreadableAudio as cause:
-                    problems.add(file.name, system.name, f"not scored: {cause}")
-                    continue
-                for problem in scores.problems:
-                    problems.add(file.name, system.name, problem)
-                writer.writerows(csv_rows(system, file, scores))
-                table.flush()
-                results.add(system, file, scores)
-    return results, rates
+    filled = [max(max(part.filled_rates) for part in parts) for parts in surveys.values()]
+    rates = {}
+    for file in references:
+        with suppress(UnreadableAudio):  # It is reported when the file is scored.
+            shared = min([file.own_rate(), *filter(None, filled)])
+            rates[file] = given or max(shared, _LOWEST_RATE)
+    return rates
 
 
-def _rate_for(file: Reference, settings: Settings, at_own_rates: bool) -> int:
-    if at_own_rates:
-        return max(file.own_rate(), _LOWEST_RATE)
-    return settings.rate
+def _band_for(file: Reference, surveys: _Surveys, rate: int) -> float:
+    """Leave the edge of the band out for all systems, if only resampling brings one to `rate`."""
+    parts = chain.from_iterable(surveys.values())
+    is_resampled = any(part.files[file].rate > rate for part in parts if file in part.files)
+    return PASSBAND if is_resampled else 1.0
+
+
+def _score(
+    parts: Sequence[Survey],
+    file: Reference,
+    settings: Settings,
+    as_is: bool,
+    cache: Path,
+    decodes: DecodeFolder,
+) -> FileScores:
+    results = []
+    for part in parts:
+        own = replace(settings, alignments=tuple(alignments_of([part], as_is)))
+        results.append(cached_scores(part.system, file, own, cache, decodes))
+    return join_tiers(results, [part.system.tier_label(0) for part in parts])
 
 
 def _worst_transcripts(results: Results, system: str) -> WorstTranscripts:

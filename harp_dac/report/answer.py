@@ -4,10 +4,12 @@ Both compare each system with the baseline. A *verdict* calls a difference "bett
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-from harp_dac.report.formats import Cell, Table
+from harp_dac.report.differences import bandwidth_cell, pool_name, signals_of
+from harp_dac.report.formats import CHANGE, Cell, Table
 from harp_dac.report.schema import Comparison, Difference, Summary, TierScores, WerConditions
 from harp_dac.report.tables import (
     ALIKE_KBPS,
@@ -27,6 +29,7 @@ from harp_dac.report.tables import (
 _IN_WORDS = {"si_sdr": ("SI-SDR", " dB"), "mel_distance": ("mel distance", "")}
 # A verdict takes a higher tier even if its bitrate matches the baseline's worse by this share.
 _GAP_TOLERANCE = 0.01
+_PROBLEMS_SHOWN = 20
 
 
 class _Row(NamedTuple):
@@ -63,7 +66,12 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
     for name in names:
         columns.append(column_title(name, scores))
         if has_differences:
-            columns.append("Δ")
+            columns.append(CHANGE)
+    bandwidths = _bandwidths(summary)
+    shows_band = bool({2 * hz for hz in bandwidths.values()} - {summary["sample_rate"]})
+    above = [score["metrics"].get("snr_above") for score in scores]
+    shows_above = shows_band and any(own and own["n"] for own in above)
+    columns += ["Bandwidth (kHz)"] * shows_band + ["SNR above the band (dB) ↑"] * shows_above
 
     all_cells = []
     for score, gap in rows:
@@ -75,6 +83,10 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
             cells.append(mean_cell(score["metrics"][name], METRICS[name].decimals))
             if has_differences:
                 cells.append(difference(gap, name) if gap else Cell(""))
+        if shows_band:
+            cells.append(bandwidth_cell(signals_of(summary, score["system"], score["tier"])))
+        if shows_above:
+            cells.append(mean_cell(score["metrics"]["snr_above"], 1))
         all_cells.append(cells)
 
     baseline = baseline_of(summary)
@@ -84,7 +96,7 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
         breaks = [index for index, score in enumerate(scores) if score["system"] == baseline]
         notes.append(
             f"Δ is the difference from {baseline} at its nearest bitrate, file by file. It is "
-            f"marked only on {FEWEST_FILES} files or more, at a like bitrate, and if its 95% "
+            f"marked only on {FEWEST_FILES} recordings or more, at a like bitrate, and if its 95% "
             "interval excludes zero."
         )
     if any(score.get("seeds", 1) > 1 for score in scores):
@@ -97,7 +109,7 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
     title = f"Means over {file_count(counts)}"
     if domain != "all":
         title += f" of {domain}"
-    return Table(title, columns, all_cells, note=" ".join(notes), breaks=breaks)
+    return Table(title, columns, all_cells, note=" ".join(notes), breaks=breaks, keys=2)
 
 
 def tiers_table(summary: Summary) -> Table:
@@ -142,6 +154,7 @@ def tiers_table(summary: Summary) -> Table:
         note += " A column holds bitrates of up to 10% above its title."
     if any(score.get("seeds", 1) > 1 for score in scores):
         note += " ± is the standard deviation over seeds."
+    note += f" {_band_note(summary)}"
     title = f"Means over {file_count([score['files'] for score in scores])}"
     return Table(title, ["kbps", *titles], rows, note=note, breaks=breaks)
 
@@ -150,12 +163,13 @@ def method_notes(summary: Summary, domain: str = "all") -> Iterator[str]:
     """Yield sentences that say how a domain's figures were measured, and on which files."""
     own = summary["domains"][domain]
     scores = pooled_comparison(summary, domain)["scores"]
-    *lower, highest = summary.get("sample_rates", [summary["sample_rate"]])
-    if lower:
-        rates = f"{', '.join(map(str, lower))} or {highest}"
-        yield f"Compared in mono at each reference's own rate, {rates} Hz."
-    else:
-        yield f"Compared in mono at {highest} Hz."
+    yield _band_note(summary)
+    if "as_is" in summary:
+        outcome = "left as they are" if summary["as_is"] else "undone"
+        yield f"Each system's delay, polarity and level are {outcome}."
+    if count := summary.get("trained_on"):
+        outcome = "kept" if summary["keep_trained"] else "left out for all"
+        yield f"Of the references, {file_count([count])} that a system trained on: {outcome}."
     if own.get("left_out"):
         share = f"{own['left_out']} of {own['files']}"
         yield f"{share} files are left out, as not every system has them."
@@ -171,6 +185,53 @@ def method_notes(summary: Summary, domain: str = "all") -> Iterator[str]:
         )
     if "asr" in own:
         yield from _wer_notes(own["asr"])
+
+
+def _bandwidths(summary: Summary) -> dict[str, float]:
+    """Return the bandwidth in Hz of each system's widest tier, where it is known."""
+    widest = {
+        system["name"]: max(
+            (own["bandwidth_hz"] or 0 for own in system.get("signals", [])), default=0
+        )
+        for system in summary["systems"]
+    }
+    return {name: hz for name, hz in widest.items() if hz}
+
+
+def _band_note(summary: Summary) -> str:
+    *lower, highest = summary.get("sample_rates", [summary["sample_rate"]])
+    note = f"Compared in mono at {highest} Hz"
+    if lower:
+        note += f", or at a reference's own rate of {' or '.join(map(str, lower))} Hz"
+    bandwidths = _bandwidths(summary)
+    narrow = [s for s in summary["systems"] if bandwidths.get(s["name"], math.inf) <= highest / 2]
+    if narrow and len(narrow) < len(bandwidths) and not summary["is_rate_given"]:
+        names = ", ".join(dict.fromkeys(map(pool_name, narrow)))
+        note += f", since the band of {names} ends there"
+    if summary.get("band", 1) < 1:
+        note += f"; its top {1 - summary['band']:.0%}, where resamplers roll off, is left out"
+    return f"{note}."
+
+
+def group_problems(rows: Sequence[Mapping[str, object]]) -> Iterator[str]:
+    """Yield each system's first problem of each kind, and say how many other files have it."""
+    kinds: dict[tuple[object, str], list[Mapping[str, object]]] = {}
+    for row in rows:
+        kind = str(row["problem"]).partition(":")[0]
+        kinds.setdefault((row["system"], kind if row["file"] else str(row["problem"])), []).append(
+            row
+        )
+    for first, *others in kinds.values():
+        system = f" ({first['system']})" if first["system"] else ""
+        count = len({row["file"] for row in others} - {first["file"]})
+        more = f" (and {file_count([count])} more like it)" if count else ""
+        yield f"{first['file'] or 'All files'}{system}: {first['problem']}{more}"
+
+
+def problem_lines(rows: Sequence[Mapping[str, object]], path: Path) -> list[str]:
+    """Return the lines with which a command reports the problems that it wrote to `path`."""
+    lines = list(group_problems(rows))[:_PROBLEMS_SHOWN]
+    return [*lines, f"All problems ({len(rows)}) are listed in {path}"] if rows else []
 
 
 def _wer_notes(asr: WerConditions) -> Iterator[str]:

@@ -7,6 +7,7 @@ from statistics import mean, stdev
 
 from harp_dac.method.mel import MelPower
 from harp_dac.report.answer import pooled_comparison
+from harp_dac.report.differences import pool_name
 from harp_dac.report.plots import Chart, Curve, rate_curves
 from harp_dac.report.schema import (
     AnalysedSystem,
@@ -39,7 +40,7 @@ def against_steps(summary: Summary) -> Iterator[Chart]:
             points = list(zip(history.get(_STEP, ()), history.get(metric, ()), strict=False))
             # The first validation is of an untrained model, and would set the scale.
             for step, value in points[1:] if len(points) > 3 else points:
-                logged[system["pool"] or system["name"]].append((step or 0, value))
+                logged[pool_name(system)].append((step or 0, value))
         curves = [_over_seeds(name, points) for name, points in logged.items()]
         if any(len(curve.x) > 1 for curve in curves):
             title = f"{METRICS[metric].title}, in validation"
@@ -49,7 +50,7 @@ def against_steps(summary: Summary) -> Iterator[Chart]:
     for metric in _HEADLINES:
         curves = []
         for members in recipes:
-            scores = [(float(s["settings"][_STEP]), _mean(summary, s, metric)) for s in members]
+            scores = [(s["step"] or 0, _mean(summary, s, metric)) for s in members]
             label = ", ".join(f"{key} {value}" for key, value in _keys_of(members[0], _STEP))
             curves.append(_over_seeds(label or "Full rate", scores))
         if any(len(curve.x) > 1 for curve in curves):
@@ -59,13 +60,20 @@ def against_steps(summary: Summary) -> Iterator[Chart]:
 def against_the_key(summary: Summary) -> Iterator[Chart]:
     """Chart each tier's scores against a numeric key, if the runs differ in that one alone."""
     systems = _latest(_trained(summary))
-    keys = {key for system in systems for key, _ in _keys_of(system, without=_STEP)}
-    if len(keys) != 1:
+    keys = {
+        key
+        for system in systems
+        for key, value in system["settings"].items()
+        if value != systems[0]["settings"][key]
+    }
+    if "num_iters" in keys:  # Finished runs have that many steps.
+        keys.discard(_STEP)
+    if len(keys) != 1 or keys == {_STEP}:
         return
     (key,) = keys
     try:
         values = [float(system["settings"][key]) for system in systems]
-    except ValueError:
+    except ValueError:  # It is no number, or it changed at a resume.
         return
     tiers = systems[0]["tiers"]
     has_one_ladder = all(system["tiers"] == tiers for system in systems)
@@ -104,17 +112,15 @@ def centroids(
         errors = [(top - bottom) / 2 for bottom, top in zip(low, high, strict=True)]
         learned = [member.get("learned_centres") or [] for member in members]
         centres = [mean(band["hz"] for band in bands) for bands in zip(*learned, strict=False)]
-        found[name] = Curve(name, list(range(len(hz))), hz, errors), centres
+        found[name] = Curve(name, list(range(1, len(hz) + 1)), hz, errors), centres
 
     if summary:
         scores = pooled_comparison(summary)["scores"]
-        for members in _grouped(
-            summary["systems"], lambda system: system.get("pool") or system["name"]
-        ):
-            name = members[0].get("pool") or members[0]["name"]
+        for members in _grouped(summary["systems"], pool_name):
+            name = pool_name(members[0])
             own = [score["metrics"] for score in scores if score["system"] == name]
             groups = [metrics["centroid"] for metrics in own if "centroid" in metrics]
-            add(name, members, groups, summary["sample_rate"])
+            add(name, members, groups, members[0].get("sample_rate", summary["sample_rate"]))
     # Where both files have a system, the analysis is shown.
     analysed: list[AnalysedSystem] = analysis.get("pooled", analysis["systems"]) if analysis else []
     for system in analysed:
@@ -125,7 +131,7 @@ def centroids(
 
 def _trained(summary: Summary) -> list[ScoredSystem]:
     """Return the systems whose training is on record."""
-    return [system for system in summary["systems"] if _STEP in system.get("settings", {})]
+    return [system for system in summary["systems"] if "settings" in system and system["step"]]
 
 
 def _keys_of(system: ScoredSystem, without: str) -> tuple[tuple[str, str], ...]:

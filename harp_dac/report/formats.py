@@ -1,25 +1,11 @@
-"""Write a `Table` as text, Markdown or LaTeX. The last two escape users' names."""
+"""Hold a table, and write it as text or as Markdown, which escapes users' names."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, these two would be taken for options of the line break before it.
-    "[": "{[}",
-    "*": "{*}",
-    "↑": r"$\uparrow$",
-    "↓": r"$\downarrow$",
-    "Δ": r"$\Delta$",
-    "±": r"$\pm$",
-} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
-_NOT_IN_PDFLATEX = re.compile("[^ -~À-ÏÑ-Ýß-ïñ-ýÿ↑↓Δ±]")
+CHANGE = "Δ"
+"""The title of a column of differences, which belongs to the column before it."""
 
 
 @dataclass
@@ -45,7 +31,7 @@ class Table:
 
     The first `labels` columns hold names, and so are aligned left. `breaks` are the indices of the
     rows that the HTML page draws a line above. By default they are the rows in which the first cell
-    changes.
+    changes. The first `keys` columns identify a row, and are repeated if the table is split.
     """
 
     title: str
@@ -54,6 +40,31 @@ class Table:
     labels: int = 1
     note: str = ""
     breaks: Sequence[int] = ()
+    keys: int = 1
+
+
+def with_changes_below(table: Table) -> Table:
+    """Return `table` at about half its width, with each row's differences in a row below it."""
+    kept = [index for index, title in enumerate(table.columns) if title != CHANGE]
+    if len(kept) == len(table.columns):
+        return table
+    titles = [*table.columns, ""]
+    rows: list[list[Cell]] = []
+    breaks = []
+    for index, row in enumerate(table.rows):
+        breaks += [len(rows)] if index in table.breaks else []
+        rows.append([row[n] for n in kept])
+        changes = [row[n + 1] if titles[n + 1] == CHANGE else Cell("") for n in kept]
+        if any(cell.text for cell in changes):
+            changes[table.keys - 1] = Cell(CHANGE)
+            rows.append(changes)
+    return replace(table, columns=[titles[n] for n in kept], rows=rows, breaks=breaks)
+
+
+def as_code_points(text: str, has_glyph: Callable[[str], bool]) -> str:
+    """Return `text` on one line, with the code point in place of each sign that has no glyph."""
+    signs = " ".join(text.split())
+    return "".join(sign if has_glyph(sign) else f"(U+{ord(sign):04X})" for sign in signs)
 
 
 def as_text(table: Table) -> str:
@@ -80,51 +91,6 @@ def as_markdown(table: Table) -> str:
     return "\n".join(lines)
 
 
-def as_latex(table: Table, compact: bool = False) -> str:
-    """Return `table` as a LaTeX float with a caption. It needs the package booktabs.
-
-    A `compact` table has small type, and a rule at each of its `breaks`. It also compiles under
-    pdfLaTeX whatever its names hold, since letters that this lacks become their code points.
-    """
-
-    def text_of(text: str) -> str:
-        return _latex_text(_NOT_IN_PDFLATEX.sub(_code_point, text) if compact else text)
-
-    def line(cells: list[Cell]) -> str:
-        texts = (rf"\textbf{{{text_of(str(c))}}}" if c.is_best else text_of(str(c)) for c in cells)
-        return " & ".join(texts) + r" \\"
-
-    rows = []
-    for index, row in enumerate(table.rows):
-        if compact and index and index in table.breaks:
-            rows.append(r"\midrule")
-        if len(row) == 1 < len(table.columns):  # A lone cell is a heading.
-            rows.append(rf"\multicolumn{{{len(table.columns)}}}{{l}}{{{text_of(row[0].text)}}} \\")
-        else:
-            rows.append(line(row))
-    alignment = "l" * table.labels + "r" * (len(table.columns) - table.labels)
-    return "\n".join(
-        [
-            r"\begin{table}",
-            r"\centering",
-            rf"\caption{{{text_of(f'{table.title}. {table.note}')}}}",
-            *([r"\footnotesize\setlength{\tabcolsep}{3pt}"] if compact else []),
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\toprule",
-            line(list(map(Cell, table.columns))),
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table}",
-        ]
-    )
-
-
-def _code_point(found: re.Match[str]) -> str:
-    return f"(U+{ord(found[0]):04X})"
-
-
 def _texts(table: Table) -> list[list[str]]:
     """Return the columns' titles, and then the text of each row's cells."""
     rows = [[str(cell) for cell in row] for row in table.rows]
@@ -134,8 +100,3 @@ def _texts(table: Table) -> list[list[str]]:
 def _markdown_text(text: str) -> str:
     one_line = " ".join(text.split())
     return re.sub(r"[\\`*_\[\]<>|$&~]", r"\\\g<0>", one_line)
-
-
-def _latex_text(text: str) -> str:
-    one_line = " ".join(text.split())
-    return "".join(_LATEX.get(sign, sign) for sign in one_line)

@@ -12,8 +12,9 @@ from typing import cast
 import jinja2
 from matplotlib.figure import Figure
 
-from harp_dac.report import answer, curves, tables
-from harp_dac.report.formats import as_latex, as_markdown
+from harp_dac.report import answer, curves, differences, tables
+from harp_dac.report.formats import as_markdown, with_changes_below
+from harp_dac.report.latex import as_latex
 from harp_dac.report.plots import Chart, chart_figure, order_figure, save_as_vectors
 from harp_dac.report.schema import (
     Analysis,
@@ -75,6 +76,9 @@ def write_report(output: Path) -> Path:
         order=_picture(output, "centroids", order_figure(centroids)) if centroids else None,
         answer=answer,
         tables=tables,
+        differences=differences,
+        with_changes_below=with_changes_below,
+        with_examples=with_examples,
         embedded=embedded,
     )
     write_text(output / "report.html", page)
@@ -82,7 +86,7 @@ def write_report(output: Path) -> Path:
         table = answer.main_table(summary)
         write_text(output / "table.md", f"{table.title}:\n\n{as_markdown(table)}\n")
         write_text(output / "table.tex", as_latex(table) + "\n")
-        write_text(output / "tiers.tex", as_latex(answer.tiers_table(summary), compact=True) + "\n")
+        write_text(output / "tiers.tex", as_latex(answer.tiers_table(summary)) + "\n")
     return output / "report.html"
 
 

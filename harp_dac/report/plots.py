@@ -4,6 +4,7 @@ The figures are made without pyplot, so that the caller's GUI back end is never 
 """
 
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypedDict
@@ -12,9 +13,12 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike, NDArray
 
+from harp_dac.report.formats import as_code_points
 from harp_dac.support.outputs import replacing
 
 if TYPE_CHECKING:
@@ -22,7 +26,8 @@ if TYPE_CHECKING:
 
 _RANGE_DB = 70
 _MARKERS = "osD^vP*"
-_MAX_LABEL_LENGTH = 22
+_HALF_LABEL = 95  # The width in points of a label beside another, or beside a plot.
+_FULL_LABEL = 200
 _COLUMN_INCHES = 3.3
 _POINTS = 8  # the size of all text in a figure of that width
 _MOST_MARKERS = 12  # on one curve
@@ -49,7 +54,7 @@ def increments_figure(powers: NDArray, mel: MelAxis) -> Figure:
     `powers` [1 + groups, mels, frames] holds the power under `mel` of the input, and then of each
     increment.
     """
-    titles = ["input", *(f"group {group} adds" for group in range(len(powers) - 1))]
+    titles = ["input", *(f"group {group} adds" for group in range(1, len(powers)))]
     level = 10 * np.log10(powers + 1e-12)
     figure = Figure(figsize=(2.3 * len(powers) + 1, 2.7), layout="constrained")
     panels = figure.subplots(1, len(powers), sharey=True, squeeze=False)[0]
@@ -69,7 +74,7 @@ def bands_figure(weights: NDArray, mel: MelAxis) -> Figure:
     """Plot the band loss's `weights` [groups, mels] against frequency, a curve for each group."""
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
-    for group, curve in enumerate(weights):
+    for group, curve in enumerate(weights, 1):
         axes.plot(curve, label=f"group {group}")
     axes.set_xticks(*_frequency_ticks(mel))
     axes.set(xlabel="kHz", ylabel="weight", ylim=(0, None))
@@ -107,7 +112,7 @@ def save_as_vectors(figure: Figure, path: Path) -> None:
 
 def chart_figure(chart: Chart) -> Figure:
     """Draw `chart` at the width of one column of a paper."""
-    figure = _one_column(len(chart.curves))
+    figure = _one_column()
     _legend(figure, _draw(figure.subplots(), chart), [curve.name for curve in chart.curves])
     return figure
 
@@ -126,13 +131,15 @@ def rate_curves(scores: Sequence["TierScores"], metric: str) -> list[Curve]:
 
 def order_figure(systems: Sequence[tuple[Curve, list[float]]]) -> Figure:
     """Draw the centroid of what each group adds, beside its band's learned centre, both in Hz."""
-    figure = _one_column(len(systems) + 1)
+    figure = _one_column()
     axes = figure.subplots()
     curves = [curve for curve, _ in systems]
     lines = _draw(axes, Chart("", "Group", "Centroid of what it adds (Hz)", curves))
     names = [curve.name for curve in curves]
     for index, (_, learned) in enumerate(systems):
-        axes.plot(learned, ":", fillstyle="none", linewidth=1, **_style(index))
+        axes.plot(
+            range(1, len(learned) + 1), learned, ":", fillstyle="none", linewidth=1, **_style(index)
+        )
     if any(learned for _, learned in systems):
         lines += axes.plot([], "o:", color="gray", fillstyle="none", markersize=4)
         names.append("learned centres")
@@ -142,16 +149,14 @@ def order_figure(systems: Sequence[tuple[Curve, list[float]]]) -> Figure:
     )
     top = 1.25 * max(hz or 0 for curve, learned in systems for hz in [*curve.y, *learned])
     axes.set_yticks([0, 500, 1000, 2000, 4000, 8000, 16000])
-    axes.set_xticks(range(max(len(curve.x) for curve in curves)))
+    axes.set_xticks(range(1, max(len(curve.x) for curve in curves) + 1))
     axes.set_ylim(0, top)
     _legend(figure, lines, names)
     return figure
 
 
-def _one_column(curves: int) -> Figure:
-    return Figure(
-        figsize=(_COLUMN_INCHES, 2.2 + 0.16 * math.ceil(curves / 2)), layout="constrained"
-    )
+def _one_column() -> Figure:
+    return Figure(figsize=(_COLUMN_INCHES, 2.2), layout="constrained")
 
 
 def _draw(axes: Axes, chart: Chart) -> list[Line2D]:
@@ -161,7 +166,7 @@ def _draw(axes: Axes, chart: Chart) -> list[Line2D]:
         y = np.array(curve.y, float)
         style = _style(index)
         if len(y) and not curve.x:
-            lines.append(axes.axhline(y[0], color=style["color"], linestyle="--", linewidth=1))
+            lines.append(axes.axhline(y[0], linestyle="--", linewidth=1, **style))
             continue
         every = math.ceil(len(y) / _MOST_MARKERS) or 1
         errors = curve.errors if any(curve.errors) else None
@@ -171,7 +176,7 @@ def _draw(axes: Axes, chart: Chart) -> list[Line2D]:
         lines.append(drawn.lines[0])
     if chart.is_of_a_key:
         _mark_values(axes, sorted({x for curve in chart.curves for x in curve.x}))
-    axes.set_xlabel(chart.x_title, fontsize=_POINTS, parse_math=False)
+    axes.set_xlabel(_label(chart.x_title, _FULL_LABEL), fontsize=_POINTS, parse_math=False)
     axes.set_ylabel(chart.y_title, fontsize=_POINTS)
     axes.tick_params(labelsize=_POINTS)
     axes.xaxis.offsetText.set_fontsize(_POINTS)
@@ -206,22 +211,35 @@ def _legend(figure: Figure, lines: list[Line2D], names: list[str]) -> None:
     # The names are the user's, and are filled in afterwards as plain text. Otherwise matplotlib
     # would hide one that starts with _, and read one that holds $ as mathematics.
     placeholders = ["."] * len(lines)
+    labels = [_label(name, _FULL_LABEL) for name in names]
+    columns = 2 if all("\n" not in _label(name, _HALF_LABEL) for name in names) else 1
+    rows = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
+    figure.set_figheight(figure.get_figheight() + 0.16 * rows)
     legend = figure.legend(
         lines,
         placeholders,
         loc="outside lower center",
-        ncols=2,
+        ncols=columns,
         frameon=False,
         fontsize=_POINTS,
         columnspacing=1,
         handlelength=1.5,
     )
-    for label, name in zip(legend.get_texts(), names, strict=True):
-        label.set(text=_shortened(name), parse_math=False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) <= _MAX_LABEL_LENGTH else f"{name[:10]}…{name[-11:]}"
+def _label(name: str, width: float) -> str:
+    """Return all of `name` in lines of `width` points. The font draws all that it lacks alike."""
+    style = FontProperties(size=_POINTS)
+    font = get_font(findfont(style))
+    text = as_code_points(name, lambda sign: bool(font.get_char_index(ord(sign))))
+    for letters in range(min(len(text), 80), 0, -1):
+        lines = textwrap.wrap(text, letters)
+        sizes = (text_to_path.get_text_width_height_descent(line, style, False) for line in lines)
+        if all(size[0] <= width for size in sizes):
+            return "\n".join(lines)
+    return text
 
 
 def ratings_figure(scores: dict[str, list[float]]) -> Figure:
@@ -229,10 +247,12 @@ def ratings_figure(scores: dict[str, list[float]]) -> Figure:
 
     `scores` holds the ratings from 0 to 100, by the name of their condition.
     """
-    figure = Figure(figsize=(_COLUMN_INCHES, 0.25 * len(scores) + 0.6), layout="constrained")
+    labels = [_label(name, _HALF_LABEL) for name in scores]
+    row = 0.12 + 0.13 * max(label.count("\n") + 1 for label in labels)
+    figure = Figure(figsize=(_COLUMN_INCHES, row * len(scores) + 0.6), layout="constrained")
     axes = figure.subplots()
     axes.boxplot(list(scores.values()), orientation="horizontal", widths=0.6)
-    axes.set_yticks(range(1, len(scores) + 1), list(map(_shortened, scores)), parse_math=False)
+    axes.set_yticks(range(1, len(scores) + 1), labels, parse_math=False)
     axes.invert_yaxis()
     axes.set_xlim(-2, 102)
     axes.set_xlabel("MUSHRA score", fontsize=_POINTS)

@@ -15,6 +15,9 @@ from typing import Literal, NotRequired, TypedDict
 Unit = Literal["stages", "groups"]
 """Whether increments are taken after each RVQ stage, or after each group of stages."""
 
+UNKNOWN = "not recorded"
+"""The value of a key that a model has no record of."""
+
 
 class Statistic(TypedDict):
     """A mean over files, with its 95% bootstrap interval.
@@ -24,6 +27,8 @@ class Statistic(TypedDict):
         low: The interval's lower end, or None if there are too few values.
         high: The interval's upper end, or None if there are too few values.
         n: The number of files on which the value is defined.
+        recordings: The number of recordings that those are, or are segments of. The interval
+            resamples these.
         undefined: The number of the other files.
         seed_sd: For a pool of runs with different random seeds, the standard deviation of the
             runs' means.
@@ -36,6 +41,7 @@ class Statistic(TypedDict):
     low: float | None
     high: float | None
     n: int
+    recordings: NotRequired[int]
     undefined: int
     seed_sd: NotRequired[float]
     seed_margin: NotRequired[float]
@@ -132,20 +138,41 @@ class Example(TypedDict):
     systems: list[SystemExample]
 
 
+class TierSignal(TypedDict):
+    """What most decodes of one tier agree on. Where they do not agree, nothing is undone.
+
+    Attributes:
+        delay_ms: How late they are, at the system's `sample_rate`.
+        inverted: Whether their polarity is inverted.
+        level_db: How much too loud they are.
+        bandwidth_hz: Half of the lowest usual sample rate that holds them, or None if no decode
+            could be read.
+    """
+
+    delay_ms: float
+    inverted: bool
+    level_db: float
+    bandwidth_hz: float | None
+
+
 class ScoredSystem(SystemOrigin):
     """A system in summary.json.
 
     Attributes:
         tiers: Its bitrates, from the lowest up.
         run: For a checkpoint of a run, the run's folder.
-        settings: For one that has its config, its "step", and its value of each key in which the
-            systems differ. Seeds and paths are left out.
+        sample_rate: The highest rate in Hz of its own decodes.
+        signals: Each tier's delay, polarity, level and bandwidth.
+        settings: For a model, its value of each key in which the models differ, or that changed at
+            a resume. Seeds, and keys that only say how a run is executed, are left out.
         history: For a checkpoint of a run, the "step" of each validation so far, and the full
             rate's "mel_distance" and "si_sdr" there.
     """
 
     tiers: list[Tier]
     run: NotRequired[str]
+    sample_rate: NotRequired[int]
+    signals: NotRequired[list[TierSignal]]
     settings: NotRequired[dict[str, str]]
     history: NotRequired[Mapping[str, Sequence[float | None]]]
 
@@ -331,6 +358,12 @@ class Summary(Provenance):
         seconds: The total length of the audio that was scored for every system, in seconds.
         sample_rate: The highest rate in Hz at which a file was compared.
         sample_rates: All such rates, in rising order.
+        is_rate_given: Whether the user chose the rate, in place of the band that the systems share.
+        band: The share of the band that SI-SDR, the distances and the bands' SNRs cover. It is
+            below 1 if the edge, where resamplers roll off, is left out in any file.
+        as_is: Whether the systems' delay, polarity and level were left as they are.
+        trained_on: The number of references that a system was trained on.
+        keep_trained: Whether those were kept. Otherwise no domain counts them.
         baseline: The name of the system or pool that the report compares the others with.
         systems: The systems, in the order given.
         domains: The results, by domain.
@@ -345,6 +378,11 @@ class Summary(Provenance):
     seconds: float
     sample_rate: int
     sample_rates: NotRequired[list[int]]
+    is_rate_given: NotRequired[bool]
+    band: NotRequired[float]
+    as_is: NotRequired[bool]
+    trained_on: NotRequired[int]
+    keep_trained: NotRequired[bool]
     baseline: NotRequired[str]
     systems: list[ScoredSystem]
     domains: dict[str, Domain]
@@ -386,6 +424,7 @@ class AnalysedSystem(SystemOrigin):
 
     Attributes:
         sample_rate: The rate in Hz at which it was measured.
+        tiers: Its bitrates, from the lowest up.
         stages: The measures of each RVQ stage's increment. It is empty unless this is a model.
         groups: The measures of each tier's increment.
         probe: The harmonic probe's results, if it was run.
@@ -393,6 +432,7 @@ class AnalysedSystem(SystemOrigin):
     """
 
     sample_rate: int
+    tiers: NotRequired[list[Tier]]
     stages: list[IncrementMeasures]
     groups: list[IncrementMeasures]
     probe: NotRequired[ProbeResults]

@@ -52,7 +52,7 @@ EMPTY = "-"
 """What a cell shows in place of an undefined value."""
 
 FEWEST_FILES = 20
-"""The fewest files on which a difference is called better or worse. On fewer, a bootstrap
+"""The fewest recordings on which a difference is called better or worse. On fewer, a bootstrap
 interval is too narrow."""
 
 ALIKE_KBPS = 1.1  # A verdict needs two bitrates whose ratio is at most this.
@@ -175,15 +175,16 @@ def difference(row: Difference, metric: str) -> Cell:
 def why_no_verdict(row: Difference, metric: str) -> str | None:
     """Return why a difference in `metric` cannot be called better or worse, or None if it can.
 
-    It can if it is measured on at least `FEWEST_FILES` files, at bitrates within 10% of each other
-    or unknown, if its 95% interval excludes zero, and if it exceeds any margin over random seeds.
+    It can if it is measured on at least `FEWEST_FILES` recordings, at bitrates within 10% of each
+    other or unknown, if its 95% interval excludes zero, and if it exceeds any margin over seeds.
     """
     values = row["metrics"][metric]
     mean = values["mean"]
     low = values["low"]
     high = values["high"]
-    if values["n"] < FEWEST_FILES or mean is None or low is None or high is None:
-        return "too few files to judge"
+    recordings = values.get("recordings", values["n"])
+    if recordings < FEWEST_FILES or mean is None or low is None or high is None:
+        return f"too few {'files' if recordings == values['n'] else 'recordings'} to judge"
     if row["kbps"] and row["baseline_kbps"]:
         lower, higher = sorted([row["kbps"], row["baseline_kbps"]])
         if higher > ALIKE_KBPS * lower:
@@ -211,8 +212,7 @@ def increment_spectra(analysis: Analysis, unit: Unit) -> Table:
     verdicts = []
     for system in systems:
         for index, part in enumerate(system[unit]):
-            number = index + 1 if unit == "stages" else index  # The paper counts groups from 0.
-            row = [Cell(system["name"]), Cell(str(number)), mean_cell(part["centroid"], 2)]
+            row = [Cell(system["name"]), Cell(str(index + 1)), mean_cell(part["centroid"], 2)]
             if shows_centres:
                 row.append(_centre_cell(system["learned_centres"], index))
             row.append(number_cell(part["spread"]["mean"], 2))
@@ -362,6 +362,15 @@ def file_count(counts: list[int]) -> str:
     """Return the different `counts` as a phrase, such as "1 file" or "11 or 12 files"."""
     numbers = " or ".join(map(str, sorted(set(counts)))) or EMPTY
     return f"{numbers} file" if numbers == "1" else f"{numbers} files"
+
+
+def tier_names(result: Summary | Analysis, name: str, count: int) -> list[str]:
+    """Return what the players call the `count` tiers of a system: their bitrates, if known."""
+    system = next(system for system in result["systems"] if system["name"] == name)
+    rates = [tier["kbps"] for tier in system.get("tiers", [])]
+    if rates and all(rates):
+        return [f"{kbps:.1f} kbps" for kbps in rates]
+    return [f"Tier {index + 1}" for index in range(count)] if count > 1 else ["Decode"]
 
 
 def _metric_cells(score: TierScores, names: list[str]) -> list[Cell]:

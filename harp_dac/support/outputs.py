@@ -22,7 +22,6 @@ from harp_dac.support.text import as_cell, printable
 
 PARTIAL = ".partial"  # ends the hidden name of an output that is still being written
 PROBLEMS_HEADER = "file,system,problem\r\n"
-_PROBLEMS_SHOWN = 20
 
 
 @contextmanager
@@ -200,12 +199,13 @@ class Skipped:
 class Problems:
     """A report of the files that a command left out, or that look wrong.
 
-    All are written as they come to the CSV file `path`, which is replaced, and the first 20 are
-    also printed. `rows` holds the `file`, `system` and `problem` of each so far.
+    All are written as they come to the CSV file `path`, which is replaced, and the first `shown`
+    are also printed. `rows` holds the `file`, `system` and `problem` of each so far.
     """
 
-    def __init__(self, path: Path):
+    def __init__(self, path: Path, shown: int = 20):
         self.path = path
+        self._shown = shown
         self.rows: list[dict[str, str]] = []
         write_text(path, PROBLEMS_HEADER)
 
@@ -219,7 +219,7 @@ class Problems:
         self.rows.append(row)
         with self.path.open("a", newline="", encoding="utf-8") as table:
             csv.writer(table).writerow(map(as_cell, row.values()))
-        if len(self.rows) <= _PROBLEMS_SHOWN:
+        if len(self.rows) <= self._shown:
             where = f" ({system})" if system else ""
             tqdm.write(f"{row['file']}{where}: {row['problem']}", sys.stderr)
 

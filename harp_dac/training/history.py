@@ -4,7 +4,6 @@ import os
 import zlib
 from dataclasses import replace
 
-import numpy as np
 from dac.nn.loss import MelSpectrogramLoss
 
 from harp_dac.coding.weights.loading import find_weights, read_weights
@@ -12,18 +11,15 @@ from harp_dac.config import sections
 from harp_dac.config.records import Change, FileSample, RunRecord
 from harp_dac.config.resolve import Config
 from harp_dac.config.signatures import Owner
-from harp_dac.data.audio.base import UnreadableAudio, reading_excerpts
-from harp_dac.data.sources.filelist import FileList
+from harp_dac.data.sources.run_tables import mark_audio
 from harp_dac.plugins.registry import TRANSFORMS
 from harp_dac.support.errors import UserError
-from harp_dac.support.stuck import reading
 from harp_dac.training.collection import Listing, sample_rows
 from harp_dac.training.run.resuming import START_KEYS
 from harp_dac.training.start import FineTune, Resume, Start
 
 VALIDATION_FILES = "validation files"
 _TRAINING_FILES = "training files"
-_MARKED_SAMPLES = 2**14
 
 
 def record_start(start: Start, listing: Listing) -> RunRecord:
@@ -107,7 +103,7 @@ def _is_the_runs_data(
         return False
     marks = earlier.samples["train"]["marks"]
     return any(
-        _mark(files, name) == marks[path]
+        mark_audio(files.open, name) == marks[path]
         for domain in listing.domains["train"]
         for files in domain
         for name in files
@@ -139,16 +135,5 @@ def _sample(listing: Listing, scope: str) -> FileSample:
         "sources": [os.path.abspath(files.source) for files in lists],
         "count": listing.count(scope),
         "names": names,
-        "marks": {os.path.abspath(name): _mark(files, name) for files, name in rows},
+        "marks": {os.path.abspath(name): mark_audio(files.open, name) for files, name in rows},
     }
-
-
-def _mark(files: FileList, name: str) -> str:
-    """Return a row's length, its rate, and where an excerpt peaks, which rounding does not move."""
-    try:
-        with reading_excerpts(), reading(name), files.open(name) as audio:
-            samples = audio.read(0, _MARKED_SAMPLES)
-            peaks = (np.argmax(samples), np.argmin(samples)) if len(samples) else ()
-            return " ".join(map(str, (audio.frames, audio.rate, *peaks)))
-    except UnreadableAudio:
-        return ""

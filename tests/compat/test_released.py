@@ -66,7 +66,9 @@ def test_its_results_open_and_its_weights_score_the_same(released, collection):
     page = write_report(released / "results").read_text()
     assert f"{then:.3f}" in page and "Harmonic probe" in page
     words = ["--reference", collection / "val", "--weights", released / "run", "--metrics"]
-    evaluate.main([*map(str, words), "--output", str(released / "now"), "--examples", "0"])
+    evaluate.main(
+        [*map(str, words), "--output", str(released / "now"), "--examples", "0", "--as_is"]
+    )
     assert full_rate(released / "now") == pytest.approx(then, rel=1e-4)
 
 

@@ -18,6 +18,7 @@ from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
 from harp_dac import analyze, evaluate
+from harp_dac.evaluation.metrics import signal
 from harp_dac.evaluation.metrics.kad import Embedding, load_embedding
 from harp_dac.evaluation.results import scoring
 from harp_dac.evaluation.run import evaluate as run_evaluation
@@ -157,10 +158,14 @@ def test_the_report_works_offline_in_chromium(output, tmp_path):
             lambda _: ask("return document.querySelector('audio').duration")
         )
 
-        # Even with every section open, the page is no wider than a phone.
+        # With every section open, no table is cut off on a laptop, nor the page on a phone.
+        ask("for (const part of document.querySelectorAll('details')) part.open = true")
+        laptop = {"width": 1280, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", laptop)
+        parts = "[...document.querySelectorAll('.scroll')]"
+        assert ask(f"return Math.max(...{parts}.map(p => p.scrollWidth - p.clientWidth))") == 0
         phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": True}
         browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-        ask("for (const part of document.querySelectorAll('details')) part.open = true")
         assert ask("return document.documentElement.scrollWidth") == 360
         assert browser.get_log("browser") == []
 
@@ -200,10 +205,10 @@ def test_estimates_are_paired_and_their_faults_reported(tmp_path):
     )
     expected = {
         "extra.wav": "no reference",
-        "late.wav": "50 samples (1.13 ms) late",
         "missing.wav": "no estimate",
-        "short.wav": "unequal lengths",
         "twice.wav": "ambiguous",
+        "late.wav": "1.134 ms late; this is not undone",
+        "short.wav": "unequal lengths",
     }
     assert [problem["file"] for problem in summary["problems"]] == list(expected)
     assert all(expected[problem["file"]] in problem["problem"] for problem in summary["problems"])
@@ -243,7 +248,7 @@ def test_an_interrupted_evaluation_keeps_its_work_and_new_weights_redo_it(place,
 def test_one_encode_serves_all_tiers_and_memory_does_not_grow_with_length(
     place, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(scoring, "SEGMENT_SECONDS", 2)
+    monkeypatch.setattr(signal, "SEGMENT_SECONDS", 2)
     (system,) = load_systems([str(place / "stock.pth")], tiers=[1, 2], chunk_seconds=2)
     encodes = []
     peaks = []

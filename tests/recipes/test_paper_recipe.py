@@ -57,8 +57,8 @@ def test_the_paper_recipe_on_the_real_layouts(tmp_path, commands):
         "fsd50k/FSD50K.dev_audio/10.wav": None,
         "fsd50k/FSD50K.eval_audio/99.wav": "general",
     }
-    for name in tree:
-        awkward.write(tmp_path / name, awkward.SOUND[:15000])
+    for start, name in enumerate(tree):
+        awkward.write(tmp_path / name, awkward.SOUND[start : start + 15000])
     tiny_model = flags(num_iters=1)[2:]  # The recipe gives its own --args.load.
     words = ["--output", tmp_path / "out", "--tones", 1]
     for name in ("musdb", "jamendo", "libritts", "audioset", "fsd50k"):

@@ -1,8 +1,6 @@
 """A sweep of one key over repeats, from training to its figures, its table and TensorBoard."""
 
 import json
-import shutil
-import subprocess
 from statistics import mean, stdev
 
 import pytest
@@ -18,7 +16,6 @@ from tensorboard.plugins.hparams.backend_context import Context
 from harp_dac import analyze, evaluate
 from harp_dac.report import curves
 from harp_dac.report.answer import tiers_table
-from harp_dac.report.formats import as_latex
 from harp_dac.support.errors import UserError
 from harp_dac.training.collection import list_data
 from harp_dac.training.datasets import Excerpts
@@ -62,7 +59,6 @@ def sweep(collection, tmp_path_factory):
 @pytest.mark.slow
 def test_the_swept_key_is_plotted_with_the_spread_of_its_repeats(sweep):
     folder, _, summary = sweep
-    assert not summary["problems"]
     chart = next(curves.against_the_key(summary))
     by_weight = [full_rate(summary, f"w{weight}", "si_sdr") for weight in WEIGHTS]
     assert chart.x_title == "lambdas.band/loss" and len(chart.curves) == 4
@@ -97,7 +93,7 @@ def test_steps_come_from_the_logs_and_from_checkpoints(sweep):
 
 
 @pytest.mark.slow
-def test_the_table_marks_the_best_and_compiles_whatever_the_names(sweep, tmp_path):
+def test_the_table_marks_the_best(sweep):
     _, _, summary = sweep
     table = tiers_table(summary)
     _, first, second, _, third, fourth = table.rows
@@ -108,15 +104,6 @@ def test_the_table_marks_the_best_and_compiles_whatever_the_names(sweep, tmp_pat
     assert (first, second)[means["si_sdr"][1] > means["si_sdr"][0]][-1].is_best
     assert (third, fourth)[means["mel_distance"][1] < means["mel_distance"][0]][-1].is_best
     assert len(table.columns) == 5
-    if not shutil.which("pdflatex"):
-        pytest.skip("pdflatex is not installed")
-    first[0].text = "[a]_é 50% \\x{ 模型 #2"
-    head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "a.tex").write_text(head + as_latex(table, compact=True) + r"\end{document}")
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True
-    )
-    assert done.returncode == 0, done.stdout
 
 
 @pytest.mark.slow

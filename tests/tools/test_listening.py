@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from pathlib import Path
 
 import awkward
 import numpy as np
@@ -103,7 +104,7 @@ def test_a_test_of_estimates_that_have_changed_is_another_test(tmp_path, monkeyp
     awkward.write(tmp_path / "a.wav")
     awkward.write(tmp_path / "e.wav")
     listen.main(words)
-    awkward.write(tmp_path / "e.wav", 0.9 * awkward.SOUND)
+    awkward.write(tmp_path / "e.wav", awkward.SOUND + 0.1 * white(0, len(awkward.SOUND)))
     with pytest.raises(UserError, match=r"\.wav differs"):
         listen.main(words)
 
@@ -181,5 +182,9 @@ def test_a_listening_test_flags_estimates_as_evaluate_does(here):
     listen.main("prepare --reference ref --estimate e --output out --seconds 1".split())
     with open("out/harp-dac-problems.csv") as table:
         found = {row["file"]: row["problem"] for row in csv.DictReader(table)}
-    expected = {"extra.wav": "no reference", "missing.wav": "no estimate", "late.wav": "50 samples"}
+    expected = {"extra.wav": "no reference", "missing.wav": "no estimate", "": "1.134 ms late"}
     assert found.keys() == expected.keys() and all(expected[n] in found[n] for n in found)
+    reference, stimulus = (soundfile.read(path)[0] for path in Path("out/configs").rglob("*.wav"))
+    assert np.corrcoef(reference, stimulus)[0, 1] > 0.999  # The delay is undone.
+    with pytest.raises(UserError, match=r"--missing skip to leave them out for all systems\.$"):
+        listen.main("prepare --reference ref --estimate e ref --output other".split())

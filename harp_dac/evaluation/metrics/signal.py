@@ -1,4 +1,4 @@
-"""Accumulate SI-SDR, spectral distances and band SNRs, and detect silence and time offsets.
+"""Accumulate SI-SDR, spectral distances and band SNRs, and detect silence.
 
 A window's *own* samples are those that it scores. It also holds some context on either side, so
 that its STFT frames equal those of the whole file. An undefined score is NaN.
@@ -9,17 +9,19 @@ how much of a decode is silent, and each metric counts that share at its worst v
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from audiotools import AudioSignal
 from dac.nn.loss import MelSpectrogramLoss, MultiScaleSTFTLoss
 from numpy.typing import NDArray
-from scipy.signal import correlate
 from torch import Tensor
 
 from harp_dac.data.audio.streams import Block, Window
+from harp_dac.evaluation.matching.bandwidth import apply_filter, sinc_taps
 from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.method import measures
 from harp_dac.method.groups import PAPER_BAND_EDGES
@@ -31,6 +33,9 @@ BANDS = ("bass", "low_mid", "high_mid", "treble")
 CONTEXT = 2048
 """The samples of context on either side of a window, which cover the longest STFT frame."""
 
+SEGMENT_SECONDS = 30
+"""STOI, PESQ and ViSQOL need a whole signal, so a longer file is scored in segments this long."""
+
 _EMPTY_BAND = 1e-9  # A band with less than this share of the energy holds only rounding.
 
 # These are the metrics' worst values. The two distances have no upper limit, so we take the
@@ -38,7 +43,7 @@ _EMPTY_BAND = 1e-9  # A band with less than this share of the energy holds only 
 # the seven mel scales, and 10 at each of the two STFT scales.
 _HIGHEST = {"mel_distance": 35.0, "stft_distance": 20.0, "periodicity": 1.0}
 LOWEST = {"stoi": 0.0, "pesq": 1.0, "visqol": 1.0, "visqol_speech": 1.0, "si_sdr": -MAX_DB}
-LOWEST |= {f"snr_{band}": -MAX_DB for band in BANDS}
+LOWEST |= {f"snr_{band}": -MAX_DB for band in (*BANDS, "above")}
 
 _SILENT = 1e-8  # A decode is silent if it has less than this share of the reference's energy.
 _AUDIBLE = 1e-4  # A frame with less than this share of the loudest frame's energy is a pause.
@@ -67,6 +72,11 @@ _SCALES = (
 )
 
 
+def segment_size(rate: int) -> int:
+    """Return `SEGMENT_SECONDS` in samples at `rate` Hz, as a multiple of every STFT's hop."""
+    return math.ceil(SEGMENT_SECONDS * rate / CONTEXT) * CONTEXT
+
+
 def padded(window: Window) -> Tensor:
     """Return the window's audio as [channels, 1, samples], padded to at least one STFT frame."""
     audio = torch.from_numpy(np.ascontiguousarray(window.audio))[:, None]
@@ -89,17 +99,21 @@ def band_energies(audio: Tensor, window: Window, rate: int) -> Tensor:
 class SignalScores:
     """An accumulator of SI-SDR, DAC's spectral distances and band SNRs, for a signal at `rate` Hz.
 
-    Any division of the signal into windows gives the same result.
+    Any division of the signal into windows gives the same result. Only the lowest share `band` of
+    the spectrum is scored.
     """
 
-    def __init__(self, rate: int):
+    def __init__(self, rate: int, band: float = 1.0):
         self.rate = rate
+        self._band = band
         self._sums: dict[str | _Scale, Tensor] = {}
         self._frame_counts = dict.fromkeys(_SCALES, 0)
 
     @torch.autocast("cpu", enabled=False)  # A caller's half precision would change the distances.
     def add(self, window: Window) -> None:
         """Add the next `window`. Channel 0 is the reference, and each other one is a decode."""
+        if self._band < 1:
+            window = replace(window, audio=apply_filter(window.audio, sinc_taps(self._band)))
         own = torch.from_numpy(window.own)
         audio = padded(window)
         self._add("moments", measures.signal_moments(own[1:], own[:1].expand_as(own[1:])))
@@ -112,7 +126,8 @@ class SignalScores:
             hop = scale.size // 4
             own_frames = window.own_frames(hop)
             all_frames = range(audio.shape[-1] // hop + 1)
-            self._add(scale, _summing_loss(scale, own_frames)(decodes, reference))
+            loss = _summing_loss(scale, self._bins(scale), own_frames)
+            self._add(scale, loss(decodes, reference))
             self._frame_counts[scale] += len(all_frames[own_frames])
 
     def results(self) -> dict[str, list[float]]:
@@ -133,13 +148,20 @@ class SignalScores:
             scores[f"snr_{band}"] = snr[:, index]
         return {name: values.tolist() for name, values in scores.items()}
 
+    def _bins(self, scale: _Scale) -> int:
+        """Return how many of a scale's bins have their centres in the scored band."""
+        centres = np.arange(scale.size // 2 + 1)
+        if scale.n_mels:
+            centres = AudioSignal.get_mel_filters(self.rate, scale.size, scale.n_mels).argmax(1)
+        return int((centres <= self._band * scale.size / 2).sum())
+
     def _add(self, key: str | _Scale, value: Tensor) -> None:
         self._sums[key] = self._sums.get(key, 0) + value
 
 
-def _summing_loss(scale: _Scale, frames: slice) -> torch.nn.Module:
+def _summing_loss(scale: _Scale, bins: int, frames: slice) -> torch.nn.Module:
     """Return DAC's own loss at one scale, made to give each decode's sum over `frames`."""
-    distance = partial(_sum_over_frames, frames)
+    distance = partial(_sum_over_frames, bins, frames)
     if scale.n_mels is None:
         return MultiScaleSTFTLoss([scale.size], loss_fn=distance)
     return MelSpectrogramLoss(
@@ -147,32 +169,8 @@ def _summing_loss(scale: _Scale, frames: slice) -> torch.nn.Module:
     )
 
 
-def _sum_over_frames(frames: slice, first: Tensor, second: Tensor) -> Tensor:
-    return (first - second)[..., frames].abs().mean((1, 2)).double().sum(-1)
-
-
-def suspected_offset(reference: Block, estimate: Block, rate: int) -> int:
-    """Look for a time offset of up to a second between two signals [samples] at `rate` Hz.
-
-    Returns:
-        The number of samples by which the estimate is late, which is negative if it is early.
-        It is 0 unless undoing the offset would gain over 1 dB of SI-SDR, and leave the estimate
-        explaining over a quarter of the reference's energy.
-    """
-    original = reference.astype(float) - reference.mean()
-    decode = estimate.astype(float) - estimate.mean()
-    norm = np.linalg.norm(original) * np.linalg.norm(decode)
-    if not norm:
-        return 0
-    reach = min(rate, len(original) - 1)
-    zero_lag = len(original) - 1
-    by_lag = correlate(decode, original, method="fft")[zero_lag - reach : zero_lag + reach + 1]
-    explained = (by_lag / norm) ** 2
-    si_sdr_ratios = explained / np.maximum(1 - explained, 1e-9)
-    best = int(explained.argmax())
-    if explained[best] > 0.25 and si_sdr_ratios[best] > 10**0.1 * si_sdr_ratios[reach]:
-        return best - reach
-    return 0
+def _sum_over_frames(bins: int, frames: slice, first: Tensor, second: Tensor) -> Tensor:
+    return (first - second)[..., :bins, frames].abs().mean((1, 2)).double().sum(-1)
 
 
 def silent_share(reference: Block, decode: Block, rate: int) -> float:

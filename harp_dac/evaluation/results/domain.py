@@ -23,6 +23,7 @@ class DomainScores:
 
     Args:
         files: For each system's name, its results on those files, in the same order for all.
+        recordings: The recording that each of the files is, or is a segment of.
         embedding: The embedding whose vectors the results hold, or None if KAD is not computed.
         bandwidth: The set whose median pairwise distance is the width of KAD's kernel.
 
@@ -36,10 +37,12 @@ class DomainScores:
     def __init__(
         self,
         files: Mapping[str, Sequence[FileScores]],
+        recordings: Sequence[str],
         embedding: Embedding | None,
         bandwidth: Bandwidth,
     ):
         self.files = files
+        self.recordings = recordings
         self.embedding = embedding
         self.bandwidth = bandwidth
         self.values: dict[str, dict[str, NDArray]] = defaultdict(dict)

@@ -9,10 +9,11 @@ import soundfile
 import torch
 
 from harp_dac.data.audio.base import UnreadableAudio
-from harp_dac.data.audio.streams import Block
+from harp_dac.data.audio.streams import Block, cut, resampled
+from harp_dac.evaluation.matching.alignment import Alignment, aligned
 from harp_dac.evaluation.results.scoring import FileScores
 from harp_dac.evaluation.systems.base import System, zero_invalid_samples
-from harp_dac.evaluation.systems.references import Reference, spread_over_domains
+from harp_dac.evaluation.systems.references import Reference, TimeSpan, spread_over_domains
 from harp_dac.method.measures import increments
 from harp_dac.method.mel import MelPower
 from harp_dac.report.plots import increments_figure, save_as_vectors
@@ -26,8 +27,16 @@ _MOST_TRIES = 100  # files, for each example that is wanted
 _LATEST_START = 60.0  # In seconds. A file must be read up to its excerpt, which takes time.
 
 
+Alignments = Mapping[str, Sequence[Alignment]]
+"""What is undone in each tier, by the system's name."""
+
+
 def excerpts(
-    systems: Sequence[System], references: Sequence[Reference], rate: int, seconds: float
+    systems: Sequence[System],
+    references: Sequence[Reference],
+    rate: int,
+    seconds: float,
+    alignments: Alignments,
 ) -> Iterator[tuple[Reference, Block, list[Block]]]:
     """Cut an excerpt from the middle of each reference, and decode it with every system.
 
@@ -49,17 +58,34 @@ def excerpts(
             # Decoding is the slow part, so it comes last.
             if not (parts[0] and np.concatenate(parts[0], axis=1).std() > _FAINTEST):
                 continue
-            parts += [list(system.decode(signal, rate, (start, seconds))) for system in systems]
+            parts += [
+                list(
+                    _decode_aligned(system, signal, rate, (start, seconds), alignments[system.name])
+                )
+                for system in systems
+            ]
         except UnreadableAudio:
             continue
         if not all(parts):
             continue
-        signals = [zero_invalid_samples(np.concatenate(blocks, axis=1)) for blocks in parts]
+        signals = [np.concatenate(blocks, axis=1) for blocks in parts]
         length = min(signal.shape[1] for signal in signals)
         if length >= int(rate * _SHORTEST) and signals[0].std() > _FAINTEST:
             gain = np.float32(0.9 / max(np.abs(signal).max() for signal in signals))
             original, *decodes = [gain * signal[:, :length] for signal in signals]
             yield reference, original[0], decodes
+
+
+def _decode_aligned(
+    system: System, signal: Reference, rate: int, span: TimeSpan, alignments: Sequence[Alignment]
+) -> Iterator[Block]:
+    is_shifted = any(alignment.seconds or alignment.samples for alignment in alignments)
+    own_rate = (is_shifted and system.own_rate(signal)) or rate
+    start, seconds = span
+    delay = max(0, *(alignment.delay(own_rate) / own_rate for alignment in alignments))
+    blocks = map(zero_invalid_samples, system.decode(signal, own_rate, (start, seconds + delay)))
+    at_rate = resampled(aligned(blocks, own_rate, alignments), own_rate, rate)
+    return cut(at_rate, 0, round(seconds * rate))
 
 
 def write_examples(
@@ -69,6 +95,7 @@ def write_examples(
     count: int,
     output: Path,
     folder: str,
+    alignments: Alignments,
 ) -> list[Example]:
     """Write excerpts of some files, their decodes, and spectrograms of what each tier adds.
 
@@ -77,7 +104,7 @@ def write_examples(
     to `output`.
     """
     found = excerpts(
-        systems, spread_over_domains(references)[: _MOST_TRIES * count], rate, _SECONDS
+        systems, spread_over_domains(references)[: _MOST_TRIES * count], rate, _SECONDS, alignments
     )
     examples = []
     for number, (reference, original, decodes) in zip(range(count), found, strict=False):
@@ -91,7 +118,10 @@ def write_examples(
             picture = None
             if system.has_increments():
                 picture = f"{stem}-system{index}.png"
-                _write_picture(output / picture, original, tiers, rate)
+                # An increment is a difference of two tiers, so they need the same gain again.
+                levels = np.array([[own.level] for own in alignments[system.name]], np.float32)
+                layered = tiers * 10 ** ((levels - levels[-1]) / 20)
+                _write_picture(output / picture, original, layered, rate)
             example["systems"].append({"name": system.name, "audio": clips, "picture": picture})
         examples.append(example)
     return examples
@@ -103,6 +133,7 @@ def write_worst(
     rate: int,
     count: int,
     output: Path,
+    alignments: Alignments,
 ) -> list[WorstFiles]:
     """Write excerpts of the files on which each system's highest tier scores worst.
 
@@ -116,7 +147,7 @@ def write_worst(
         files: list[WorstFile] = []
         for rank, reference in enumerate(_worst_first(results)[:count]):
             clips = []
-            excerpt = next(excerpts([system], [reference], rate, _SECONDS), None)
+            excerpt = next(excerpts([system], [reference], rate, _SECONDS, alignments), None)
             if excerpt:
                 _, original, (tiers,) = excerpt
                 clips = [f"worst/{index}-{rank}-{kind}.flac" for kind in ("reference", "decode")]

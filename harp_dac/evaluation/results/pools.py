@@ -1,35 +1,32 @@
 """Pools: sets of runs that differ only in their random seed, and so count as one system."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from harp_dac.evaluation.systems.base import System
+from harp_dac.evaluation.systems.runs import TRAINING_FILES
+from harp_dac.report.schema import UNKNOWN
 from harp_dac.support.errors import UserError
-
-# Two seeds of one recipe may differ in these keys of their configs.
-_MAY_DIFFER = {
-    "seed",
-    "repeat",
-    "AudioLoader.shuffle_state",
-    "train/AudioLoader.shuffle_state",
-    "save_path",
-    "init_from",
-    "resume_if_present",
-    "device",
-    "nproc",
-    "num_workers",
-}
 
 
 def pools_of(systems: Sequence[System]) -> dict[str, list[System]]:
     """Return the members of each pool of `systems`, by name. A lone system is a pool of one.
 
     Raises:
-        UserError: if a pool's members have different tiers, or two of them have the same weights.
+        UserError: if a pool's members differ in more than their seed, or have the same weights.
     """
     pools: dict[str, list[System]] = {}
     for system in systems:
         pools.setdefault(system.pool or system.name, []).append(system)
     for name, members in pools.items():
+        if len(members) == 1:
+            continue
+        if keys := _differing_keys([member.training_settings() for member in members]):
+            values = differing_settings(members).values()
+            found = (f"{key} ({' | '.join(dict.fromkeys(v[key] for v in values))})" for key in keys)
+            raise UserError(
+                f"{name}: runs of one name are pooled as seeds, but these differ in "
+                f"{', '.join(found)}. Give them different names."
+            )
         if any(member.tiers() != members[0].tiers() for member in members):
             raise UserError(f"{name}: systems of one name are pooled, but their tiers differ")
         digests = [member.weights_digest() for member in members]
@@ -39,45 +36,41 @@ def pools_of(systems: Sequence[System]) -> dict[str, list[System]]:
 
 
 def differing_settings(systems: Sequence[System]) -> dict[str, dict[str, str]]:
-    """Return, by name, each run's step and its values of the keys in which the runs differ."""
-    trained = {}
+    """Return each model's value of the keys in which models differ, or that changed at a resume."""
+    models = {system.name: own for system in systems if (own := system.training_settings())}
+    keys = _differing_keys(list(models.values()))
     for system in systems:
-        settings = dict(system.training_settings())
-        weights = settings.pop("lambdas", None)
-        if isinstance(weights, dict):  # Only a run's config has them.
-            trained[system.name] = settings | {f"lambdas.{n}": w for n, w in weights.items()}
+        run = system.saved_run()
+        keys += run.changed_keys() if run else []
 
-    def value_of(settings: dict[str, object], key: str) -> str:
-        return str(settings.get(key, 0.0 if key.startswith("lambdas.") else None))
+    def describe(name: str, key: str) -> str:
+        value = _value(models[name], key)
+        # Seeds may begin with different weights, and then all show the first seed's.
+        return str(next(own for other in models.values() if (own := _value(other, key)) == value))
 
-    # A key that an earlier release lacked is no difference, but a missing loss has weight 0.
-    keys = dict.fromkeys(key for settings in trained.values() for key in settings)
-    differing = [
-        key
-        for key in keys
-        if key not in _MAY_DIFFER
-        and len({value_of(s, key) for s in trained.values() if key in s or "lambdas." in key}) > 1
-    ]
-    return {
-        name: {key: value_of(settings, key) for key in ["step", *differing]}
-        for name, settings in trained.items()
-        if settings.get("step") is not None
-    }
+    return {name: {key: describe(name, key) for key in keys} for name in models}
 
 
-def pool_problems(pools: dict[str, list[System]]) -> Iterator[tuple[str, str]]:
-    """Yield a name and a warning for each pool whose runs differ in more than their random seeds.
+def _value(settings: dict[str, object], key: str) -> object:
+    """A run that lacks a loss has a weight of 0 for it."""
+    return settings.get(key, "0" if key.startswith("lambdas.") and _is_run(settings) else UNKNOWN)
 
-    The training steps and the configs are compared. Keys such as `save_path` may differ.
-    """
-    for name, members in pools.items():
-        if len(members) == 1:
-            continue
-        first_values: dict[str, object] = {}
-        differing = set()
-        for member in members:
-            for key, value in member.training_settings().items():
-                if first_values.setdefault(key, value) != value and key not in _MAY_DIFFER:
-                    differing.add(key)
-        if differing:
-            yield name, f"pooled as seeds, but they also differ in {', '.join(sorted(differing))}"
+
+def _differing_keys(models: Sequence[dict[str, object]]) -> list[str]:
+    """A key that some models lack is no difference, as an earlier release may not have had it."""
+    keys = []
+    for key in dict.fromkeys(key for settings in models for key in settings):
+        first, *others = [own for settings in models if (own := _value(settings, key)) != UNKNOWN]
+        if any(other != first for other in others):
+            keys.append(key)
+    # Where the runs record their files, the path that led to them does not matter.
+    if all(TRAINING_FILES in settings for settings in models if "data" in settings):
+        keys = [key for key in keys if key != "data"]
+    # A model's shape follows from its config, if it has one.
+    if all(map(_is_run, models)):
+        keys = [key for key in keys if not key.startswith("model.")]
+    return keys
+
+
+def _is_run(settings: dict[str, object]) -> bool:
+    return any(key.startswith("lambdas.") for key in settings)

@@ -13,18 +13,22 @@ RESAMPLES = 2000
 """The number of resamples behind a percentile bootstrap interval."""
 
 
-def describe(values: ArrayLike, weights: ArrayLike | None = None) -> Statistic:
+def describe(
+    values: ArrayLike, weights: ArrayLike | None = None, recordings: Sequence[str] | None = None
+) -> Statistic:
     """Return the mean of a metric over the files, with its bootstrap confidence interval.
 
     `values` [files] is NaN where the metric is undefined. `weights` [files] can be the files'
-    numbers of words, for example, and by default they are equal. The interval is at 95%, and
-    `Statistic` describes the result.
+    numbers of words, for example, and by default they are equal. Files that are segments of the
+    same of `recordings` [files] are not independent, so they are resampled together. The interval
+    is at 95%, and `Statistic` describes the result.
     """
     every = np.asarray(values, float)
     is_defined = np.isfinite(every)
-    data = [every[is_defined]]
-    if weights is not None:
-        data.append(np.asarray(weights, float)[is_defined])
+    shares = (np.ones(len(every)) if weights is None else np.asarray(weights, float))[is_defined]
+    names = np.arange(len(every)) if recordings is None else np.array(recordings)
+    places = np.unique(names[is_defined], return_inverse=True)[1]
+    data = [np.bincount(places, own) for own in (shares * every[is_defined], shares)]
     count = len(data[0])
     low = high = None
     if count > 1:
@@ -39,17 +43,20 @@ def describe(values: ArrayLike, weights: ArrayLike | None = None) -> Statistic:
         )
         low, high = map(float, found.confidence_interval)
     return {
-        "mean": float(_mean(*data)) if count else None,
+        "mean": float(_mean(data[0], data[1])) if count else None,
         "low": low,
         "high": high,
-        "n": count,
-        "undefined": len(every) - count,
+        "n": len(shares),
+        "recordings": count,
+        "undefined": len(every) - len(shares),
     }
 
 
-def describe_seeds(values: NDArray, weights: NDArray | None = None) -> Statistic:
+def describe_seeds(
+    values: NDArray, weights: NDArray | None, recordings: Sequence[str]
+) -> Statistic:
     """Do as `describe` for the mean of `values` [seeds, files], and add the spread of the seeds."""
-    found = describe(values.mean(0), weights)
+    found = describe(values.mean(0), weights, recordings)
     if len(means := seed_means(values, weights)) > 1:
         found["seed_sd"] = float(np.std(means, ddof=1))
     return found
@@ -67,10 +74,8 @@ def seed_means(values: NDArray, weights: NDArray | None) -> list[float]:
     return means
 
 
-def _mean(*values_and_weights: NDArray, axis: int = -1) -> NDArray:
-    """Average the first array, weighted by the second if there is one."""
-    values, *weights = values_and_weights
-    return np.average(values, axis, weights[0] if weights else None)
+def _mean(sums: NDArray, weights: NDArray, axis: int = -1) -> NDArray:
+    return sums.sum(axis) / weights.sum(axis)
 
 
 def seed_margin(first: Sequence[float], second: Sequence[float]) -> float:

@@ -11,11 +11,13 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
+from harp_dac.evaluation.systems.base import System
+from harp_dac.evaluation.systems.references import Reference
 from harp_dac.support.outputs import replacing
 from harp_dac.support.versions import __version__
 
 # Raise this with any change to a score, so that no cache serves the old one.
-_RULES = 5
+RULES = 6
 
 
 class Stored(NamedTuple):
@@ -25,10 +27,15 @@ class Stored(NamedTuple):
     arrays: dict[str, NDArray]
 
 
-def recall(cache: Path, key: tuple[object, ...]) -> Stored | None:
+def decode_key(system: System, reference: Reference) -> tuple[object, ...]:
+    """Return the part of a key that identifies a system's decode of a reference."""
+    return reference.stamp(), system.why_missing(reference) or system.fingerprint(reference)
+
+
+def load(cache: Path, key: tuple[object, ...]) -> Stored | None:
     """Return what was stored under `key`, or None if that is missing or damaged."""
     try:
-        with np.load(_path(cache, key), allow_pickle=False) as stored:
+        with np.load(path_of(cache, key), allow_pickle=False) as stored:
             arrays = dict(stored)
     except (OSError, EOFError, ValueError, BadZipFile, zlib.error):
         return None
@@ -37,11 +44,11 @@ def recall(cache: Path, key: tuple[object, ...]) -> Stored | None:
     return Stored(json.loads(str(arrays.pop("json"))), arrays)
 
 
-def store(
+def save(
     cache: Path, key: tuple[object, ...], value: object, arrays: Mapping[str, NDArray]
 ) -> None:
     """Write a JSON `value` and `arrays` to the folder `cache` under `key`, atomically."""
-    with replacing(_path(cache, key)) as file:
+    with replacing(path_of(cache, key)) as file:
         np.savez_compressed(file, allow_pickle=False, json=np.array(json.dumps(value)), **arrays)
 
 
@@ -51,13 +58,13 @@ def computed_once(
     """Return what `cache` holds under `key`, or else compute it and store it."""
     if cache is None:
         return compute()
-    found = recall(cache, key)
+    found = load(cache, key)
     if found is None:
         found = compute()
-        store(cache, key, found.value, found.arrays)
+        save(cache, key, found.value, found.arrays)
     return found
 
 
-def _path(cache: Path, key: tuple[object, ...]) -> Path:
-    digest = hashlib.sha256(ascii((__version__, _RULES, *key)).encode()).hexdigest()
+def path_of(cache: Path, key: tuple[object, ...]) -> Path:
+    digest = hashlib.sha256(ascii((__version__, RULES, *key)).encode()).hexdigest()
     return cache / f"{digest}.npz"

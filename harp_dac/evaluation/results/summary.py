@@ -116,10 +116,12 @@ class Results:
 
         domains = {}
         for domain, references in self.domains.items():
-            n_common = len(self.common(domain))
+            recordings = [reference.recording for reference in self.common(domain)]
+            n_common = len(recordings)
             table = None
             if n_common:
-                table = DomainScores(self._common_results(domain), settings.embedding, bandwidth)
+                scored = self._common_results(domain)
+                table = DomainScores(scored, recordings, settings.embedding, bandwidth)
             entry: Domain = {
                 "files": len(references),
                 "left_out": len(references) - n_common,
@@ -196,7 +198,7 @@ def _means(table: DomainScores, names: list[str], tier: int) -> dict[str, Statis
     metrics = {}
     for metric, values in table.of_tier(names, tier).items():
         weights = table.weights.get(metric)
-        metrics[metric] = describe_seeds(values, weights)
+        metrics[metric] = describe_seeds(values, weights, table.recordings)
 
     # With too few files to leave one out, KAD has no interval, but it may still have a value.
     if "kad" in metrics and metrics["kad"]["n"] == 0:
@@ -241,7 +243,7 @@ def _differences(table: DomainScores, baseline: _Pool, system: _Pool) -> Iterato
                 "baseline_tier": baseline_tier["tier"],
                 "baseline_kbps": baseline_tier["kbps"],
                 "metrics": {
-                    metric: _difference(own[metric], other[metric], table.weights.get(metric))
+                    metric: _difference(table, metric, own[metric], other[metric])
                     for metric in own
                     if metric in other
                 },
@@ -255,9 +257,10 @@ def _matching_tiers(tiers: list[Tier], kbps: float | None) -> list[Tier]:
     return [min(tiers, key=lambda tier: abs((tier["kbps"] or 0) - kbps))]
 
 
-def _difference(own: NDArray, other: NDArray, weights: NDArray | None) -> Statistic:
+def _difference(table: DomainScores, metric: str, own: NDArray, other: NDArray) -> Statistic:
     """Return the mean over files of `own` minus `other`, both [seeds, files]."""
-    found = describe(own.mean(0) - other.mean(0), weights)
+    weights = table.weights.get(metric)
+    found = describe(own.mean(0) - other.mean(0), weights, table.recordings)
     if found["n"] > 0 and len(own) + len(other) > 2:
         found["seed_margin"] = seed_margin(seed_means(own, weights), seed_means(other, weights))
     return found
@@ -272,7 +275,7 @@ def csv_columns(settings: Settings, references: Sequence[Reference]) -> list[str
         names.append("key")
     if settings.recogniser:
         names += ["wer", "word_errors", "words", "language", "text_source", "text", "heard"]
-    return [*names, "periodicity"]
+    return [*names, "periodicity", "snr_above"]
 
 
 def csv_rows(system: System, file: Reference, result: FileScores) -> Iterator[dict[str, str]]:

@@ -1,16 +1,16 @@
-"""The interface of every codec under evaluation, and the replacement of faults in its decodes."""
+"""The interface of every codec under evaluation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from harp_dac.coding.codec import ChunkedCodec
-from harp_dac.data.audio.base import READ_SIZE, UnreadableAudio
-from harp_dac.data.audio.streams import Block, Window
-from harp_dac.evaluation.metrics.signal import suspected_offset
+from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation.systems.references import Reference, TimeSpan
+from harp_dac.evaluation.systems.runs import SavedRun
 from harp_dac.report.schema import SystemOrigin, Tier, Unit
 from harp_dac.support.text import printable
 
@@ -19,64 +19,17 @@ LONGEST_FRAME_SECONDS = 0.1
 _LARGEST_SAMPLE = 1e12  # The spectrum of anything larger overflows in fp32.
 
 
-class DecodeStream:
-    """A system's decode of one reference as a stream, with hooks that measure it as it is read.
-
-    Subclasses measure what only their kind of system can, such as a model's codes.
+class DecodeStream(NamedTuple):
+    """A system's decode of one reference.
 
     Attributes:
         blocks: The decode, as blocks [tiers, samples].
-        arrays: Arrays that are kept with the file's scores, such as the counts of a model's codes,
-            for figures that are computed over a whole domain.
-        problems: What looks wrong with the decode, a sentence each.
-        has_own_length: Whether its length can differ from the reference's by more than rounding.
+        arrays: What only this kind of system can measure, such as the counts of a model's codes.
+            They are complete once the blocks have been read.
     """
 
-    has_own_length = True
-
-    def __init__(self, blocks: Iterator[Block]):
-        self.blocks = blocks
-        self.arrays: dict[str, NDArray] = {}
-        self.problems: list[str] = []
-
-    def observe(self, window: Window) -> None:
-        """Measure the next window of audio, in a subclass. By default this does nothing.
-
-        Channel 0 is the reference, and the others are the tiers.
-        """
-
-    def scores(self, seconds: float) -> dict[str, list[float]]:
-        """Return the metrics that only this kind of system has, each with a value for each tier.
-
-        It is called after the last window, with the length of the scored audio in `seconds`.
-        """
-        return {}
-
-
-class CheckedForShift(DecodeStream):
-    """A stream of decodes at `rate` Hz, which reports any that seem shifted in time.
-
-    An offset from the reference is added to `problems`, once for each tier. It is not corrected.
-    """
-
-    def __init__(self, blocks: Iterator[Block], rate: int):
-        super().__init__(blocks)
-        self._rate = rate
-        self._shifted: set[int] = set()  # The tiers that have been reported.
-
-    def observe(self, window: Window) -> None:
-        reference, *decodes = window.own
-        for tier, decode in enumerate(decodes, 1):
-            self.check(reference, decode, tier, f"tier {tier}" if decodes[1:] else "the estimate")
-
-    def check(self, reference: Block, decode: Block, tier: int, title: str) -> None:
-        """Compare a part of the decode of `tier`, which messages call `title`, with `reference`."""
-        if tier not in self._shifted and (lag := suspected_offset(reference, decode, self._rate)):
-            self._shifted.add(tier)
-            self.problems.append(
-                f"suspected time offset: {title} is {abs(lag)} samples "
-                f"({1000 * abs(lag) / self._rate:.2f} ms) {'late' if lag > 0 else 'early'}"
-            )
+    blocks: Iterator[Block]
+    arrays: dict[str, NDArray]
 
 
 class System(ABC):
@@ -126,7 +79,7 @@ class System(ABC):
     def own_rate(self, reference: Reference) -> int | None:
         """Return the sample rate in Hz at which the system decodes `reference`, before resampling.
 
-        Bands above its Nyquist frequency get no SNR. The default, None, sets no such limit.
+        The default, None, stands for the reference's own rate.
         """
         return None
 
@@ -144,13 +97,23 @@ class System(ABC):
         """Return the SHA-256 of the system's weights, or None if it has none."""
         return None
 
+    def saved_run(self) -> SavedRun | None:
+        """Return the run that the system's weights lie in, or None if there is none."""
+        return None
+
     def training_settings(self) -> dict[str, object]:
-        """Return what is known of the system's training: its step, and its config's keys."""
+        """Return what is known of the system's training, apart from its seed."""
         return {}
 
-    def training_history(self) -> tuple[str, dict[str, list[float]]] | None:
-        """Return the folder of the system's run and its validations, as `ScoredSystem` has them."""
-        return None
+    def parts(self) -> Sequence["System"]:
+        """Return systems that have this one's tiers between them, and that decode separately."""
+        return [self]
+
+    def tier_label(self, index: int) -> str:
+        """Return how a message about one tier begins, such as "at 6 kbps, "."""
+        tiers = self.tiers()
+        kbps = tiers[index]["kbps"]
+        return f"at {kbps:.3g} kbps, " if kbps else f"at tier {index + 1}, " * (len(tiers) > 1)
 
     def audio_sources(self) -> list[str]:
         """Return the paths of this system's own audio, which must not be taken for references."""
@@ -166,13 +129,17 @@ class System(ABC):
         """
         return []
 
-    def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
-        """Return the decode of `reference` at `rate` Hz, as a stream for `evaluate` to score.
+    def why_missing(self, reference: Reference) -> str:
+        """Return why the system has no decode of `reference`, or an empty string if it has one."""
+        return ""
 
-        Raises:
-            UnreadableAudio: if the system has no decode of this reference.
-        """
-        return CheckedForShift(self.decode(reference, rate), rate)
+    def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
+        """Return the decode of `reference` at `rate` Hz, as a stream for `evaluate` to score."""
+        return DecodeStream(self.decode(reference, rate), {})
+
+    def decode_scores(self, arrays: dict[str, NDArray], seconds: float) -> dict[str, list[float]]:
+        """Return each tier's metrics that follow from a `DecodeStream`'s `arrays`."""
+        return {}
 
     def record_bitrates(  # noqa: B027
         self, scores: Sequence[dict[str, list[float]]], seconds: Sequence[float]
@@ -192,67 +159,20 @@ class System(ABC):
         """Return whether each tier refines the one below, so that their difference has meaning."""
         return False
 
-    def begin_analysis(self, reference: Reference, rate: int) -> DecodeStream:
+    def decode_for_analysis(self, reference: Reference, rate: int) -> Iterator[Block]:
         """Return the stream of decodes that `analyze` measures: by default, one for each tier."""
-        return self.begin_decoding(reference, rate)
+        return self.decode(reference, rate)
 
     def analysed_decodes(self) -> dict[Unit, list[int]]:
-        """Return which decodes of `begin_analysis`, counted from 1, end a stage or a group."""
+        """Return which decodes of `decode_for_analysis`, counted from 1, end a stage or group."""
         return {"groups": [tier["tier"] for tier in self.tiers()]}
 
     def bitrate_label(self, tier: int) -> str:
         """Return the suffix, such as "7.8kbps", of the name of `tier` in a listening test."""
         return "given"
 
-    def is_checked_before_listening(self) -> bool:
-        """Return whether a listening test scores the decodes first, to report faults in them."""
-        return False
-
 
 def zero_invalid_samples(block: Block) -> Block:
     """Return `block` itself, or a copy with zeros for its NaN, infinite and enormous samples."""
     is_valid = np.abs(block) < _LARGEST_SAMPLE
     return block if is_valid.all() else np.where(is_valid, block, np.float32(0))
-
-
-class CompletedDecode:
-    """An iterable over a decode's blocks [tiers, samples] that replaces its faults with silence.
-
-    NaN, infinite and enormous samples become zeros. A decode that stops early or cannot be read is
-    padded to `wanted_length`, the reference's length in samples at `rate` Hz, unless it lacks no
-    more than a codec's last frame may explain.
-
-    Attributes:
-        length: The number of samples before any padding, once the blocks have been read.
-        problems: A message for the user about each kind of fault that was replaced.
-        is_padded: Whether silence was added at the end.
-        is_unreadable: Whether reading failed, which may be for a temporary reason.
-    """
-
-    def __init__(self, blocks: Iterable[Block], n_tiers: int, wanted_length: int, rate: int):
-        self._blocks = blocks
-        self._n_tiers = n_tiers
-        self._wanted_length = wanted_length
-        self._rate = rate
-        self.length = 0
-        self.problems: list[str] = []
-        self.is_unreadable = False
-        self.is_padded = False
-
-    def __iter__(self) -> Iterator[Block]:
-        try:
-            for block in self._blocks:
-                self.length += block.shape[1]
-                valid = zero_invalid_samples(block)
-                if valid is not block:
-                    self.problems = ["NaN or infinite samples: they are scored as silence"]
-                yield valid
-        except UnreadableAudio as cause:
-            self.is_unreadable = True
-            self.problems.append(f"unreadable decode: it is scored as silence; {cause}")
-        missing = self._wanted_length - self.length
-        # Of a very short file, even one frame is too much to lose.
-        if missing > min(LONGEST_FRAME_SECONDS * self._rate, self._wanted_length / 4):
-            self.is_padded = True
-            for start in range(0, missing, READ_SIZE):
-                yield np.zeros((self._n_tiers, min(READ_SIZE, missing - start)), np.float32)

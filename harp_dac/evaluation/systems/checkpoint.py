@@ -1,10 +1,8 @@
 """A model's weights as a system, and the scores of its use of the codebooks."""
 
-import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,18 +10,16 @@ import torch
 from numpy.typing import NDArray
 
 from harp_dac.coding.codec import CHUNK_SECONDS, ChunkedCodec, input_gain
-from harp_dac.coding.weights.loading import find_weights, read_tensors
-from harp_dac.config.files import parse_yaml
-from harp_dac.data.audio.streams import Block, Window, resampled
+from harp_dac.data.audio.streams import Block, Stacked, resampled, windows
 from harp_dac.evaluation.metrics.order import IncrementSpectra
-from harp_dac.evaluation.systems.base import CheckedForShift, DecodeStream, System
+from harp_dac.evaluation.metrics.signal import CONTEXT, segment_size
+from harp_dac.evaluation.systems.base import DecodeStream, System
 from harp_dac.evaluation.systems.references import Reference, TimeSpan
+from harp_dac.evaluation.systems.runs import SavedRun
 from harp_dac.method.groups import StageGroups
 from harp_dac.method.measures import usage_and_entropy
 from harp_dac.method.mel import MelPower
 from harp_dac.report.schema import LearnedCentre, SystemOrigin, Tier, Unit
-from harp_dac.support.errors import UserError
-from harp_dac.support.text import printable
 
 
 @dataclass
@@ -39,6 +35,7 @@ class Checkpoint(System):
         chunk_seconds: The length of the chunks in which a file is coded, in seconds. Shorter ones
             need less memory. It changes the results only through rounding, which can change a
             code where two codebook entries are almost equally near.
+        shape: The arguments of the model's class.
     """
 
     name: str
@@ -47,6 +44,7 @@ class Checkpoint(System):
     digest: str
     notes: dict[str, Any]
     chunk_seconds: float = CHUNK_SECONDS
+    shape: dict[str, Any] = field(default_factory=dict)
 
     def tiers(self) -> list[Tier]:
         """Return a tier for each group, at its nominal bitrate."""
@@ -114,41 +112,37 @@ class Checkpoint(System):
     def weights_digest(self) -> str:
         return self.digest
 
+    @cached_property
+    def _run(self) -> SavedRun | None:
+        return SavedRun.find(self.source, self.notes.get("step"))
+
+    def saved_run(self) -> SavedRun | None:
+        return self._run
+
     def training_settings(self) -> dict[str, object]:
-        settings: dict[str, object] = {"step": self.notes.get("step")}
-        folder = self._checkpoint_folder()
-        if folder and (config := folder / "config.yml").is_file():
-            keys = parse_yaml(config.read_text("utf-8"), str(config))
-            if isinstance(keys, dict):
-                settings |= keys
-        return settings
-
-    def training_history(self) -> tuple[str, dict[str, list[float]]] | None:
-        folder = self._checkpoint_folder()
-        if folder is None:
-            return None
-        # DAC's own script keeps this file too, with the mel distance alone.
-        for tracker in sorted(folder.glob("*/tracker.pth"))[:1]:
-            with suppress(UserError, LookupError, TypeError):
-                logged = read_tensors(tracker)["history"]["val"]
-                tiers = [name for name in logged if name.startswith("si_sdr/tier_")]
-                names = {"step": "step", "mel_distance": "mel/loss"}
-                names |= {"si_sdr": f"si_sdr/tier_{len(tiers)}"} if tiers else {}
-                history = {name: [*map(float, logged[tag])] for name, tag in names.items()}
-                return printable(str(folder.parent)), history
-        return None
-
-    def _checkpoint_folder(self) -> Path | None:
-        """Return the folder, such as a run's `latest`, above that of the weights, if on disk."""
-        if not os.path.exists(os.path.expanduser(self.source)):
-            return None
-        try:
-            return find_weights(self.source).absolute().parent.parent
-        except UserError:  # A caller's own codec may name any source.
-            return None
+        settings: dict[str, object] = {f"model.{name}": own for name, own in self.shape.items()}
+        return settings | (self._run.settings() if self._run else {})
 
     def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
-        return _ModelDecodeStream(self, reference, rate)
+        groups = self.codec.groups
+        arrays: dict[str, NDArray] = {
+            "codes": np.zeros((groups.n_codebooks, groups.codebook_size), np.int64)
+        }
+
+        def blocks() -> Iterator[Block]:
+            spectra = IncrementSpectra(rate)
+            decode = self.decode(reference, rate, code_counts=arrays["codes"])
+            for window in windows(
+                Stacked(reference.read(rate), decode), segment_size(rate), CONTEXT
+            ):
+                spectra.add(window, list(range(1, len(window.audio))))
+                arrays["centroid"] = np.array(spectra.results()["centroid"])
+                yield window.own[1:]
+
+        return DecodeStream(blocks(), arrays)
+
+    def decode_scores(self, arrays: dict[str, NDArray], seconds: float) -> dict[str, list[float]]:
+        return {"centroid": arrays["centroid"].tolist()} | self.codebook_scores(arrays["codes"])
 
     def codebook_scores(self, counts: NDArray) -> dict[str, list[float]]:
         return code_scores(counts, self.codec.groups)
@@ -156,9 +150,9 @@ class Checkpoint(System):
     def has_increments(self) -> bool:
         return True
 
-    def begin_analysis(self, reference: Reference, rate: int) -> DecodeStream:
+    def decode_for_analysis(self, reference: Reference, rate: int) -> Iterator[Block]:
         # A decode after every stage includes those that end a group.
-        return DecodeStream(self.decode(reference, rate, tiers=self.analysed_decodes()["stages"]))
+        return self.decode(reference, rate, tiers=self.analysed_decodes()["stages"])
 
     def analysed_decodes(self) -> dict[Unit, list[int]]:
         groups = self.codec.groups
@@ -166,28 +160,6 @@ class Checkpoint(System):
 
     def bitrate_label(self, tier: int) -> str:
         return f"{self.tiers()[tier - 1]['kbps']:.1f}kbps"
-
-
-class _ModelDecodeStream(CheckedForShift):
-    """A model's decode, which also counts the codes and measures each increment's centroid."""
-
-    has_own_length = False
-
-    def __init__(self, system: Checkpoint, reference: Reference, rate: int):
-        self._groups = system.codec.groups
-        counts = np.zeros((self._groups.n_codebooks, self._groups.codebook_size), np.int64)
-        super().__init__(system.decode(reference, rate, code_counts=counts), rate)
-        self.arrays["codes"] = counts
-        self._spectra = IncrementSpectra(rate)
-
-    def observe(self, window: Window) -> None:
-        # The tiers share a decoder, and so its delay, which the best of them shows most clearly.
-        self.check(window.own[0], window.own[-1], len(window.own) - 1, "the model's output")
-        self._spectra.add(window, list(range(1, len(window.audio))))
-
-    def scores(self, seconds: float) -> dict[str, list[float]]:
-        centroids = self._spectra.results()["centroid"]
-        return {"centroid": centroids} | code_scores(self.arrays["codes"], self._groups)
 
 
 def code_scores(counts: NDArray, groups: StageGroups) -> dict[str, list[float]]:

@@ -2,18 +2,16 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.decoding import recording_of
 from harp_dac.data.audio.streams import Block
-from harp_dac.evaluation.systems.base import CheckedForShift, DecodeStream, System
+from harp_dac.evaluation.systems.base import System
 from harp_dac.evaluation.systems.references import Reference, TimeSpan, find_references
 from harp_dac.report.schema import Tier
 from harp_dac.support.errors import UserError
-from harp_dac.support.outputs import Problems
 
 
 class Estimates(System):
@@ -25,6 +23,7 @@ class Estimates(System):
 
     Attributes:
         skipped: The entries of `source` that could not be listed.
+        label: How messages begin, if it is one of a system's tiers.
 
     Raises:
         UserError: if `source` cannot be read, or holds no audio.
@@ -34,6 +33,7 @@ class Estimates(System):
         self.name = name
         self.source = source
         self.kbps = kbps
+        self.label = ""
         try:
             self._files, self.skipped = find_references(source)
         except UserError as error:
@@ -120,9 +120,15 @@ class Estimates(System):
             raise UnreadableAudio(f"ambiguous pair: {' and '.join(file.name for file in found)}")
         return found[0]
 
-    def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
-        self.partner(reference)  # A missing pair leaves the file out; a damaged one is scored.
-        return CheckedForShift(self.decode(reference, rate), rate)
+    def why_missing(self, reference: Reference) -> str:
+        try:
+            self.partner(reference)
+        except UnreadableAudio as cause:
+            return str(cause)
+        return ""
+
+    def tier_label(self, index: int) -> str:
+        return self.label
 
     def pair_with(self, references: Sequence[Reference]) -> list[tuple[str, str]]:
         self.choose_pairing(references)
@@ -130,40 +136,6 @@ class Estimates(System):
 
     def audio_sources(self) -> list[str]:
         return [self.source]
-
-    def is_checked_before_listening(self) -> bool:
-        return True
-
-
-def references_for(
-    source: str | Path,
-    systems: Sequence[System],
-    output: Path,
-    problems_file: str,
-    split: str | None,
-    columns: Mapping[str, str] | None,
-) -> tuple[list[Reference], Problems]:
-    """List the references, and pair each system's files of decoded audio with them.
-
-    Args:
-        source: The original audio: a folder, a list, a pattern or a file.
-        systems: The systems. Their own audio is never taken for a reference.
-        output: The folder for the results, whose audio is left out too.
-        problems_file: The name of the CSV file of problems, which is written anew in `output`.
-        split: The part of `source` to use, or None for its test or else its validation split.
-        columns: The user's choice of a column for a role.
-
-    Returns:
-        The references, and the problems so far: files that are unpaired or cannot be listed.
-    """
-    folders = [folder for system in systems for folder in system.audio_sources()]
-    references, skipped = find_references(str(source), output, folders, split, columns)
-    problems = Problems(output / problems_file)
-    for system in systems:
-        for file, cause in system.pair_with(references):
-            problems.add(file, system.name, cause)
-    problems.add_skipped(skipped)
-    return references, problems
 
 
 class _ByPath:

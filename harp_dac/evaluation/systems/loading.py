@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -19,9 +20,6 @@ from harp_dac.evaluation.systems.estimates import Estimates
 from harp_dac.support.devices import choose_device
 from harp_dac.support.errors import UserError, suggestion
 from harp_dac.support.text import printable
-
-DEFAULT_RATE = 44100
-"""The sample rate in Hz that is used if nothing else gives one."""
 
 # Every run has these at the end of its weights' path, so they tell no two runs apart.
 _STANDARD_PARTS = ("weights.pth", "dac", "bscodec", "latest")
@@ -50,7 +48,7 @@ def load_systems(
     tiers: Sequence[int] | None = None,
     device: str = "auto",
     chunk_seconds: float = CHUNK_SECONDS,
-    bitrates: Mapping[str, float] | None = None,
+    bitrates: Mapping[str, float | Sequence[float]] | None = None,
 ) -> list[System]:
     """Load models, and other codecs' decoded audio, as systems for `evaluate` or `analyze`.
 
@@ -58,12 +56,13 @@ def load_systems(
         weights: Files of weights, run folders or released models, each as PATH or NAME=PATH.
             Those that share a NAME count as one recipe with different random seeds: a pool.
         estimates: Folders or lists of audio that other codecs decoded, named in the same way.
-            Each becomes a system of one tier.
+            Those of one NAME are that system's tiers if their bitrates differ, and else its seeds.
         tiers: Each tier's number of codebooks; by default each model's own groups.
         device: "auto", "cpu" or "cuda".
         chunk_seconds: The length of the chunks in which a model codes a file, in seconds. Shorter
             ones need less memory. It can change a code, but only through rounding.
-        bitrates: The estimates' bitrates in kbps, by name.
+        bitrates: The estimates' bitrates in kbps, by name. A name that several estimates share has
+            one bitrate for all, or a list with one for each.
 
     Returns:
         The models and then the estimates, in the order given.
@@ -86,11 +85,45 @@ def load_systems(
     systems: list[System] = []
     for source in model_sources:
         systems.append(_load_checkpoint(source, tiers, torch_device, chunk_seconds))
-    for source in estimate_sources:
-        system = Estimates(source.name, source.path, bitrates.get(source.label))
-        system.pool = source.pool
-        systems.append(system)
+    for label in dict.fromkeys(known):
+        own = [source for source in estimate_sources if source.label == label]
+        systems += _load_estimates(own, bitrates.get(label))
     return systems
+
+
+def _load_estimates(
+    sources: Sequence[NamedSource], bitrates: float | Sequence[float] | None
+) -> list[System]:
+    """Make the estimates of one name into a system for each seed, with a tier for each bitrate."""
+    label = printable(sources[0].label)
+    _check_distinct([source.path for source in sources], f"--estimate {label}")
+    rates: list[float | None] = [*bitrates] if isinstance(bitrates, Sequence) else [bitrates]
+    if len(rates) not in (1, len(sources)):
+        raise UserError(
+            f"--bitrate: {label} has {len(rates)} bitrates and {len(sources)} estimates. "
+            "Give one bitrate for each estimate, in the same order."
+        )
+    by_rate: dict[float | None, list[Estimates]] = {}
+    for source, kbps in zip(sources, cycle(rates)):
+        by_rate.setdefault(kbps, []).append(Estimates(source.name, source.path, kbps))
+    if len({len(seeds) for seeds in by_rate.values()}) > 1:
+        raise UserError(f"--bitrate: {label} needs equally many estimates at each of its bitrates")
+    seeds = list(
+        zip(*(by_rate[rate] for rate in sorted(by_rate, key=lambda r: r or 0)), strict=True)
+    )
+    systems: list[System] = []
+    for source, tiers in zip(sources, seeds, strict=False):
+        # A model may have this name too, and `pools_of` then refuses both.
+        is_alone = len(seeds) == 1 and len(tiers) > 1 and source.name == f"{label} #1"
+        name = label if is_alone else source.name
+        systems.append(Decodes(name, tiers, is_layered=False) if tiers[1:] else tiers[0])
+        systems[-1].pool = None if is_alone else source.pool
+    return systems
+
+
+def _check_distinct(paths: Sequence[str], flag: str) -> None:
+    if len({os.path.realpath(os.path.expanduser(path)) for path in paths}) < len(paths):
+        raise UserError(f"{flag}: the same audio is given twice")
 
 
 def load_checkpoints(
@@ -114,13 +147,20 @@ def load_decodes(sources: Sequence[str]) -> list[Decodes]:
     for source in sources:
         name, path = split_name(source)
         by_name.setdefault(printable(name or _UNNAMED), []).append(path)
-    return [Decodes(name, paths) for name, paths in by_name.items()]
-
-
-def common_rate(systems: Sequence[System]) -> int:
-    """Return the highest sample rate of the models among `systems`, or else `DEFAULT_RATE`."""
-    codecs = [system.model_codec() for system in systems]
-    return max((codec.groups.sample_rate for codec in codecs if codec), default=DEFAULT_RATE)
+    systems = []
+    for name, paths in by_name.items():
+        if len(paths) < 2:
+            raise UserError(
+                f"--decodes {name}: order takes two bitrates or more. "
+                f"Give each the same name, as in {name}=LOW {name}=HIGH."
+            )
+        _check_distinct(paths, f"--decodes {name}")
+        try:
+            tiers = [Estimates(name, path) for path in paths]
+        except UserError as error:
+            raise UserError(f"--decodes {str(error).removeprefix('--estimate ')}") from None
+        systems.append(Decodes(name, tiers, is_layered=True))
+    return systems
 
 
 def _load_checkpoint(
@@ -140,7 +180,7 @@ def _load_checkpoint(
     system = Checkpoint(
         source.name, source.path, codec, weights.digest(), weights.notes, chunk_seconds
     )
-    system.pool = source.pool
+    system.pool, system.shape = source.pool, weights.kwargs
     return system
 
 

@@ -21,15 +21,15 @@ from harp_dac.evaluation.systems.references import Reference, TimeSpan
 from harp_dac.report.schema import Tier
 
 _RATE = 48000
-_REACH = 8  # The largest lag that is looked for, in samples.
-_ALIGNED_ON = 30 * _RATE  # The samples at the start of a file from which the lag is found.
+_LOWEST_KBPS = 0.5  # libopus accepts no less.
 
 
 class Opus(System):
     """The Opus codec as a system, to score beside the models.
 
     Args:
-        asked_kbps: The bitrates to ask libopus for. Each becomes a tier.
+        asked_kbps: The bitrates to ask libopus for. Each becomes a tier, but those that give
+            the same decodes become one.
 
     Attributes:
         asked: Those bitrates, in rising order.
@@ -37,7 +37,18 @@ class Opus(System):
     """
 
     def __init__(self, asked_kbps: Sequence[float]):
-        self.asked = self.kbps = sorted(set(asked_kbps))
+        # libopus has a lowest bitrate, and moves in steps above it. A second of noise shows both.
+        noise = np.random.default_rng(0).normal(0, 0.1, (1, _RATE)).astype(np.float32)
+        alike: dict[bytes, list[float]] = {}
+        for kbps in [_LOWEST_KBPS, *sorted(set(asked_kbps))]:
+            decode = b"".join(block.tobytes() for block in _coded([noise], kbps, np.zeros(1)))
+            alike.setdefault(decode, []).append(kbps)
+        (_, *lowest), *others = alike.values()
+        if lowest:
+            _warn(lowest, "Opus cannot go lower than its lowest bitrate, which is scored once")
+        for same in (own for own in others if own[1:]):
+            _warn(same, "Opus codes these alike, so they are scored once")
+        self.asked = self.kbps = [same[-1] for same in [lowest, *others] if same]
         rates = ", ".join(f"{kbps:g}" for kbps in self.asked)
         self.name = "Opus"
         self.source = f"libopus in PyAV {av.__version__}, asked for {rates} kbps"
@@ -52,6 +63,9 @@ class Opus(System):
     def fingerprint(self, reference: Reference) -> str:
         """Return the library's version and the asked bitrates."""
         return self.source
+
+    def own_rate(self, reference: Reference) -> int:
+        return _RATE
 
     def decode(
         self,
@@ -69,7 +83,8 @@ class Opus(System):
             bits: Counters [tiers], to which the packets' bits are added as the result is read.
 
         Returns:
-            Blocks [tiers, samples] that are aligned with the reference and at its level.
+            Blocks [tiers, samples] at the reference's level, without the delay that libopus states.
+            Its speech modes are a few samples off that, which `evaluate` undoes.
         """
         gain = np.float32(input_gain(reference.read(_RATE, span), _RATE))
         length = sum(block.shape[1] for block in reference.read(_RATE, span))
@@ -78,17 +93,20 @@ class Opus(System):
         def levelled() -> Iterator[Block]:
             return (gain * block for block in reference.read(_RATE, span))
 
-        opening = np.concatenate(list(cut(levelled(), 0, _ALIGNED_ON)), 1)
         tiers: list[Iterable[Block]] = []
         for index, kbps in enumerate(self.asked):
-            decode = _coded(levelled(), kbps, _lag(opening, kbps), bits[index : index + 1])
+            decode = _coded(levelled(), kbps, bits[index : index + 1])
             tiers.append(fitted(decode, 1, length))
         stacked = functools.reduce(Stacked, tiers)
         return resampled((block / gain for block in stacked), _RATE, rate)
 
     def begin_decoding(self, reference: Reference, rate: int) -> DecodeStream:
         """Return the decode of `reference` at `rate` Hz, as a stream that measures its bitrate."""
-        return _OpusDecodeStream(self, reference, rate)
+        bits = np.zeros(len(self.asked))
+        return DecodeStream(self.decode(reference, rate, bits=bits), {"bits": bits})
+
+    def decode_scores(self, arrays: dict[str, NDArray], seconds: float) -> dict[str, list[float]]:
+        return {"kbps": (arrays["bits"] / seconds / 1000).tolist()}
 
     def record_bitrates(
         self, scores: Sequence[dict[str, list[float]]], seconds: Sequence[float]
@@ -98,33 +116,14 @@ class Opus(System):
         self.kbps = np.average(rates, axis=0, weights=seconds).tolist()
 
 
-class _OpusDecodeStream(DecodeStream):
-    """An Opus decode that also measures its bitrate, which is variable."""
-
-    has_own_length = False
-
-    def __init__(self, system: Opus, reference: Reference, rate: int):
-        self._bits = np.zeros(len(system.asked))
-        super().__init__(system.decode(reference, rate, bits=self._bits))
-
-    def scores(self, seconds: float) -> dict[str, list[float]]:
-        return {"kbps": (self._bits / seconds / 1000).tolist()}
+def _warn(asked: Sequence[float], message: str) -> None:
+    print(f"--opus {' '.join(f'{kbps:g}' for kbps in asked)}: {message}.", file=sys.stderr)
 
 
-def _lag(audio: Block, kbps: float) -> int:
-    """Return how many samples the decode of `audio` [1, samples] lags beyond Opus's stated delay.
-
-    Opus's speech modes are a few samples off that delay, which can cost 9 dB.
-    """
-    early = _coded([audio], kbps, -_REACH, np.zeros(1))
-    decode = np.concatenate(list(fitted(early, 1, audio.shape[1] + 2 * _REACH)), 1)
-    return int(np.correlate(decode[0], audio[0]).argmax()) - _REACH
-
-
-def _coded(blocks: Iterable[Block], kbps: float, lag: int, bits: NDArray) -> Iterator[Block]:
+def _coded(blocks: Iterable[Block], kbps: float, bits: NDArray) -> Iterator[Block]:
     """Encode and decode blocks [1, samples], and add the packets' sizes to `bits` [1].
 
-    The decode's first samples are dropped: the encoder's stated delay, and `lag` more.
+    The decode's first samples, the encoder's stated delay, are dropped.
     """
     encoder = cast(av.AudioCodecContext, av.CodecContext.create("libopus", "w"))
     encoder.sample_rate = _RATE
@@ -155,4 +154,4 @@ def _coded(blocks: Iterable[Block], kbps: float, lag: int, bits: NDArray) -> Ite
             if parts:
                 yield as_float(np.concatenate(parts, 1))
 
-    return cut(decodes(), delay + lag, sys.maxsize)
+    return cut(decodes(), delay, sys.maxsize)

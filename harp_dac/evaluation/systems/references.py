@@ -66,6 +66,11 @@ class Reference(Item):
         return printable(self.relative)
 
     @property
+    def recording(self) -> str:
+        """The recording that it is, or is a segment of."""
+        return recording_of(self.path)
+
+    @property
     def domain(self) -> str:
         """The first sub-folder of its `name`, or an empty string if there is none."""
         folder, slash, _ = printable(self.relative.removeprefix(self.above_domain)).partition("/")

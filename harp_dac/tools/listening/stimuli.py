@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from itertools import islice, product
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import soundfile
@@ -18,11 +19,14 @@ import yaml
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.loudness import loudness
 from harp_dac.data.audio.streams import Block
-from harp_dac.evaluation.results.examples import excerpts, write_audio
+from harp_dac.evaluation.matching.alignment import Alignment
+from harp_dac.evaluation.results.examples import Alignments, excerpts, write_audio
 from harp_dac.evaluation.results.scoring import Settings, score_file
+from harp_dac.evaluation.results.survey import Survey, SurveyOfFile
 from harp_dac.evaluation.systems.base import System
-from harp_dac.evaluation.systems.estimates import references_for
 from harp_dac.evaluation.systems.references import Reference, spread_over_domains
+from harp_dac.evaluation.systems.selection import select_references, settle_missing
+from harp_dac.report.answer import problem_lines
 from harp_dac.support.errors import UserError
 from harp_dac.support.outputs import Problems, replacing, write_text
 from harp_dac.support.text import as_cell
@@ -54,6 +58,9 @@ def prepare_test(
     seed: int = 0,
     split: str | None = None,
     columns: Mapping[str, str] | None = None,
+    missing: Literal["skip"] | None = None,
+    as_is: bool = False,
+    keep_trained: bool = False,
 ) -> Path:
     """Write a MUSHRA test in which each recording has a page for each tier, with all systems on it.
 
@@ -73,6 +80,9 @@ def prepare_test(
         split: The part of `reference` to use: "train", "val", "test" or "all". By default it is the
             test split, or else the validation split, or else all.
         columns: The columns of a list or table to use, by role, such as `{"audio": "clean"}`.
+        missing: "skip" leaves out a reference that only some systems have a decode of.
+        as_is: Whether to leave each system's delay, polarity and level as they are.
+        keep_trained: Whether to keep the references that a system was trained on.
 
     Returns:
         The path of webMUSHRA's config.
@@ -98,14 +108,23 @@ def prepare_test(
         # A new test lists its problems in `output` at once. An existing test keeps its list, so
         # the new one goes into the draft, whose absolute path overrides `output`.
         problems_file = str(draft.folder / report) if (output / config).exists() else report
-        references, problems = references_for(
-            reference, systems, output, problems_file, split, columns
+        references, _, problems = select_references(
+            reference, systems, output, problems_file, split, columns, keep_trained
         )
-        candidates = _longest_first(_paired(references, systems, problems), seconds, seed, problems)
-        chosen = islice(excerpts(systems, candidates, RATE, seconds), n_items)
+        paired = settle_missing(references, systems, missing, problems, can_fail=False)
+        candidates = _longest_first(_readable(paired, systems, problems), seconds, seed, problems)
+        alignments: Alignments = {s.name: [Alignment()] * len(s.tiers()) for s in systems}
+        chosen = list(islice(excerpts(systems, candidates, RATE, seconds, alignments), n_items))
+        surveys = [_survey(system, index, chosen) for index, system in enumerate(systems)]
+        for survey in surveys:
+            survey.report(problems, is_undone=not as_is)
+        if not as_is:
+            alignments = {survey.system.name: survey.alignments for survey in surveys}
+            files = [file for file, _, _ in chosen]
+            chosen = list(excerpts(systems, files, RATE, seconds, alignments))
         lengths = []
         for file, original, decodes in chosen:
-            _flag_faults(file, systems, problems)
+            _flag_faults(file, systems, alignments, problems)
             lengths.append(len(original) / RATE)
             draft.add(len(lengths), file, original, decodes)
         if not lengths:
@@ -123,7 +142,7 @@ def prepare_test(
             file=sys.stderr,
         )
     if problems.rows:
-        print(f"{len(problems.rows)} problems are listed in {output / report}", file=sys.stderr)
+        print(*problem_lines(problems.rows, output / report), sep="\n", file=sys.stderr)
     return output / config
 
 
@@ -150,7 +169,7 @@ class _Draft:
         `item` is the excerpt's number in the test, and `original` [samples] was cut from `file`.
         `decodes` holds each system's decodes of it [tiers, samples].
         """
-        # All of an item's stimuli get one gain, since a codec's error in level is part of the test.
+        # All of an item's stimuli get one gain, since a codec's error in one file's level counts.
         gain = min(1.0, 10 ** ((_LOUDNESS - loudness(original, RATE)) / 20))
         ramp = np.minimum(np.arange(len(original)) / (_FADE_SECONDS * RATE), 1)
         envelope = gain * ramp * ramp[::-1]
@@ -197,26 +216,41 @@ def _conditions(systems: Sequence[System], tier: int) -> list[str]:
     return labels
 
 
-def _paired(
+def _readable(
     references: list[Reference], systems: Sequence[System], problems: Problems
 ) -> list[Reference]:
-    """Return the references that every system has a decode of, and report the others."""
+    """Return the references whose decodes can all be opened, and report the others."""
     unusable = set()
     for reference, system in product(references, systems):
         try:
-            system.own_rate(reference)  # This fails if an estimate is missing or damaged.
+            system.own_rate(reference)  # This fails if an estimate is damaged.
         except UnreadableAudio as cause:
             problems.add(reference.name, system.name, f"not used: {cause}")
             unusable.add(reference)
     return [reference for reference in references if reference not in unusable]
 
 
-def _flag_faults(reference: Reference, systems: Sequence[System], problems: Problems) -> None:
+def _survey(
+    system: System, index: int, chosen: Sequence[tuple[Reference, Block, list[Block]]]
+) -> Survey:
+    """Survey the system that has the place `index` in the decodes of the `chosen` excerpts."""
+    files = {}
+    for file, original, decodes in chosen:
+        survey = SurveyOfFile(RATE, system.own_rate(file) or RATE, len(system.tiers()))
+        survey.add(np.concatenate([original[None], decodes[index]]))
+        files[file] = survey.result()
+    return Survey(system, files)
+
+
+def _flag_faults(
+    reference: Reference, systems: Sequence[System], alignments: Alignments, problems: Problems
+) -> None:
     """Report the problems that `evaluate` would find in the estimates of `reference`."""
     for system in systems:
-        if system.is_checked_before_listening():
+        if system.audio_sources():
+            settings = Settings(reference.own_rate(), (), alignments=tuple(alignments[system.name]))
             try:
-                found = score_file(system, reference, Settings(reference.own_rate(), ())).problems
+                found = score_file(system, reference, settings).problems
             except UnreadableAudio as cause:
                 found = [str(cause)]
             for problem in found:

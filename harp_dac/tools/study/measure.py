@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from harp_dac.evaluation.metrics.asr import Recogniser
 from harp_dac.evaluation.metrics.kad import Embedding
 from harp_dac.evaluation.probe import Probe
+from harp_dac.evaluation.results.stored import RULES
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems.loading import load_checkpoints
 from harp_dac.report.schema import Summary, TierScores
@@ -34,7 +35,9 @@ def measure(
     default all of it.
     """
     (system,) = load_checkpoints([str(run)])
-    scores = partial(evaluate, systems=[system], examples=0, cache=cache)
+    # The runs are scored one by one, so the band must not depend on the run.
+    rate = system.codec.groups.sample_rate
+    scores = partial(evaluate, systems=[system], sample_rate=rate, examples=0, cache=cache)
     domains = _tiers_by_domain(scores(reference, output=run / "evaluation", metrics=metrics))
     added = {
         metric: {d: _means(tiers, metric) for d, tiers in domains.items()} for metric in metrics
@@ -57,6 +60,7 @@ def measure(
 
     tiers = domains["all"]
     return {
+        "rules": RULES,
         "files": tiers[0]["files"],
         "si_sdr": _means(tiers, "si_sdr"),
         "mel_distance": _means(tiers, "mel_distance"),

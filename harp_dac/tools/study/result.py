@@ -12,6 +12,7 @@ class Measurements(TypedDict):
     """The scores of one run. Each list has one value for each tier, from the lowest bitrate up.
 
     Attributes:
+        rules: The version of the rules by which it was scored.
         files: The number of files that were scored.
         si_sdr: The mean SI-SDR, in dB.
         mel_distance: The mean mel distance.
@@ -26,6 +27,7 @@ class Measurements(TypedDict):
         probe: The results of the harmonic probe.
     """
 
+    rules: NotRequired[int]
     files: int
     si_sdr: ByTier
     mel_distance: ByTier

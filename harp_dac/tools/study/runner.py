@@ -16,6 +16,7 @@ from harp_dac.config.resolve import load_config
 from harp_dac.evaluation.metrics.asr import Recogniser
 from harp_dac.evaluation.metrics.kad import load_embedding
 from harp_dac.evaluation.metrics.perceptual import check_installed
+from harp_dac.evaluation.results.stored import RULES
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems.loading import load_checkpoints
 from harp_dac.init.transform import narrowest
@@ -89,9 +90,14 @@ class Study:
         names = [system.pool or system.name for system in systems]
         plain = (as_wide_as(name, BASELINE) for name in names)
         baseline = next((name for name in plain if name in names), None)
-        reference = self.design.data / "val"
         evaluate(
-            reference, systems, self.output, self.design.metrics, examples=2, baseline=baseline
+            self.design.data / "val",
+            systems,
+            self.output,
+            self.design.metrics,
+            sample_rate=systems[0].codec.groups.sample_rate,
+            examples=2,
+            baseline=baseline,
         )
         print(f"Scores, plots and LaTeX tables: {write_report(self.output)}")
 
@@ -99,6 +105,13 @@ class Study:
         name = f"{arm}-seed{seed}"
         path = self.output / "results" / f"{name}.json"
         earlier = _read_result(path) if path.exists() else None
+        if earlier and earlier.get("rules") != RULES:
+            if not (self.output / "runs" / name).is_dir():
+                raise UserError(
+                    f"{path} was scored by an earlier release's rules, and its run is gone. "
+                    "Delete it to train that run again, or choose another --output."
+                )
+            earlier = None
         if earlier and self._has_all_metrics(earlier):
             return earlier
         folder = self._trained(arm, seed)

@@ -15,7 +15,7 @@ from torchmetrics.functional.audio import scale_invariant_signal_distortion_rati
 from harp_dac.data.audio.streams import windows
 from harp_dac.evaluation.metrics import perceptual
 from harp_dac.evaluation.metrics.kad import kad
-from harp_dac.evaluation.metrics.signal import BANDS, CONTEXT, SignalScores, suspected_offset
+from harp_dac.evaluation.metrics.signal import BANDS, CONTEXT, SignalScores
 from harp_dac.method.measures import si_sdr
 
 
@@ -68,13 +68,6 @@ def test_silence_is_undefined_as_a_reference_and_worst_as_an_estimate():
         assert math.isnan(perceptual.score(name, 0 * tones(), tones(), RATE))
         assert math.isnan(perceptual.score(name, white(300), white(300), RATE))
     assert math.isnan(perceptual.score("stoi", white(12000), white(12000), RATE))
-
-
-@pytest.mark.parametrize("lag", [-312, 0, 1, 1105])
-def test_a_time_offset_is_found(lag):
-    reference = white(RATE)
-    assert suspected_offset(reference, np.roll(reference, lag) + 0.3 * white(RATE, 1), RATE) == lag
-    assert suspected_offset(reference, white(RATE, 1), RATE) == 0
 
 
 @pytest.mark.parametrize("bandwidth", ["reference", "evaluated"])

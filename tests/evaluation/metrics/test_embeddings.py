@@ -127,7 +127,9 @@ def test_a_reference_is_embedded_once_for_all_systems_and_runs(here):
     embedding = Embedding("level", level_of)
     for names in (["a", "b"], ["a", "b", "zeros"]):
         systems = load_systems(estimates=names)
-        summary = evaluate("ref", systems, "out", (), embedding, "evaluated", examples=0)
+        summary = evaluate(
+            "ref", systems, "out", (), embedding, "evaluated", examples=0, as_is=True
+        )
     assert sorted(seen) == sorted([0.1, 0.2, 0.3, 0] * 3)
     assert summary["domains"]["all"]["scores"][2]["kad"]["value"] == 200
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from speech import RATE, SENTENCES, noise, spoken, write
 
 from harp_dac import evaluate as command
-from harp_dac.evaluation.metrics import perceptual
+from harp_dac.evaluation.metrics import perceptual, signal
 from harp_dac.evaluation.metrics.kad import Embedding
 from harp_dac.evaluation.results import scoring, stored
 from harp_dac.evaluation.results.summary import Results
@@ -100,7 +100,7 @@ def test_silencing_part_or_all_of_an_estimate_improves_no_mean(measure, codec, i
 
     before, after = measure(Changed(codec, CODECS[codec]), Changed("silenced", silenced), index)
     assert before.keys() >= METRICS.keys() - {"wer"}
-    for name in before.keys() - {"snr_treble"}:  # There is no treble at 16 kHz.
+    for name in before.keys() - {"snr_treble", "snr_above"}:  # There is no treble at 16 kHz.
         higher_is_better = name not in METRICS or METRICS[name].higher_is_better
         sign = 1 if higher_is_better else -1
         assert after[name]["n"] == before[name]["n"] == 3, name
@@ -118,8 +118,8 @@ def test_silence_is_no_nearer_to_a_reference_whose_bands_are_mostly_empty(here):
 
 
 def test_a_decoder_that_dies_gets_the_floor_for_those_segments(here, monkeypatch):
-    monkeypatch.setattr(scoring, "SEGMENT_SECONDS", 2)
-    size = scoring.segment_size(RATE)
+    monkeypatch.setattr(signal, "SEGMENT_SECONDS", 2)
+    size = signal.segment_size(RATE)
     clean = np.tile(spoken(SENTENCES[0])[:size], 2)
     noisy = clean + 1e-3 * noise(2 * size)
     write(here / "ref/a.wav", clean)
@@ -173,7 +173,7 @@ def test_a_dropped_last_frame_and_muted_pauses_are_no_failure(here):
 def test_a_score_cached_under_older_rules_is_computed_again(here, monkeypatch):
     write(here / "ref/a.wav", 0.1 * noise(RATE))
     with monkeypatch.context() as patch:
-        patch.setattr(stored, "_RULES", 2)
+        patch.setattr(stored, "RULES", 2)
         evaluate("ref", [Changed("x", lambda x: x)], "out", (), examples=0)
     summary = evaluate("ref", [Changed("x", lambda x: 0 * x)], "out", (), examples=0)
     assert means(summary, "si_sdr") == [-120]

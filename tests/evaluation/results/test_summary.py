@@ -6,7 +6,6 @@ import awkward
 import numpy as np
 import pytest
 from evaluating import means, scored, white, write
-from helpers import tiny_dac
 from scipy import stats
 
 from harp_dac.evaluation.results.statistics import describe
@@ -23,7 +22,11 @@ def test_the_same_audio_gets_the_same_means_over_the_files_that_all_have(here):
     write(here, "ref", 3)
     write(here, "all", 3, noise=0.1)
     write(here, "two", 2, noise=0.1)
-    summary = scored("--reference ref --estimate all two")
+    with pytest.raises(UserError, match=r"two, 2.wav: missing .*--missing skip .*--missing fail"):
+        scored("--reference ref --estimate all two")
+    failed = means(scored("--reference ref --estimate all two --missing fail"), "si_sdr")
+    assert failed == pytest.approx([(20 + 13.98 + 10.46) / 3, (20 + 13.98 - 120) / 3], abs=0.2)
+    summary = scored("--reference ref --estimate all two --missing skip")
     # The two common files have errors of 0.1 and 0.2, which are 20 and 13.98 dB down.
     assert means(summary, "si_sdr") == pytest.approx([(20 + 13.98) / 2] * 2, abs=0.2)
     assert len(set(means(summary, "mel_distance"))) == 1
@@ -35,9 +38,9 @@ def test_a_low_rate_and_silence_are_flagged(here):
     write(here, "ref", 1)
     write(here, "low", 1, rate=16000)
     awkward.write(here / "zeros/0.wav", 0 * white(0))
-    summary = scored("--reference ref --estimate low zeros")
+    summary = scored("--reference ref --estimate low zeros --sample_rate 44100")
     assert problems(summary) == [("0.wav", "lower sample rate"), ("0.wav", "silent decode")]
-    assert means(summary, "snr_treble") == [None, -120]
+    assert means(summary, "snr_treble") == [pytest.approx(0, abs=0.01), -120]
     assert means(summary, "snr_bass")[0] > 30
     assert "16000 Hz" in (here / "out/report.html").read_text()
 
@@ -79,16 +82,39 @@ def test_seeds_are_pooled_and_their_spread_withholds_a_verdict(here, capsys):
     assert "(within the spread of seeds)" in capsys.readouterr().out
 
 
-def test_runs_that_differ_in_more_than_their_seed_are_flagged_when_pooled(here):
-    write(here, "ref", 1)
-    for seed in (1, 2):
-        (here / f"{seed}/dac").mkdir(parents=True)
-        tiny_dac(seed).save(f"{seed}/dac/weights.pth", package=False)
-        (here / f"{seed}/config.yml").write_text(f"seed: {seed}\nbatch_size: {4 * seed}\n")
-    (problem,) = scored("--reference ref --weights a=1 a=2")["problems"]
-    assert problem["problem"].endswith("also differ in batch_size")
-    with pytest.raises(UserError, match="given twice"):
-        scored("--reference ref --weights a=1 a=1")
+def test_estimates_of_one_name_are_tiers_by_bitrate_and_seeds_within_one(here):
+    write(here, "ref", 2)
+    for name, noise in {"low1": 0.4, "high1": 0.1, "low2": 0.8, "high2": 0.2}.items():
+        write(here, name, 2, noise)
+    alone = means(scored("--reference ref --estimate low1 high1 low2 high2"), "si_sdr")
+    summary = scored("--reference ref --estimate x=high1 x=low1 --bitrate x=6 x=3")
+    scores = summary["domains"]["all"]["scores"]
+    assert [(s["system"], s["kbps"], s["seeds"]) for s in scores] == [("x", 3, 1), ("x", 6, 1)]
+    assert means(summary, "si_sdr") == alone[:2]
+    four = "--reference ref --estimate x=low1 x=high1 x=low2 x=high2 --bitrate"
+    pooled = scored(f"{four} x=3 x=6 x=3 x=6")["domains"]["all"]["pooled"]["scores"]
+    found = [score["metrics"]["si_sdr"]["mean"] for score in pooled]
+    assert found == pytest.approx([np.mean(alone[::2]), np.mean(alone[1::2])])
+    for bitrates, message in {"x=3 x=6": "2 bitrates and 4", "x=3 x=6 x=3 x=3": "equally"}.items():
+        with pytest.raises(UserError, match=message):
+            scored(f"{four} {bitrates}")
+
+
+def test_segments_of_one_recording_count_once(here, capsys):
+    segments = [
+        f"{{}}/{n}.wav#t={start / 10},{(start + 1) / 10}" for n in (0, 1) for start in range(10)
+    ]
+    for folder, noise in {"ref": 0, "a": 0.1, "b": 0.2}.items():
+        for n in (0, 1):
+            sound = white(n, 44100) + noise * (1 + n) * white(9, 44100)
+            awkward.write(here / f"{folder}/{n}.wav", sound, subtype="FLOAT")
+        (here / f"{folder}.txt").write_text("\n".join(name.format(folder) for name in segments))
+    summary = scored("--reference ref.txt --estimate a.txt b.txt")
+    found = summary["domains"]["all"]["scores"][0]["metrics"]["si_sdr"]
+    assert (found["n"], found["recordings"]) == (20, 2)
+    # With two recordings, the interval runs from one's mean to the other's.
+    assert (found["low"], found["high"]) == pytest.approx((13.98, 20), abs=0.2)
+    assert "too few recordings to judge" in capsys.readouterr().out
 
 
 def test_the_bootstrap_is_scipys_and_counts_what_is_undefined():

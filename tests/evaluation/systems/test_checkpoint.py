@@ -5,9 +5,11 @@ from unittest import mock
 import numpy as np
 import pytest
 import soundfile
-from evaluating import white
+from evaluating import means, white
 
 from harp_dac.coding.codec import ChunkedCodec
+from harp_dac.evaluation.analysis import analyze
+from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems.checkpoint import Checkpoint
 from harp_dac.method.groups import StageGroups
@@ -22,12 +24,16 @@ class Delay(ChunkedCodec):
 
 
 @pytest.mark.parametrize("late", [0, 3])
-def test_a_model_whose_output_is_late_is_reported(here, late):
+def test_a_models_delay_is_undone_without_decoding_twice(here, late):
     soundfile.write("a.wav", white(0), 16000)
-    system = Checkpoint("model", "weights.pth", Delay(late), "0", {})
-    problems = evaluate("a.wav", [system], "out", metrics=(), examples=0)["problems"]
-    expected = "suspected time offset: the model's output is 3 samples (0.19 ms) late"
-    assert [row["problem"] for row in problems] == [expected] * bool(late)
+    codec = Delay(late)
+    with mock.patch.object(codec, "code", wraps=codec.code) as code:
+        summary = evaluate("a.wav", [Checkpoint("m", "w", codec, "0", {})], "out", (), examples=0)
+    assert code.call_count == 1 and means(summary, "si_sdr") == [120]
+    assert summary["systems"][0]["signals"][0]["delay_ms"] == late / 16
+    assert len(summary["problems"]) == bool(late) and not (here / "out/decodes.partial").exists()
+    (system,) = analyze("a.wav", [Checkpoint("m", "w", codec, "0", {})], "out", Probe(0))["systems"]
+    assert system["groups"][0]["si_sdr"]["mean"] == 120
 
 
 def test_files_that_are_too_short_for_examples_are_decoded_only_once(here):

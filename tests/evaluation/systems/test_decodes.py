@@ -75,7 +75,7 @@ def test_a_folder_for_each_item_and_what_is_wrong_with_it(here):
     write(here / "2/high.wav", sounds[2][:4000])
     found = analysed("--reference */reference.wav --decodes */low.wav */high.wav")
     assert found["systems"][0]["groups"][1]["centroid"]["n"] == 3
-    expected = ["tier 2 is 40 samples", "tier 2 is 0.25 s shorter", "missing pair"]
+    expected = ["0.25 s shorter", "missing pair", "at tier 2, it is 2.500 ms late"]
     for text, problem in zip(expected, found["problems"], strict=True):
         assert text in problem["problem"] and text in (here / "out/report.html").read_text()
     (problem,) = analysed("--reference 0/reference.wav --decodes 0/high.wav 0/low.wav")["problems"]

@@ -55,8 +55,8 @@ def test_without_a_model_each_file_is_compared_at_its_references_rate(here, caps
         clean = 0.1 * noise(rate // 2)
         write(here / f"ref/{rate}.wav", clean, rate)
         write(here / f"e/{rate}.wav", 0.1 * clean, rate)
-    command.main("--reference ref --estimate e --output out --metrics --examples 0".split())
-    assert "own rate, 16000 or 24000 Hz" in capsys.readouterr().out
+    command.main("--reference ref --estimate e --output out --metrics --examples 0 --as_is".split())
+    assert "at 24000 Hz, or at a reference's own rate of 16000 Hz" in capsys.readouterr().out
     # A tenth of the level is 1 in log10 at each of seven scales, but for empty mel filters.
     distances = [float(row["mel_distance"]) for row in rows()]
     assert distances == pytest.approx([7, 7], abs=0.05)

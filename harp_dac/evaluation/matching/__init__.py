@@ -1,0 +1,1 @@
+"""Match decodes to their references in delay, polarity, level and band, before they are scored."""
