@@ -35,6 +35,7 @@ from harp_dac.support.text import printable
 FORMAT_VERSION = 1
 """The version of the format of analysis.json."""
 
+_SAME_DELAY = 1e-4  # seconds
 _DEFAULT_RATE = 44100  # for when no file can be read
 
 # One file's measures, by unit and then by name. Each has a value for every increment.
@@ -193,13 +194,15 @@ def _measure_system(
     survey = Survey(system, surveys)
     survey.report(problems, is_undone=not as_is, has_level=False)
     tiers = [Alignment() if as_is else own._replace(level=0.0) for own in survey.alignments]
-    if (
-        system.model_codec()
-    ):  # Its decodes share a decoder, whose delay the best shows most clearly.
-        tiers = tiers[-1:] * len(tiers)
+    # Layered decodes share a decoder, whose delay the best of them shows most clearly.
+    best = tiers[-1]
+    for index, own in enumerate(tiers):
+        is_near = abs(own.delay(rate) - best.delay(rate)) < _SAME_DELAY * rate
+        if system.model_codec() or (is_near and own.polarity == best.polarity):
+            tiers[index] = best
     if any(own.delay(rate) or own.polarity < 0 for own in tiers):
         stages = system.analysed_decodes().get("stages")
-        undone = tiers[-1:] * len(stages) if stages else tiers
+        undone = [best] * len(stages) if stages else tiers
         for file in progress_bar(list(measured), "file", f"{system.name}, aligned"):
             measured[file], _ = _measure(system, file, rate, undone)
     return measured, tiers

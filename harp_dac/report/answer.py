@@ -67,8 +67,7 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
         columns.append(column_title(name, scores))
         if has_differences:
             columns.append(CHANGE)
-    bandwidths = _bandwidths(summary)
-    shows_band = bool({2 * hz for hz in bandwidths.values()} - {summary["sample_rate"]})
+    shows_band = _has_other_bands(summary)
     above = [score["metrics"].get("snr_above") for score in scores]
     shows_above = shows_band and any(own and own["n"] for own in above)
     columns += ["Bandwidth (kHz)"] * shows_band + ["SNR above the band (dB) ↑"] * shows_above
@@ -96,8 +95,8 @@ def main_table(summary: Summary, domain: str = "all") -> Table:
         breaks = [index for index, score in enumerate(scores) if score["system"] == baseline]
         notes.append(
             f"Δ is the difference from {baseline} at its nearest bitrate, file by file. It is "
-            f"marked only on {FEWEST_FILES} recordings or more, at a like bitrate, and if its 95% "
-            "interval excludes zero."
+            f"marked only on {FEWEST_FILES} recordings or more, at a like bitrate, and if it is "
+            "not tiny and its 95% interval excludes zero."
         )
     if any(score.get("seeds", 1) > 1 for score in scores):
         notes.append(
@@ -168,8 +167,8 @@ def method_notes(summary: Summary, domain: str = "all") -> Iterator[str]:
         outcome = "left as they are" if summary["as_is"] else "undone"
         yield f"Each system's delay, polarity and level are {outcome}."
     if count := summary.get("trained_on"):
-        outcome = "kept" if summary["keep_trained"] else "left out for all"
-        yield f"Of the references, {file_count([count])} that a system trained on: {outcome}."
+        outcome = "Kept" if summary["keep_trained"] else "Left out for all systems"
+        yield f"{outcome}: {file_count([count])} that a system was trained on."
     if own.get("left_out"):
         share = f"{own['left_out']} of {own['files']}"
         yield f"{share} files are left out, as not every system has them."
@@ -198,6 +197,14 @@ def _bandwidths(summary: Summary) -> dict[str, float]:
     return {name: hz for name, hz in widest.items() if hz}
 
 
+def _has_other_bands(summary: Summary) -> bool:
+    """Return whether any system's bandwidth or sample rate is not that of the comparison."""
+    rates = {system["sample_rate"] for system in summary["systems"] if system.get("sample_rate")}
+    return bool(
+        rates.union(2 * hz for hz in _bandwidths(summary).values()) - {summary["sample_rate"]}
+    )
+
+
 def _band_note(summary: Summary) -> str:
     *lower, highest = summary.get("sample_rates", [summary["sample_rate"]])
     note = f"Compared in mono at {highest} Hz"
@@ -205,7 +212,7 @@ def _band_note(summary: Summary) -> str:
         note += f", or at a reference's own rate of {' or '.join(map(str, lower))} Hz"
     bandwidths = _bandwidths(summary)
     narrow = [s for s in summary["systems"] if bandwidths.get(s["name"], math.inf) <= highest / 2]
-    if narrow and len(narrow) < len(bandwidths) and not summary["is_rate_given"]:
+    if narrow and _has_other_bands(summary) and not summary["is_rate_given"]:
         names = ", ".join(dict.fromkeys(map(pool_name, narrow)))
         note += f", since the band of {names} ends there"
     if summary.get("band", 1) < 1:

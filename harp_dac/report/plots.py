@@ -179,6 +179,7 @@ def _draw(axes: Axes, chart: Chart) -> list[Line2D]:
     axes.set_xlabel(_label(chart.x_title, _FULL_LABEL), fontsize=_POINTS, parse_math=False)
     axes.set_ylabel(chart.y_title, fontsize=_POINTS)
     axes.tick_params(labelsize=_POINTS)
+    axes.ticklabel_format(axis="y", useOffset=False)
     axes.xaxis.offsetText.set_fontsize(_POINTS)
     axes.grid(alpha=0.3)
     return lines

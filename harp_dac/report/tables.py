@@ -19,17 +19,18 @@ from harp_dac.report.schema import (
 
 
 class _Column(NamedTuple):
-    """How a metric is shown."""
+    """How a metric is shown. A difference of up to `tolerance` gets no verdict."""
 
     title: str
     decimals: int
     higher_is_better: bool
+    tolerance: float = 0.0
 
 
 METRICS = {
-    "si_sdr": _Column("SI-SDR (dB) ↑", 2, higher_is_better=True),
-    "mel_distance": _Column("Mel distance ↓", 3, higher_is_better=False),
-    "stft_distance": _Column("STFT distance ↓", 3, higher_is_better=False),
+    "si_sdr": _Column("SI-SDR (dB) ↑", 2, higher_is_better=True, tolerance=0.05),
+    "mel_distance": _Column("Mel distance ↓", 3, higher_is_better=False, tolerance=0.01),
+    "stft_distance": _Column("STFT distance ↓", 3, higher_is_better=False, tolerance=0.01),
     "periodicity": _Column("Periodicity ↓", 2, higher_is_better=False),
     "stoi": _Column("STOI ↑", 3, higher_is_better=True),
     "pesq": _Column("PESQ ↑", 2, higher_is_better=True),
@@ -176,7 +177,8 @@ def why_no_verdict(row: Difference, metric: str) -> str | None:
     """Return why a difference in `metric` cannot be called better or worse, or None if it can.
 
     It can if it is measured on at least `FEWEST_FILES` recordings, at bitrates within 10% of each
-    other or unknown, if its 95% interval excludes zero, and if it exceeds any margin over seeds.
+    other or unknown, if its 95% interval excludes zero, and if it exceeds both the metric's
+    tolerance and any margin over seeds.
     """
     values = row["metrics"][metric]
     mean = values["mean"]
@@ -191,6 +193,8 @@ def why_no_verdict(row: Difference, metric: str) -> str | None:
             return "at another bitrate"
     if low <= 0 <= high:
         return "no clear difference"
+    if abs(mean) <= max(METRICS[metric].tolerance, 10 ** -METRICS[metric].decimals):
+        return "too small to count"
     if abs(mean) <= values.get("seed_margin", 0):
         return "within the spread of seeds"
     return None

@@ -1,6 +1,7 @@
 """Folders of noise, and the `evaluate` command on them, in the working directory."""
 
 import json
+from unittest import mock
 
 import awkward
 import numpy as np
@@ -20,7 +21,9 @@ def write(here, folder, count, noise=0.0, **options):
 
 
 def scored(arguments, output="out"):
-    evaluate.main(f"--output {output} --metrics --examples 0 {arguments}".split())
+    """Drawing the plots would take most of the time, and other tests check them."""
+    with mock.patch("harp_dac.report.page._picture", return_value="a picture"):
+        evaluate.main(f"--output {output} --metrics --examples 0 {arguments}".split())
     with open(f"{output}/summary.json") as file:
         return json.load(file)
 

@@ -132,6 +132,12 @@ def test_a_reference_is_embedded_once_for_all_systems_and_runs(here):
         )
     assert sorted(seen) == sorted([0.1, 0.2, 0.3, 0] * 3)
     assert summary["domains"]["all"]["scores"][2]["kad"]["value"] == 200
+    tiers = load_systems(estimates=["x=a", "x=b"], bitrates={"x": [1, 2]})
+    joined = evaluate("ref", tiers, "out", (), embedding, "evaluated", examples=0, as_is=True)
+    apart, together = (
+        [s["kad"] for s in own["domains"]["all"]["scores"]] for own in (summary, joined)
+    )
+    assert together == apart[:2] and len(seen) == 12
 
 
 @pytest.mark.parametrize(

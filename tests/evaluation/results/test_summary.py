@@ -9,6 +9,7 @@ from evaluating import means, scored, white, write
 from scipy import stats
 
 from harp_dac.evaluation.results.statistics import describe
+from harp_dac.report.tables import why_no_verdict
 from harp_dac.support.errors import UserError
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -80,6 +81,12 @@ def test_seeds_are_pooled_and_their_spread_withholds_a_verdict(here, capsys):
     assert gap["seed_margin"] == pytest.approx(stats.t.ppf(0.975, 2) * spread)
     assert gap["high"] < 0  # The files alone would call b worse.
     assert "(within the spread of seeds)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("gap", "reason"), [(0.04, "too small to count"), (0.06, None)])
+def test_a_steady_difference_within_the_tolerance_gets_no_verdict(gap, reason):
+    row = {"kbps": None, "metrics": {"si_sdr": describe(gap + white(0, 30) / 100)}}
+    assert why_no_verdict(row, "si_sdr") == reason
 
 
 def test_estimates_of_one_name_are_tiers_by_bitrate_and_seeds_within_one(here):

@@ -47,7 +47,9 @@ def test_training_audio_is_left_out_for_all_systems_unless_it_is_kept(place, her
     words += f"--split all --reference {place}/data"
     summary = scored(words)
     assert [score["files"] for score in summary["domains"]["all"]["scores"]] == [1, 1]
-    assert "2 files that a system trained on: left out" in capsys.readouterr().out
+    assert (
+        "Left out for all systems: 2 files that a system was trained on" in capsys.readouterr().out
+    )
     assert scored(f"{words} --keep_trained")["domains"]["all"]["scores"][0]["files"] == 3
     with pytest.raises(UserError, match="every reference is training audio of a"):
         scored(f"{words} --split train")
