@@ -36,6 +36,7 @@ FORMAT_VERSION = 1
 """The version of the format of analysis.json."""
 
 _SAME_DELAY = 1e-4  # seconds
+_SAME_LEVEL = 3.0  # dB
 _DEFAULT_RATE = 44100  # for when no file can be read
 
 # One file's measures, by unit and then by name. Each has a value for every increment.
@@ -193,6 +194,10 @@ def _measure_system(
             problems.add(file.name, system.name, text)
     survey = Survey(system, surveys)
     survey.report(problems, is_undone=not as_is, has_level=False)
+    levels = [own.level for own in survey.alignments]
+    if not system.model_codec() and (gap := max(levels) - min(levels)) > _SAME_LEVEL:
+        text = f"its tiers' levels differ by {gap:.1f} dB, which their increments include"
+        problems.add("", system.name, text)
     tiers = [Alignment() if as_is else own._replace(level=0.0) for own in survey.alignments]
     # Layered decodes share a decoder, whose delay the best of them shows most clearly.
     best = tiers[-1]

@@ -4,23 +4,21 @@ import csv
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
 from importlib import metadata
-from itertools import chain
 from pathlib import Path
 from typing import cast
 
 from harp_dac.data.audio.base import UnreadableAudio
-from harp_dac.evaluation.matching.bandwidth import PASSBAND
 from harp_dac.evaluation.metrics import perceptual
 from harp_dac.evaluation.metrics.asr import Recogniser
 from harp_dac.evaluation.metrics.kad import Bandwidth, Embedding
 from harp_dac.evaluation.results.decodes import DecodeFolder
 from harp_dac.evaluation.results.examples import write_examples, write_worst
 from harp_dac.evaluation.results.pools import differing_settings, pools_of
-from harp_dac.evaluation.results.scoring import FileScores, Settings, cached_scores, join_tiers
+from harp_dac.evaluation.results.scorer import Scorer
+from harp_dac.evaluation.results.scoring import Settings
 from harp_dac.evaluation.results.summary import Results, csv_columns, csv_rows
-from harp_dac.evaluation.results.survey import Survey, alignments_of, survey_system
+from harp_dac.evaluation.results.survey import Survey
 from harp_dac.evaluation.systems.base import System
 from harp_dac.evaluation.systems.references import Reference, digest_of
 from harp_dac.evaluation.systems.selection import Missing, select_references, settle_missing
@@ -32,16 +30,14 @@ from harp_dac.report.schema import (
     WorstTranscripts,
 )
 from harp_dac.support.errors import UserError, writing_to
-from harp_dac.support.outputs import progress_bar, write_json
+from harp_dac.support.outputs import Problems, progress_bar, write_json
 from harp_dac.support.text import printable
 from harp_dac.support.versions import __version__, versions
 
 FORMAT_VERSION = 1
 """The version of the format of summary.json."""
 
-_LOWEST_RATE = 8000  # No file is compared at a lower rate, which --sample_rate refuses too.
 _TRANSCRIPTS_SHOWN = 10
-_Surveys = Mapping[str, Sequence[Survey]]  # Each system's parts, by its name.
 # The summary records the version of the package behind each perceptual metric.
 _PACKAGES = {
     "stoi": "pystoi",
@@ -120,42 +116,14 @@ def evaluate(
             file.transcript()  # One that cannot be read is refused now, and not hours later.
 
     (output / "summary.json").unlink(missing_ok=True)  # It would not match the new rows.
-    cache = cache or output / "cache"
+    settings = Settings(sample_rate or 0, tuple(dict.fromkeys(metrics)), embedding, recogniser)
     decodes = DecodeFolder(output / "decodes.partial")
-    surveys = {
-        system.name: [survey_system(part, paired, decodes, cache) for part in system.parts()]
-        for system in systems
-    }
-    for survey in chain.from_iterable(surveys.values()):
+    scorer = Scorer(systems, paired, settings, as_is, cache or output / "cache", decodes)
+    for survey in scorer.parts():
         survey.report(problems, is_undone=not as_is)
-    rates = _choose_rates(paired, surveys, sample_rate)
-    settings = Settings(0, tuple(dict.fromkeys(metrics)), embedding, recogniser)
-    by_file = {
-        file: replace(settings, rate=rate, band=1.0 if as_is else _band_for(file, surveys, rate))
-        for file, rate in rates.items()
-    }
     results = Results(systems, references)
-    path = output / "metrics.csv"
-    with (
-        closing(settings.worker),
-        writing_to(path),
-        path.open("w", -1, "utf-8", newline="") as table,
-    ):
-        writer = csv.DictWriter(table, csv_columns(settings, references))
-        writer.writeheader()
-        for file in progress_bar(paired, "file", "Scoring"):
-            for system in systems:
-                try:
-                    own = by_file.get(file, settings)
-                    scores = _score(surveys[system.name], file, own, as_is, cache, decodes)
-                except UnreadableAudio as cause:
-                    problems.add(file.name, system.name, f"not scored: {cause}")
-                    continue
-                for problem in scores.problems:
-                    problems.add(file.name, system.name, problem)
-                writer.writerows(csv_rows(system, file, scores))
-                table.flush()
-                results.add(system, file, scores)
+    with closing(settings.worker):
+        by_file = _score_all(scorer, paired, results, csv_columns(settings, references), problems)
     shutil.rmtree(decodes.path)
     for name, scored in results.files.items():
         if not scored:
@@ -164,12 +132,12 @@ def evaluate(
     if not common:
         raise UserError(f"no file could be scored for every system: see {problems.path}")
 
-    used_rates = sorted({rates[file] for file in common})
+    used_rates = sorted({by_file[file].rate for file in common})
     rate = used_rates[-1]
     domains = results.by_domain(settings, kad_bandwidth, baseline)
-    alignments = {name: alignments_of(parts, as_is) for name, parts in surveys.items()}
+    alignments = scorer.alignments()
     # The players have each system's whole band.
-    played_rate = max(rate, *(part.own_rate for parts in surveys.values() for part in parts))
+    played_rate = max(rate, *(part.own_rate for part in scorer.parts()))
     summary: Summary = {
         "format_version": FORMAT_VERSION,
         "harp_dac": __version__,
@@ -183,7 +151,7 @@ def evaluate(
         "trained_on": trained_on,
         "keep_trained": keep_trained,
         "baseline": baseline,
-        "systems": _described(systems, surveys),
+        "systems": _described(systems, scorer.surveys),
         "domains": domains,
         "problems": problems.rows,
         "examples": write_examples(
@@ -210,7 +178,9 @@ def origin(source: str | Path, references: Sequence[Reference], command: str | N
     }
 
 
-def _described(systems: Sequence[System], surveys: _Surveys) -> list[ScoredSystem]:
+def _described(
+    systems: Sequence[System], surveys: Mapping[str, Sequence[Survey]]
+) -> list[ScoredSystem]:
     settings = differing_settings(systems)
     entries = []
     for system in systems:
@@ -243,43 +213,34 @@ def _metric_versions(settings: Settings) -> dict[str, str]:
     return found
 
 
-def _choose_rates(
-    references: Sequence[Reference], surveys: _Surveys, given: int | None
-) -> dict[Reference, int]:
-    """Return the sample rate at which each readable reference is compared.
-
-    A system's band is that of its widest tier. Above the reference's own rate, empty bands would
-    dilute the spectral distances.
-    """
-    filled = [max(max(part.filled_rates) for part in parts) for parts in surveys.values()]
-    rates = {}
-    for file in references:
-        with suppress(UnreadableAudio):  # It is reported when the file is scored.
-            shared = min([file.own_rate(), *filter(None, filled)])
-            rates[file] = given or max(shared, _LOWEST_RATE)
-    return rates
-
-
-def _band_for(file: Reference, surveys: _Surveys, rate: int) -> float:
-    """Leave the edge of the band out for all systems, if only resampling brings one to `rate`."""
-    parts = chain.from_iterable(surveys.values())
-    is_resampled = any(part.files[file].rate > rate for part in parts if file in part.files)
-    return PASSBAND if is_resampled else 1.0
-
-
-def _score(
-    parts: Sequence[Survey],
-    file: Reference,
-    settings: Settings,
-    as_is: bool,
-    cache: Path,
-    decodes: DecodeFolder,
-) -> FileScores:
-    results = []
-    for part in parts:
-        own = replace(settings, alignments=tuple(alignments_of([part], as_is)))
-        results.append(cached_scores(part.system, file, own, cache, decodes))
-    return join_tiers(results, [part.system.tier_label(0) for part in parts])
+def _score_all(
+    scorer: Scorer,
+    references: Sequence[Reference],
+    results: Results,
+    columns: list[str],
+    problems: Problems,
+) -> dict[Reference, Settings]:
+    """Fill `results`, write metrics.csv row by row, and return each scored file's settings."""
+    by_file: dict[Reference, Settings] = {}
+    path = problems.path.with_name("metrics.csv")
+    with writing_to(path), path.open("w", newline="", encoding="utf-8") as table:
+        writer = csv.DictWriter(table, columns)
+        writer.writeheader()
+        for file in progress_bar(references, "file", "Scoring"):
+            for system in results.systems:
+                try:
+                    if file not in by_file:
+                        by_file[file] = scorer.settings_for(file)
+                    scores = scorer.score(system, file, by_file[file])
+                except UnreadableAudio as cause:
+                    problems.add(file.name, system.name, f"not scored: {cause}")
+                    continue
+                for problem in scores.problems:
+                    problems.add(file.name, system.name, problem)
+                writer.writerows(csv_rows(system, file, scores))
+                table.flush()
+                results.add(system, file, scores)
+    return by_file
 
 
 def _worst_transcripts(results: Results, system: str) -> WorstTranscripts:

@@ -55,6 +55,12 @@ def test_the_study_trains_arms_by_seeds_and_continues(tmp_path, collection):
         recipe("study", *words, "--steps", 1, "--model_domain", "speech")
     with pytest.raises(UserError, match="another --steps"):
         recipe("study", *words, "--steps", 2)
+    # A result from other rules is never mixed with today's.
+    del result["rules"]
+    (tmp_path / "out/results/dac-seed0.json").write_text(json.dumps(result))
+    (tmp_path / "out/runs/dac-seed0").rename(tmp_path / "gone")
+    with pytest.raises(UserError, match="earlier release's rules"):
+        recipe("study", *words, "--steps", 1, "--seeds", 1)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.signal import correlate
 
 from harp_dac.data.audio.streams import Block, Stacked, cut
 from harp_dac.evaluation.matching.bandwidth import BIN_HZ, filtered, sinc_taps, spectrogram
@@ -23,6 +24,7 @@ from harp_dac.method.measures import SILENCE
 _LONGEST_DELAY = 1.0  # seconds, either way
 _CLEAR = 1.5  # A correlation's peak counts if it is this many times as high as any other.
 _LEAST_CORRELATION = 0.2  # at that peak
+_LEAST_PERIODIC_CORRELATION = 0.7
 _ENVELOPE_RATE = 1000
 _ENVELOPE_MARGIN = 0.02  # seconds
 _FEWEST_VOTES = 0.1  # as a share of the files
@@ -38,6 +40,7 @@ class Offset(NamedTuple):
         polarity: 1 or -1, or 0 if only the envelopes are alike, as with a vocoder.
         level: The dB by which it is too loud.
         level_margin: Another level fits it too if it is within this many dB.
+        is_periodic: Whether it is a steady tone, which fits nearly as well at each half period.
     """
 
     rate: int
@@ -46,6 +49,7 @@ class Offset(NamedTuple):
     polarity: int
     level: float
     level_margin: float
+    is_periodic: bool
 
 
 class Alignment(NamedTuple):
@@ -77,6 +81,10 @@ def measure_offset(reference: Block, decode: Block, rate: int, own_rate: int) ->
         return None
     reference, decode = reference - reference.mean(), decode - decode.mean()
     lag, polarity = _correlation_peak(reference, decode, rate, whitening=0.7)
+    is_periodic = False
+    if not polarity:
+        lag, polarity = _best_period(reference, decode, rate)
+        is_periodic = bool(polarity)
     if not polarity:
         hop = rate // _ENVELOPE_RATE or 1
         first, second = (_envelope(signal, hop) for signal in (reference, decode))
@@ -87,20 +95,23 @@ def measure_offset(reference: Block, decode: Block, rate: int, own_rate: int) ->
     original, decoded = (spectrogram(own, rate) for own in _overlap(reference, decode, lag))
     cross = (decoded * original.conj()).sum(0, dtype=complex)
     original, decoded = np.abs(original), np.abs(decoded)
-    energies = np.square(original, dtype=float).sum() * np.square(decoded, dtype=float).sum()
+    powers = [np.square(own, dtype=float).sum(0) for own in (original, decoded)]
     if not cross.any():
         return None
     # The poorer a decode is, the less its delay and its level are defined.
-    coherence = min(float(np.abs(cross).sum() / math.sqrt(energies)), 1)
+    coherence = min(float(np.abs(cross).sum() / math.sqrt(powers[0].sum() * powers[1].sum())), 1)
     delay, delay_margin = lag / rate, _ENVELOPE_MARGIN
     if polarity:
+        # A band in which the waveforms are unlike says nothing of the delay.
+        cross *= np.abs(cross) ** 2 / np.maximum(powers[0] * powers[1], 1e-300)
         omega = 2 * np.pi * np.arange(len(cross)) / (rate // BIN_HZ)
         delay += _refine_peak(polarity * cross, omega) / rate
         # At this lag, the error that the lag causes equals that of the decode.
         tolerable = math.sqrt((1 - coherence**2) / np.average(omega**2, weights=np.abs(cross)))
         delay_margin = 2 * tolerable / rate + 0.5 / own_rate
     level_margin = min(1 - 20 * math.log10(coherence), 6)
-    return Offset(own_rate, delay, delay_margin, polarity, _level(original, decoded), level_margin)
+    level = _level(original, decoded)
+    return Offset(own_rate, delay, delay_margin, polarity, level, level_margin, is_periodic)
 
 
 def _envelope(signal: Block, hop: int) -> NDArray:
@@ -116,7 +127,7 @@ def _correlation_peak(
 
     Whitening keeps a loud tone, which fits at every period, from deciding.
     """
-    reach = min(round(_LONGEST_DELAY * rate), len(reference) * 3 // 4)
+    reach = _reach(reference, rate)
     size = fft.next_fast_len(len(reference) + reach, real=True)
     first, second = (fft.rfft(_tapered(signal), size) for signal in (reference, decode))
     cross = second * first.conj()
@@ -137,6 +148,25 @@ def _correlation_peak(
     least = _LEAST_CORRELATION * np.linalg.norm(first) * np.linalg.norm(second)
     is_clear = heights[best] > _CLEAR * rival and sign * (first @ second) > least
     return (best - reach, sign) if is_clear else (0, 0)
+
+
+def _best_period(reference: Block, decode: Block, rate: int) -> tuple[int, int]:
+    """Return the lag and sign at which the reference explains most of the decode, or else zeros."""
+    reach, last = _reach(reference, rate), len(reference) - 1
+    original, decoded = reference.astype(float), decode.astype(float)
+    by_lag = correlate(decoded, original, method="fft")[last - reach : last + reach + 1]
+    sums = np.r_[0, np.cumsum(original**2)]
+    lags = np.arange(-reach, reach + 1)
+    energies = sums[last + 1 - lags.clip(0)] - sums[(-lags).clip(0)]  # of the overlapping part
+    fits = by_lag / np.sqrt(np.maximum(energies, 1e-6 * sums[-1]) * (decoded @ decoded))
+    best = int(np.abs(fits).argmax())
+    if abs(fits[best]) < _LEAST_PERIODIC_CORRELATION:
+        return 0, 0
+    return best - reach, int(np.sign(fits[best]))
+
+
+def _reach(reference: NDArray, rate: int) -> int:
+    return min(round(_LONGEST_DELAY * rate), len(reference) * 3 // 4)
 
 
 def _overlap(reference: NDArray, decode: NDArray, lag: int) -> tuple[NDArray, NDArray]:
@@ -182,9 +212,11 @@ def agree_on_alignment(offsets: Sequence[Offset | None]) -> Alignment:
     fewest = max(_FEWEST_VOTES * len(offsets), 1)
     if len(votes) < fewest:
         return Alignment()
-    exact = [vote for vote in votes if vote.polarity]
-    found = _agree_on_delay(exact if len(exact) >= fewest else votes)
-    if len(exact) >= fewest and sum(vote.polarity for vote in exact) < 0:
+    alike = [vote for vote in votes if vote.polarity]
+    sure = [vote for vote in alike if not vote.is_periodic]
+    best = next(own for own in (sure, alike, votes) if len(own) >= fewest)
+    found = _agree_on_delay(best)
+    if best is not votes and sum(vote.polarity for vote in best) < 0:
         found = found._replace(polarity=-1)
     level = median(vote.level for vote in votes)
     if median(abs(vote.level - level) for vote in votes) > 0.01:
@@ -218,9 +250,12 @@ def disagreement(offset: Offset, alignment: Alignment, has_level: bool) -> str:
     """Say how a decode is still off once `alignment` is undone, or return an empty string."""
     delay = offset.delay - alignment.delay(offset.rate) / offset.rate
     level = offset.level - alignment.level
+    is_shifted = (
+        abs(delay) > _ENVELOPE_MARGIN if offset.is_periodic else _misfit(offset, alignment) > 1
+    )
     return describe_offset(
-        1000 * delay if _misfit(offset, alignment) > 1 else 0,
-        offset.polarity == -alignment.polarity,
+        1000 * delay if is_shifted else 0,
+        offset.polarity == -alignment.polarity and not offset.is_periodic,
         level if has_level and abs(level) > offset.level_margin else 0,
     )
 

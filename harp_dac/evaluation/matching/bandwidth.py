@@ -49,7 +49,11 @@ def filled_rate(spectra: Iterable[NDArray]) -> int | None:
     sums = np.zeros((2, _USUAL_RATES[-1] // 2 // BIN_HZ))
     for own in spectra:
         own = own[:, : sums.shape[1]].astype(float)
-        above_noise = np.maximum(own - _ROUNDING_NOISE, 0) * (own[0] > 10 * _ROUNDING_NOISE)
+        # The noise of 16-bit audio would hide a cliff, or make one in a decode that is quiet.
+        noise = min(_ROUNDING_NOISE, 4 * np.quantile(own[1], 0.1))
+        ratio = own[1].sum() / max(own[0].sum(), 1e-30)
+        is_judged = (own[0] > 10 * _ROUNDING_NOISE) & (ratio * own[0] > 10 * noise)
+        above_noise = np.maximum(own - [[0], [noise]], 0) * is_judged
         sums[:, : own.shape[1]] += above_noise / np.maximum(own.sum(1, keepdims=True), 1e-30)
     is_heard = sums[0] > 1e-10 * sums[0].max(initial=0)
     hz = BIN_HZ * np.flatnonzero(is_heard)

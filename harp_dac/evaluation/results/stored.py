@@ -17,7 +17,7 @@ from harp_dac.support.outputs import replacing
 from harp_dac.support.versions import __version__
 
 # Raise this with any change to a score, so that no cache serves the old one.
-RULES = 6
+RULES = 7
 
 
 class Stored(NamedTuple):

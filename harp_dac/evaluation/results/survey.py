@@ -1,6 +1,6 @@
 """Survey all of a system's decodes before any is scored, for its alignment and its bandwidth."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.streams import Block, Stacked, resampled, windows
 from harp_dac.evaluation.matching.alignment import (
-    Alignment,
     Offset,
     agree_on_alignment,
     describe_offset,
@@ -155,8 +154,3 @@ def _survey_file(signal: Reference, decode: Decode) -> FileSurvey:
     for window in windows(both, segment_size(rate), 0):
         survey.add(window.own)
     return survey.result()
-
-
-def alignments_of(surveys: Iterable[Survey], as_is: bool) -> list[Alignment]:
-    """Return what is to be undone in each tier of the surveyed parts of a system."""
-    return [Alignment() if as_is else own for survey in surveys for own in survey.alignments]

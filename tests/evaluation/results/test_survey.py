@@ -9,6 +9,7 @@ from scipy import signal
 from speech import noise, write
 
 from harp_dac.evaluation.matching.alignment import agree_on_alignment, measure_offset
+from harp_dac.evaluation.matching.bandwidth import filled_rate, power_spectra
 from harp_dac.evaluation.run import evaluate
 from harp_dac.evaluation.systems.loading import load_systems
 from harp_dac.report.answer import main_table, problem_lines
@@ -182,3 +183,17 @@ def test_a_codec_that_keeps_only_the_bass_is_not_taken_for_a_quiet_one():
     bass = signal.butter(8, 0.25, output="sos")
     found = alignment_of((own, signal.sosfiltfilt(bass, own), RATE) for own in sounds())
     assert found.level == pytest.approx(0, abs=0.05)
+
+
+def test_steady_tones_are_aligned_although_they_fit_at_each_period():
+    tones = [0.1 * np.sin(2 * np.pi * hz * np.arange(8000) / RATE) for hz in (200, 330, 470)]
+    pairs = zip(tones, coded(tones, 0.1), strict=True)
+    found = alignment_of((own, shifted(decode, 48) / -4, RATE) for own, decode in pairs)
+    assert (found.delay(RATE), found.polarity) == (48, -1)
+    assert found.level == pytest.approx(-12.04, abs=0.05)
+
+
+def test_a_quiet_copy_whose_treble_sinks_below_16_bits_keeps_its_band():
+    brown = signal.lfilter([0.1], [1, -0.9], 0.1 * noise(32000)).astype("f4")
+    for gain in (1, 1e-2, 3e-3, 1e-3):
+        assert filled_rate([power_spectra(np.stack([brown, gain * brown]), 32000)]) is None

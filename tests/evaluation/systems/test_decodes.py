@@ -47,7 +47,7 @@ def test_an_ordered_and_an_unordered_codec_measure_as_such(here):
     assert means(ordered, "si_sdr")[:3] == pytest.approx(10 * np.log10([1 / 3, 1, 3]), abs=0.01)
     page = (here / "out/report.html").read_text()
     assert "ordered: centroids rise strictly" in page and "Harmonic probe" not in page
-    assert "What each group of flat adds" in page
+    assert "What each group of flat adds" in page and "levels differ by 12.0 dB" in page
 
 
 def test_a_models_decodes_measure_as_its_weights_do(here):
