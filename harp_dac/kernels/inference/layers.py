@@ -1,4 +1,4 @@
-"""DAC's layers for inference, each of which turns one stream of blocks into another.
+"""A codec's layers for inference, each of which turns one stream of blocks into another.
 
 A *block* is a piece of a signal, as [batch, steps, channels], and a *step* is a sample or frame at
 that layer's rate. A layer takes blocks from the one before it as it needs them, so a long signal
@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from harp_dac.kernels.inference.products import Product
 from harp_dac.kernels.inference.tiles import TiledConvolution, suits_tiles
 from harp_dac.kernels.snake.fused import fused_snake
 from harp_dac.kernels.stock import Geometry
@@ -36,6 +37,7 @@ class History:
     received: int = 0  # input steps so far
     computed: int = 0  # output steps so far
     lengths: Sequence[int] = ()  # of each row's input, in a batch of unequal rows
+    memory: object = None  # an LSTM's state, or attention's keys and values
 
 
 @dataclass
@@ -142,14 +144,21 @@ class Chain(Layer):
 
 
 class Residual(Chain):
-    """A chain whose input is added to its output. The two must have the same length."""
+    """A chain whose input is added to its output. The two must have the same length.
+
+    The input first passes through the `shortcut`, if any, which must map each step alone.
+    """
+
+    def __init__(self, layers: Sequence[Layer], shortcut: Layer | None = None):
+        super().__init__(layers)
+        self._shortcut = shortcut
 
     def run(self, blocks: Iterable[Tensor], state: State) -> Iterator[Tensor]:
         waiting = state.histories[self].waiting
 
         def remembered() -> Iterator[Tensor]:
             for x in blocks:
-                waiting.append(x)
+                waiting.extend(self._shortcut.run([x], state) if self._shortcut else [x])
                 yield x
 
         for y in super().run(remembered(), state):
@@ -172,10 +181,12 @@ class Convolution(Layer):
             transposed. The stride must divide the size.
         bias: [outputs].
         geometry: a stride and a dilation cannot both be above 1.
+        trimmed: the further steps that a transposed layer drops from the end of its output.
     """
 
-    def __init__(self, weight: Tensor, bias: Tensor, geometry: Geometry):
+    def __init__(self, weight: Tensor, bias: Tensor, geometry: Geometry, trimmed: int = 0):
         self.geometry = geometry
+        self._trimmed = trimmed
         self._size = weight.shape[2]
         weight, padding = _without_idle_lookahead(weight, geometry)
         self._taps = weight.shape[2] // geometry.stride
@@ -197,6 +208,7 @@ class Convolution(Layer):
             self._cropped = 0
         self._context = overlap * self._steps_in  # the input steps that two blocks share
         self._adds_bias = True
+        self._product = Product(self._weight.flatten(1), self._bias)
         self._tiled = None
         if suits_tiles(self._weight):
             self._tiled = TiledConvolution(self._weight, self._bias, geometry.dilation)
@@ -211,7 +223,7 @@ class Convolution(Layer):
         return self._bias[: len(self._bias) // self._steps_out]
 
     def output_length(self, length: int) -> int:
-        return self.geometry.output_length(length, self._size)
+        return self.geometry.output_length(length, self._size) - self._trimmed
 
     def final_outputs(self, received: int) -> int:
         return max(0, self._rows(self._zeros + received) * self._steps_out - self._cropped)
@@ -295,9 +307,7 @@ class Convolution(Layer):
         if _suits_torch(x, self._weight):
             return self._convolve_as_image(x, padding=0)
         windows = x.unfold(1, span, 1)[..., ::dilation].transpose(2, 3)
-        matrix = self._weight.flatten(1).T
-        y = torch.addmm(self._bias, windows.reshape(-1, len(matrix)).contiguous(), matrix)
-        return y.view(len(x), -1, y.shape[1])
+        return self._product(windows.flatten(2).contiguous())
 
     def _convolve_as_image(self, x: Tensor, padding: int) -> Tensor:
         # As images one pixel high, both tensors have the channels innermost, as cuDNN wants.
