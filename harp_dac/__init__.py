@@ -71,7 +71,11 @@ registry.SOURCES.built_in = [
     f"harp_dac.data.sources.readers.{name}"
     for name in ("text_lists", "json_lists", "kaldi", "lhotse", "parquet_tables", "shards")
 ]
-registry.ARCHITECTURES.built_in = ["harp_dac.coding.weights.loading", "harp_dac.variants.bscodec"]
+registry.ARCHITECTURES.built_in = [
+    "harp_dac.coding.weights.loading",
+    "harp_dac.coding.weights.seanets",
+    "harp_dac.variants.bscodec",
+]
 
 # These names are imported on first use, so that a command's --help does not wait for torch.
 _HOMES = {

@@ -19,6 +19,8 @@ def main(argv: list[str]) -> None:
         raise UserError("--batch_size must be a multiple of 4, so that sampled takes a quarter")
     if args.count and (args.loader or args.coding):
         raise UserError("--count takes no --loader or --coding")
+    if args.weights and args.coding is not True:
+        raise UserError("--weights needs --coding, without a folder")
     if args.output.is_dir():
         raise UserError(f"--output {args.output} is a folder; give a file")
     args.output.parent.mkdir(parents=True, exist_ok=True)
@@ -126,6 +128,12 @@ def _parser() -> Parser:
         help="Time encoding, decoding and streaming against the stock model, in place of steps. "
         "With DIR, also time both packages' commands on the audio there.",
     )
+    add(
+        "--weights",
+        metavar="MODEL",
+        help="With --coding, time this Mimi or EnCodec against transformers, in place of a DAC. "
+        "Give a folder or a hub name, such as kyutai/mimi.",
+    )
     add_device(parser)
     return parser
 
@@ -173,11 +181,14 @@ def _time_loaders(args: Namespace) -> _Results:
 def _time_coding(args: Namespace) -> _Results:
     from harp_dac.support.devices import choose_device
     from harp_dac.tools.benchmark.coding import compare_coding
-    from harp_dac.tools.benchmark.inference import compare_inference, summary
+    from harp_dac.tools.benchmark.inference import compare_inference, compare_library, summary
 
     device = choose_device(args.device).type
     commands = {} if args.coding is True else compare_coding(args.coding, args.size, device)
-    calls = compare_inference(args.size, device, args.duration or 5.0, args.rounds)
+    if args.weights:
+        calls = compare_library(args.weights, device, args.duration or 5.0, args.rounds)
+    else:
+        calls = compare_inference(args.size, device, args.duration or 5.0, args.rounds)
     print(*summary(calls), sep="\n")
     if commands:
         print("Whole commands:")

@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
-from harp_dac.method.protocols import (
+from harp_dac.families.protocols import (
     Codec,
     DecoderWithParts,
     Quantizer,

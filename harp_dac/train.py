@@ -20,9 +20,7 @@ def main(argv: list[str]) -> int:
     def work(config: Config, world: "World") -> int:
         from harp_dac.training.session import train
 
-        # Steps of the inner layers alone are so short that asking the system for their memory
-        # each time would slow them noticeably.
-        if config.run.inner_only and world.device.type == "cpu":
+        if world.device.type == "cpu":
             keep_freed_memory()
         return 0 if train(config, world).is_finished else STOPPED
 

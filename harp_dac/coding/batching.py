@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from harp_dac.coding.formats.tokens import Header
+from harp_dac.families.base import Network
 from harp_dac.kernels.inference.layers import Chain
 from harp_dac.kernels.inference.prepare import run_whole
 from harp_dac.support import processes
@@ -58,13 +59,11 @@ def code_in_pools(
         yield from zip(pooled, together(pooled, clips), strict=True)
 
 
-def run_ragged(
-    network: Chain | nn.Module, inputs: Sequence[Tensor], seconds_per_step: float
-) -> list[Tensor]:
+def run_ragged(network: Network, inputs: Sequence[Tensor], seconds_per_step: float) -> list[Tensor]:
     """Run `network` on each input, with inputs of similar length sharing a batch.
 
     Args:
-        network: an encoder or decoder. A `Chain` can ignore padding. With any other module, only
+        network: an encoder or decoder. A `Chain` can ignore padding. With any other, only
             inputs of equal length share a batch.
         inputs: each [channels, steps], where a step is a sample of audio or a latent frame.
         seconds_per_step: the duration of one step, in seconds. It sets the size of a batch.

@@ -33,8 +33,8 @@ class _Stream:
             self._stages = codec.prepared_stages()
         if not isinstance(network, Chain):
             raise UserError(
-                f"this model cannot stream, because its {network_name} has layers or hooks that "
-                "DAC's has not. Use encode and decode."
+                f"this model cannot stream, because its {network_name} has hooks, or layers "
+                "unlike those of DAC, Mimi and EnCodec. Use encode and decode."
             )
         self._codec = codec
         self._hop = codec.groups.hop_length
@@ -114,7 +114,7 @@ class StreamingDecoder(_Stream):
                 )
         with self._step(len(checked), is_last=False) as state:
             pieces = self._pieces(checked[:, : self._n_quantizers])
-            latents = (self._stages.latents_of(piece).mT for piece in pieces)
+            latents = (self._stages.embed(piece).mT for piece in pieces)
             return self._samples(self._network.run(latents, state))
 
     def finish(self) -> Block:
@@ -157,7 +157,7 @@ class StreamingEncoder(_Stream):
 
         Args:
             audio: [channels, samples] or [samples], of any length, as floats or 16-bit PCM. It
-                must be at the model's rate, and should be at about -16 LUFS.
+                must be at the model's rate, and for a DAC should be at about -16 LUFS.
 
         Returns:
             int64 [channels, codebooks, frames], which may be empty.
@@ -178,16 +178,16 @@ class StreamingEncoder(_Stream):
     def finish(self) -> Codes:
         """End the stream, and return the codes [channels, codebooks, frames] that it held back.
 
-        The last frame is filled up with silence.
+        The last frame is filled up as the model's own library does it.
         """
-        silence = np.zeros((self._channels or 1, -self._received % self._hop), np.float32)
-        return self._codes(silence, is_last=True)
+        missing = -self._received % self._hop if self._codec.family.pads_audio else 0
+        return self._codes(np.zeros((self._channels or 1, missing), np.float32), is_last=True)
 
     def _codes(self, samples: Block, is_last: bool) -> Codes:
         parts = [np.zeros((len(samples), self._n_quantizers, 0), np.int64)]
         with self._step(len(samples), is_last) as state:
             pieces = (piece[..., None] for piece in self._pieces(samples))
             if latents := list(self._network.run(pieces, state)):
-                codes = self._stages.codes_of(torch.cat(latents, 1).mT, self._n_quantizers)
-                parts.append(codes.cpu().numpy())
+                joined = torch.cat(latents, 1).mT
+                parts.append(self._codec.quantize(joined, self._n_quantizers, self._stages))
         return np.concatenate(parts, 2)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from harp_dac.coding import inputs
 from harp_dac.coding.batching import code_in_pools
-from harp_dac.coding.codec import CHUNK_SECONDS, Codes, ModelCodec, finite, input_gain
+from harp_dac.coding.codec import CHUNK_SECONDS, Codes, ModelCodec, finite
 from harp_dac.coding.formats import arrays
 from harp_dac.coding.formats.packed import read_packed, write_packed
 from harp_dac.coding.formats.tokens import (
@@ -27,6 +27,7 @@ from harp_dac.coding.formats.tokens import (
     stages_asked,
 )
 from harp_dac.coding.streaming import StreamingDecoder, StreamingEncoder
+from harp_dac.coding.weights.live import copy_live
 from harp_dac.coding.weights.loading import find_weights, read_weights
 from harp_dac.data.audio.base import READ_SIZE, AudioFile, HeldAudio, UnreadableAudio
 from harp_dac.data.audio.decoding import check_rate, open_audio
@@ -49,9 +50,10 @@ class Tokenizer:
     caller's autocast and TF32 settings.
 
     Args:
-        weights: a weights.pth or a run folder; a `transformers.DacModel` folder, its safetensors
-            file or its name on the Hugging Face Hub, as hf://owner/name; another trainer's
-            checkpoint of a DAC or a `Harp`; or a released model's name, such as 44khz.
+        weights: a weights.pth or a run folder; the folder of a `DacModel`, `MimiModel` or
+            `EncodecModel` of `transformers`, or its name on the Hugging Face Hub, as kyutai/mimi or
+            hf://owner/name; another trainer's checkpoint of a DAC or a `Harp`; a released model's
+            name, such as 44khz; or a `Harp` or any model that it takes, which is copied.
         device: "auto" for a GPU if there is one, or any torch device.
         chunk_seconds: the length of the chunks in which a long recording is coded, in seconds. The
             default, `CHUNK_SECONDS`, is 10. It bounds memory. It changes results only through
@@ -67,14 +69,17 @@ class Tokenizer:
 
     def __init__(
         self,
-        weights: str | os.PathLike,
+        weights: str | os.PathLike | torch.nn.Module,
         device: str | torch.device = "auto",
         chunk_seconds: float = CHUNK_SECONDS,
     ):
         if not chunk_seconds > 0:
             raise UserError(f"chunk_seconds must be above 0, got {chunk_seconds}")
-        found = read_weights(find_weights(os.fspath(weights)))
-        model = found.build()
+        if isinstance(weights, torch.nn.Module):
+            found, model = copy_live(weights)
+        else:
+            found = read_weights(find_weights(os.fspath(weights)))
+            model = found.build()
         self.groups = found.groups(model)
         self.chunk_seconds = chunk_seconds
         self.fingerprint = found.fingerprint(model)
@@ -131,7 +136,7 @@ class Tokenizer:
             rate: the sample rate of arrays and tensors. The default is the model's.
             tier: keep only the codebooks of the first `tier` groups.
             n_quantizers: keep only this many codebooks, in place of a `tier`.
-            keep_level: code the audio as it is, without bringing it to -16 LUFS.
+            keep_level: code the audio as it is, without bringing it to a DAC's -16 LUFS.
             lengths: each clip's number of samples, if `audio` is a padded batch [B, samples] or
                 [B, channels, samples]. It is then treated as the list of those clips.
 
@@ -210,10 +215,9 @@ class Tokenizer:
         count = stages_asked(self.groups.tiers, tier, n_quantizers)
 
         def embedded(name: str, clip: object) -> Block:
-            with inputs.named(name), self.codec.running():
+            with inputs.named(name):
                 codes = self._checked(self._as_tokens(clip).stream()).cut(count).whole().codes
-                latents = self.codec.prepared_stages().latents_of(self.codec.to_tensor(codes))
-                return latents.cpu().numpy()
+                return self.codec.embed(codes).cpu().numpy()
 
         return _for_clips("tokens", tokens, 2, lengths, _one_by_one(embedded))
 
@@ -235,11 +239,9 @@ class Tokenizer:
 
         def encoded(name: str, clip: object) -> Block:
             with self._opened(name, clip, rate) as file:
-                header, blocks = self.levelled(file, None, keep_level)
-                pieces = []
-                for window in self.codec.windows(blocks, self.chunk_seconds):
-                    latents = torch.stack(self.codec.latents(list(window.audio)))
-                    pieces.append(latents[..., window.own_frames(header.hop)].cpu().numpy())
+                _, blocks = self.levelled(file, None, keep_level)
+                latents = self.codec.latent_stream(blocks, self.chunk_seconds)
+                pieces = [piece.cpu().numpy() for piece in latents]
             return finite(np.concatenate(pieces, 2), "encoder")
 
         return _for_clips("audio", audio, 1, lengths, _one_by_one(encoded))
@@ -258,10 +260,9 @@ class Tokenizer:
         """
 
         def quantized(name: str, clip: object) -> Codes:
-            with inputs.named(name), self.codec.running():
-                own = self.codec.to_tensor(inputs.latents_of(clip, self.codec.model.latent_dim))
-                codes = self.codec.prepared_stages().codes_of(own, self.groups.n_codebooks)
-                return codes.cpu().numpy()
+            with inputs.named(name):
+                own = self.codec.to_tensor(inputs.latents_of(clip, self.codec.family.latent_dim))
+                return self.codec.quantize(own, self.groups.n_codebooks)
 
         return _for_clips("latents", latents, 2, lengths, _one_by_one(quantized))
 
@@ -332,20 +333,15 @@ class Tokenizer:
             file: the open recording, as `harp_dac.data.audio.decoding.open_audio` yields it. It is
                 read once for the gains, and again as the codes are computed, so it must stay open.
             count: the number of codebooks to keep, or None for all.
-            keep_level: code the audio as it is, without bringing it to -16 LUFS.
+            keep_level: code the audio as it is, without bringing it to a DAC's -16 LUFS.
 
         Returns:
             A header and pieces of the codes, as `read` returns them. Each piece is computed only
             when the iteration reaches it.
         """
         header, audio = self.levelled(file, count, keep_level)
-
-        def blocks() -> Iterator[NDArray[np.int64]]:
-            for window in self.codec.windows(audio, self.chunk_seconds):
-                codes = np.stack(self.codec.encode(list(window.audio), header.n_quantizers))
-                yield codes[..., window.own_frames(header.hop)]
-
-        return TokenStream(header, blocks())
+        codes = self.codec.encode_stream(audio, header.n_quantizers, self.chunk_seconds)
+        return TokenStream(header, codes)
 
     def decode_stream(self, tokens: TokenStream) -> Iterator[Block]:
         """Decode a recording of any length chunk by chunk, without holding it all in memory.
@@ -359,15 +355,8 @@ class Tokenizer:
         Returns:
             Consecutive float32 pieces [channels, samples], at the recording's rate and level.
         """
-        header = tokens.header
-        rows = (block.reshape(-1, block.shape[2]) for block in tokens.checked_blocks())
-
-        def decodes() -> Iterator[Block]:
-            for window in self.codec.windows(rows, self.chunk_seconds, header.hop):
-                audio = np.stack(self.codec.decode(np.split(window.audio, header.channels)))
-                yield audio[:, window.start * header.hop :][:, : window.length * header.hop]
-
-        return _restored(header, decodes())
+        decodes = self.codec.decode_stream(tokens.checked_blocks(), self.chunk_seconds)
+        return _restored(tokens.header, map(finite, decodes))
 
     def encode_together(self, clips: Sequence[tuple[Header, Block]]) -> list[TokenStream]:
         """Encode short recordings in shared batches, as `encode` does with a list.
@@ -393,7 +382,7 @@ class Tokenizer:
             For each, consecutive float32 pieces [channels, samples] at its own rate and level.
         """
         clips = [tokens.stream().whole() for tokens in clips]
-        audio = iter(self.codec.decode([row for tokens in clips for row in tokens.codes]))
+        audio = map(finite, self.codec.decode([row for tokens in clips for row in tokens.codes]))
         return [
             _restored(tokens.header, [np.stack([next(audio) for _ in tokens.codes])])
             for tokens in clips
@@ -402,7 +391,7 @@ class Tokenizer:
     def levelled(
         self, file: AudioFile, count: int | None, keep_level: bool
     ) -> tuple[Header, Iterator[Block]]:
-        """Resample a recording to the model's rate, and bring it to -16 LUFS by one gain.
+        """Resample a recording to the model's rate, and bring it to its level by one gain.
 
         No channel is raised past full scale, and `keep_level` leaves the level alone. The arguments
         are those of `encode_stream`.
@@ -424,7 +413,7 @@ class Tokenizer:
 
         gains = np.ones(channels, np.float32)
         if not keep_level:
-            gains[:] = input_gain(blocks(), header.model_rate, channels)
+            gains[:] = self.codec.input_gain(blocks(), channels)
         header = self._header(file.rate, file.frames, gains.tolist(), count)
         return header, (block * gains[:, None] for block in blocks())
 

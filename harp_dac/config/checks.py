@@ -53,11 +53,6 @@ def check_run(config: Config, n_processes: int) -> None:
         "freeze: a frozen quantizer cannot be initialised from the data. Set "
         "GroupQuantizer.seed_step to null.",
     )
-    require(
-        not run.roundtrip or run.architecture == "dac",
-        f"roundtrip: stock dac cannot load architecture {run.architecture}",
-    )
-    _check_bscodec(config)
     require(run.save_path, "save_path is empty")
     require(run.data != "", "data is empty")
     require(run.init_from != "", "init_from is empty")
@@ -66,8 +61,12 @@ def check_run(config: Config, n_processes: int) -> None:
     _check_dac_losses(config)
 
 
-def _check_bscodec(config: Config) -> None:
+def _check_architecture(config: Config) -> None:
     run = config.run
+    require(
+        not run.roundtrip or run.architecture == "dac",
+        f"roundtrip: stock dac cannot load architecture {run.architecture}",
+    )
     if run.architecture == "bscodec":
         require(
             not (run.has_band_loss or run.shelf_db),
@@ -151,6 +150,7 @@ def check_model(config: Config) -> None:
             length of an excerpt.
     """
     model = config.section(sections.DAC)
+    _check_architecture(config)
     _check_sizes(config, model)
     _check_groups(config, model)
     if config.run.starts_as_transform:

@@ -21,6 +21,7 @@ SHIPPED_CONFIGS = """
     ablations/gradient-codebooks ablations/no-cumulative ablations/no-stop-gradient
     ablations/rectangular-bands ablations/shelf-only base bscodec44k cpu dac44k demo demo-dac
     finetune44k finetune44k-fast-decoder finetune44k-low-frame-rate finetune44k-low-latency
+    finetune-mimi finetune-mimi-cpu
     harp16k harp24k harp44k harp44k-fast harp44k-ordered harp44k-released harp44k-semantic
     narrow quick quick-ordered small smoke study
 """.split()

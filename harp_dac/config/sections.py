@@ -94,7 +94,8 @@ class RunSettings:
     architecture: str = key(
         "dac",
         "The model to train: dac, bscodec (a separate DAC for each frequency band), or one that "
-        "you have registered. The stock dac package can load only the first.",
+        "you have registered. The stock dac package can load only the first. By default, "
+        "init_from takes that of its weights, which may also be mimi or encodec.",
     )
     save_path: str = key("ckpt", "The run's folder, which receives its checkpoints and logs.")
     resume: bool = key(
@@ -118,7 +119,8 @@ class RunSettings:
     init_from: str | None = key(
         None,
         "The weights to fine-tune: a weights.pth, a run folder, the folder or hub name of a "
-        "transformers DacModel, or one of DAC's releases (44khz, 24khz, 16khz, 44khz-16kbps).",
+        "transformers DacModel, MimiModel or EncodecModel, or one of DAC's releases (44khz, 24khz, "
+        "16khz, 44khz-16kbps).",
     )
     init: Literal["dac", "transform", "filterbank"] = key(
         "dac",

@@ -10,7 +10,6 @@ from typing import cast
 
 import numpy as np
 
-from harp_dac.coding.codec import ModelCodec
 from harp_dac.data.audio.base import UnreadableAudio
 from harp_dac.data.audio.streams import Stacked, windows
 from harp_dac.evaluation.matching.alignment import Alignment, aligned
@@ -132,7 +131,7 @@ def analyze(
         elif probe.tones:
             with progress_bar(range(probe.tones), "tone", system.name) as bar:
                 entry["probe"] = probe.run(codec, bar.update)
-        if isinstance(codec, ModelCodec):
+        if codec:
             tokens = [reader.read(codec, f) for f in progress_bar(common, "file", "tokens")]
             entry["tokens"] = token_measures(tokens, codec.groups.codebook_size)
         entries.append(entry)

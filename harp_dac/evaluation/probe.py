@@ -1,19 +1,22 @@
 """The paper's harmonic probe, which measures how well a codec keeps the partials of a tone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from harp_dac.coding.codec import ChunkedCodec, input_gain
+from harp_dac.coding.codec import ModelCodec
 from harp_dac.report.schema import ProbeResults, ToneStatistic
 from harp_dac.support.errors import UserError
 
 CONDITIONS = ("aligned", "random")
 """Each tone is coded twice: with all its partials in phase, and with random phases."""
 
+_TONES_AT_ONCE = 8
 _WORST_DB = -60.0  # A partial that is lost counts as this far down.
 
 
@@ -49,9 +52,7 @@ class Probe:
         if self.seconds * self.lowest_f0 < 10:
             raise UserError("--tone_seconds must hold ten periods of the lowest --f0")
 
-    def run(
-        self, codec: ChunkedCodec, advance: Callable[[], object] = lambda: None
-    ) -> ProbeResults:
+    def run(self, codec: ModelCodec, advance: Callable[[], object] = lambda: None) -> ProbeResults:
         """Code the tones with all codebooks, and compare their partials before and after.
 
         Args:
@@ -69,16 +70,18 @@ class Probe:
         time = np.arange(round(self.seconds * rate)) / rate
         orders = np.arange(1, self.overtones + 2)
         ratios: dict[str, list[NDArray]] = {condition: [] for condition in CONDITIONS}
-        for _ in range(self.tones):
-            f0 = rng.uniform(self.lowest_f0, self.highest_f0)
-            phases = {"aligned": np.zeros(len(orders)), "random": rng.uniform(size=len(orders))}
-            is_kept = orders * f0 < 0.45 * rate
-            angle = 2 * np.pi * f0 * orders[is_kept, None] * time
-            basis = np.concatenate([np.cos(angle), np.sin(angle)])
-            for condition in CONDITIONS:
-                sent = (0.1 * np.exp(2j * np.pi * phases[condition]) / orders)[is_kept]
-                ratios[condition].append(_decoded_partials(codec, basis, sent) / sent)
-            advance()
+        for first in range(0, self.tones, _TONES_AT_ONCE):
+            tones = []
+            for _ in range(min(_TONES_AT_ONCE, self.tones - first)):
+                f0 = rng.uniform(self.lowest_f0, self.highest_f0)
+                phases = np.stack([np.zeros(len(orders)), rng.uniform(size=len(orders))])
+                is_kept = orders * f0 < 0.45 * rate
+                sent = (0.1 * np.exp(2j * np.pi * phases) / orders)[:, is_kept]
+                tones.append((_partials(f0 * time, is_kept.sum()), sent))
+            for (_, sent), found in zip(tones, _decoded_partials(codec, tones), strict=True):
+                for condition, ratio in zip(CONDITIONS, found / sent, strict=True):
+                    ratios[condition].append(ratio)
+                advance()
         return {
             condition: {
                 "phase_coherence": _over_tones([_phase_coherence(tone) for tone in tones]),
@@ -88,20 +91,33 @@ class Probe:
         }
 
 
-def _decoded_partials(codec: ChunkedCodec, basis: NDArray, sent: NDArray) -> NDArray[np.complex128]:
-    """Code a tone, and fit its decode's partials by least squares at their known frequencies.
+def _partials(periods: NDArray, count: int) -> Tensor:
+    """Return each harmonic's cosine and then each one's sine [2 * count, samples]."""
+    angle = 2 * math.pi * torch.arange(1, count + 1)[:, None] * torch.from_numpy(periods % 1)
+    return torch.cat([angle.cos(), angle.sin()])
 
-    `basis` [2 * partials, samples] holds each partial's cosine and then each one's sine. `sent` is
-    the partials' complex amplitudes [partials] in the tone, and the result is those in the decode.
+
+def _decoded_partials(
+    codec: ModelCodec, tones: list[tuple[Tensor, NDArray]]
+) -> Iterator[NDArray[np.complex128]]:
+    """Code tones, and fit their decodes' partials by least squares at their known frequencies.
+
+    A tone is its `_partials`, and their complex amplitudes [conditions, partials]. Each result is
+    those amplitudes in the decodes.
     """
-    tone = (np.concatenate([sent.real, -sent.imag]) @ basis)[None].astype(np.float32)
-    gain = input_gain([tone], codec.groups.sample_rate)
-    decoded = codec.code(tone * np.float32(gain), codec.groups.tiers[-1:])[0][0] / gain
-    margin = basis.shape[1] // 10  # The onset and the end are left out of the fit.
-    middle = basis[:, margin:-margin]
-    weights = np.linalg.solve(middle @ middle.T, middle @ decoded[margin:-margin])
-    cosine, sine = np.split(weights, 2)
-    return cosine - 1j * sine
+    clips, gains = [], []
+    for basis, sent in tones:
+        for clip in (torch.from_numpy(np.hstack([sent.real, -sent.imag])) @ basis).float().numpy():
+            gains.append(codec.input_gain([clip[None]]))
+            clips.append(clip * np.float32(gains[-1]))
+    decodes = codec.decode(codec.encode(clips, codec.groups.n_codebooks))
+    restored = torch.from_numpy(np.stack(decodes) / np.array(gains)[:, None])
+    inner = slice(len(clips[0]) // 10, len(clips[0]) - len(clips[0]) // 10)  # without the ends
+    for (basis, _), decoded in zip(tones, restored.split(len(CONDITIONS)), strict=True):
+        middle = basis[:, inner]
+        weights = torch.linalg.solve(middle @ middle.T, middle @ decoded[:, inner].T)
+        cosine, sine = np.split(weights.T.numpy(), 2, 1)
+        yield cosine - 1j * sine
 
 
 def _phase_coherence(ratios: NDArray[np.complex128]) -> float:

@@ -1,13 +1,14 @@
 """Gather the measures of a model's tokens for `analyze`, over files and then over seeds."""
 
 from collections.abc import Sequence
+from functools import partial
 from statistics import stdev
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.coding.codec import ModelCodec, input_gain
+from harp_dac.coding.codec import ModelCodec
 from harp_dac.evaluation.metrics.codes import CHANGES, held_out_bits, information, survivals
 from harp_dac.evaluation.metrics.speech import SpeechModel
 from harp_dac.evaluation.systems.references import Reference
@@ -33,8 +34,7 @@ class TokenReader:
         rate = codec.groups.sample_rate
         codes, kept, labels = [], [], []
         for signal in file.signals():
-            gain = np.float32(input_gain(signal.read(rate), rate))
-            own, survives = survivals(codec, (block * gain for block in signal.read(rate)))
+            own, survives = survivals(codec, partial(signal.read, rate))
             codes.append(own.astype(np.int32))
             kept.append(survives.sum(2))
             if speech := self._speech:

@@ -1,4 +1,4 @@
-"""A type for the `ctx` of torch's autograd functions, and a test for wanted gradients."""
+"""A type for the `ctx` of torch's autograd functions, and tests of the present backward pass."""
 
 from typing import Protocol
 
@@ -30,3 +30,8 @@ def is_gradient_wanted(ctx: Context, index: int) -> bool:
         return torch._C._will_engine_execute_node(ctx.next_functions[index][0])
     except RuntimeError:  # it is a leaf that `autograd.grad` was asked for
         return True
+
+
+def is_in_backward() -> bool:
+    """Return whether a backward pass is running, as it is when checkpointing repeats a call."""
+    return torch._C._current_graph_task_id() != -1

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from harp_dac.families.base import BaseCodec
+from harp_dac.families.detection import codec_of
 from harp_dac.kernels.precision import at_least_float32, in_precision
-from harp_dac.method.protocols import Codec
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Batch:
         codebook_loss: DAC's codebook loss, a scalar.
         parts: The signals [parts, B, 1, T] that sum to `fake`, if the decoder is a
             `protocols.DecoderWithParts` and no loss on increments has a weight. Otherwise None.
-        model: The `dac.DAC`, or the registered architecture, that is being trained.
+        model: The `dac.DAC`, or the other library's model, that is being trained.
         step: The number of steps done before this one.
         stage_latents: Each stage's quantized latent [B, D, frames], which is zero where the stage
             is inactive. The list is empty if `codes` is None.
@@ -51,7 +53,7 @@ class Batch:
     commitment_loss: Tensor | None
     codebook_loss: Tensor | None
     parts: Tensor | None
-    model: Codec
+    model: Any
     step: int
     stage_latents: Sequence[Tensor] = ()
     uncorrupted: Tensor | None = None
@@ -62,7 +64,7 @@ class Batch:
 
         It is computed as `encoded` was, and passes gradients to the encoder.
         """
-        return encoder_output(self.model, audio, self.precision)
+        return encoder_output(codec_of(self.model), audio, self.precision)
 
     @property
     def clean(self) -> Tensor:
@@ -77,9 +79,9 @@ class Batch:
     @property
     def sample_rate(self) -> int:
         """The audio's sample rate, in Hz."""
-        return int(self.model.sample_rate)
+        return codec_of(self.model).sample_rate
 
 
-def encoder_output(model: Codec, audio: Tensor, precision: str) -> Tensor:
-    """Pad `audio` to whole frames, run the encoder in `precision`, and return float32."""
-    return at_least_float32(in_precision(precision, model.encoder, model.preprocess(audio, None)))
+def encoder_output(codec: BaseCodec, audio: Tensor, precision: str) -> Tensor:
+    """Run the encoder on `audio` in `precision`, and return float32."""
+    return at_least_float32(in_precision(precision, codec.encoder, audio))

@@ -57,8 +57,8 @@ class CodebookAverages(nn.Module):
         self.decay = decay
         self.move = move
         self.revive_below = revive_below
-        self.register_buffer("counts", torch.zeros(n_stages, size))
-        self.register_buffer("started", torch.tensor(False))
+        self.register_buffer("counts", torch.zeros(n_stages, size), persistent=n_stages > 0)
+        self.register_buffer("started", torch.tensor(False), persistent=n_stages > 0)
 
     @torch.no_grad()
     def measure(

@@ -4,12 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from harp_dac.method.protocols import Codec
 
 PAPER_GROUP_COUNT = 4
 PAPER_BAND_EDGES = (0.0, 1000.0, 4000.0, 10000.0, 22050.0)
@@ -53,12 +50,12 @@ class StageGroups:
 
     @classmethod
     def for_model(
-        cls, model: "Codec", sizes: Sequence[int] | None = None, n_groups: int | None = None
+        cls, model: Any, sizes: Sequence[int] | None = None, n_groups: int | None = None
     ) -> "StageGroups":
         """Return the groups of a model.
 
         Args:
-            model: A `dac.DAC`, or a registered architecture.
+            model: A `dac.DAC`, or any other codec that `Harp` takes.
             sizes: The number of stages in each group. By default they are split evenly.
             n_groups: The number of groups of the even split. The default is 4, or the number of
                 stages if that is less.
@@ -67,6 +64,10 @@ class StageGroups:
             ValueError: If `sizes` or `n_groups` does not fit the model's stages, or if the two
                 disagree.
         """
+        if not (hasattr(model, "n_codebooks") and hasattr(model, "codebook_size")):
+            from harp_dac.families.detection import codec_of  # Tokens are read without torch.
+
+            model = codec_of(model)
         sizes = group_sizes(model.n_codebooks, sizes, n_groups)
         return cls(sizes, int(model.sample_rate), int(model.hop_length), model.codebook_size)
 

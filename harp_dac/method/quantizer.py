@@ -1,7 +1,9 @@
-"""Run DAC's residual quantizer in groups of stages, with group dropout."""
+"""Run a residual quantizer in groups of stages, with group dropout."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, cast
 
 import numpy as np
@@ -11,11 +13,13 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from harp_dac.families.base import BaseCodec, stack_codes
+from harp_dac.families.protocols import Quantizer, Stage, StageOnChannels, implements
+from harp_dac.families.stages import Branch, StageResult, Stages
 from harp_dac.kernels.precision import at_least_float32, without_autocast
 from harp_dac.method.codebooks import CodebookAverages, initialise_stage
 from harp_dac.method.draws import RandomChoices, on_device, process_count
 from harp_dac.method.groups import StageGroups, group_sizes
-from harp_dac.method.protocols import Quantizer, Stage, StageOnChannels, implements
 
 
 @dataclass
@@ -104,7 +108,7 @@ class GroupQuantizer(nn.Module):
 
     def __init__(
         self,
-        quantizer: Quantizer,
+        quantizer: Quantizer | BaseCodec,
         groups: StageGroups | None = None,
         dropout: float = 0.5,
         dropout_unit: Literal["group", "batch", "stage"] = "group",
@@ -118,8 +122,13 @@ class GroupQuantizer(nn.Module):
         estimator: Literal["straight_through", "diveq"] = "straight_through",
     ):
         super().__init__()
-        stages = getattr(quantizer, "quantizers", None)
-        if stages is None or not hasattr(quantizer, "codebook_size"):
+        self._codec = quantizer if isinstance(quantizer, BaseCodec) else None
+        self._read_stages: Callable[[], Stages]
+        if isinstance(quantizer, BaseCodec):
+            self._read_stages = quantizer.read_stages
+        elif hasattr(quantizer, "quantizers") and hasattr(quantizer, "codebook_size"):
+            self._read_stages = partial(Stages, Branch(cast(Sequence[Stage], quantizer.quantizers)))
+        else:
             raise TypeError(
                 f"GroupQuantizer needs the quantizer of a dac.DAC, not a {type(quantizer).__name__}"
                 ". For other codecs, use harp_dac.Harp."
@@ -135,21 +144,26 @@ class GroupQuantizer(nn.Module):
         if not (0 <= ema_decay < 1 and 0 <= revive_below < 1):
             raise ValueError("ema_decay and revive_below must lie in [0, 1)")
         # In a tuple the stages do not become submodules, so their parameters stay the DAC's alone.
-        self.stages = cast(tuple[Stage, ...], tuple(stages))
-        sizes = group_sizes(len(self.stages), groups.sizes if groups else None)
+        self.stages = self._read_stages().learned
+        if not self.stages and (revive_below or estimator == "diveq"):
+            raise ValueError("revive_below and estimator apply only to a DAC")
+        count = self._codec.n_codebooks if self._codec else len(self.stages)
+        sizes = group_sizes(count, groups.sizes if groups else None)
         self.groups = groups or StageGroups(sizes, codebook_size=quantizer.codebook_size)
         self._sample_rate = groups.sample_rate if groups else None
         self.dropout = dropout
         self.dropout_unit = dropout_unit
         self.estimator = estimator
-        self.uses_ema = codebook_update == "ema"
+        self.uses_ema = codebook_update == "ema" and bool(self.stages)
         self.all_reduce = all_reduce or _all_reduce
         self.frozen = frozen
         self.detach_residual = detach_residual
         self.average_losses = average_losses
         self.averages = CodebookAverages(
             len(self.stages), quantizer.codebook_size, ema_decay, self.uses_ema, revive_below
-        ).to(self.codebooks[0].device)
+        )
+        if self.stages:
+            self.averages.to(self.codebooks[0].device)
 
     @property
     def codebooks(self) -> list[Tensor]:
@@ -162,6 +176,8 @@ class GroupQuantizer(nn.Module):
 
     @property
     def _model_is_training(self) -> bool:
+        if self._codec and not self.stages:
+            return self._codec.model.training
         return any(stage.training for stage in self.stages)
 
     def forward(
@@ -191,26 +207,28 @@ class GroupQuantizer(nn.Module):
         elif draws is None:  # Nothing is drawn, so torch's generator is left as it is.
             draws = RandomChoices(seed=0, step=0, start=0, size=len(z), total=len(z))
         n_stages = self._active_stages(n_groups, draws)
-        active = on_device(np.arange(len(self.stages)) < n_stages[:, None], z)
+        active = on_device(np.arange(self.groups.n_codebooks) < n_stages[:, None], z)
 
-        residual = at_least_float32(z)
+        z = at_least_float32(z)
+        quantizer = self._read_stages()
+        guard = quantizer.guard_updates(z, self.all_reduce) if self._is_training else nullcontext()
+        uses_diveq = self.estimator == "diveq" and torch.is_grad_enabled()
         outputs = []
         projected = []
         codes = []
         losses = []
-        with without_autocast(z):
-            for index, stage in enumerate(self.stages):
-                output, commitment, codebook, code, vectors = stage(residual)
-                if self.estimator == "diveq" and torch.is_grad_enabled():
-                    entries = stage.decode_code(code)
-                    entries = entries.detach() if self.uses_ema else entries
-                    output = stage.out_proj(_diveq(vectors, entries))
-                residual = residual - (output.detach() if self.detach_residual else output)
+        with without_autocast(z), guard:
+            results = quantizer.run(z, self.detach_residual, self._diveq if uses_diveq else None)
+            for index, (output, commitment, codebook, code, vectors) in enumerate(results):
                 outputs.append(output * active[:, index, None, None])
                 projected.append(vectors)
                 codes.append(code)
                 codebook = codebook.detach() if self.uses_ema else codebook
-                losses.append(torch.stack([commitment, codebook]) * active[:, index])
+                both = torch.stack([commitment, codebook])
+                if commitment.dim():
+                    losses.append(both * active[:, index])
+                else:  # No example can be left out of an adapter's scalar.
+                    losses.append(both[:, None].expand(2, len(z)))
         by_example = torch.stack(losses).sum(0)  # [2, B]
         if self.average_losses:
             by_example = by_example / active.sum(1)
@@ -223,17 +241,17 @@ class GroupQuantizer(nn.Module):
         result = Quantized(
             latents=torch.stack(latents),
             n_groups=np.searchsorted(self.groups.tiers, n_stages) + 1,
-            codes=torch.stack(codes, dim=1),
+            codes=stack_codes(codes),
             commitment_loss=commitment_loss,
             codebook_loss=codebook_loss.detach() if self.uses_ema else codebook_loss,
             statistics=None,
             draws=draws,
             model_is_training=self._model_is_training,
-            projected=projected,
+            projected=projected if self.stages else [z],
             sample_rate=self._sample_rate,
             stage_latents=outputs,
         )
-        if self._is_training and update and process_count() > 1:
+        if self._is_training and update and self.stages and process_count() > 1:
             self._check_for_drift()
         if self._is_training and not self.frozen and (self.uses_ema or self.averages.revive_below):
             result.statistics = self.averages.measure(projected, result.codes, active, draws)
@@ -277,6 +295,22 @@ class GroupQuantizer(nn.Module):
                 residual = residual - stage(residual)[0]
         self.averages.started.fill_(False)
 
+    def _diveq(self, stage: Stage, result: StageResult) -> Tensor:
+        """Return the stage's output with DiVeQ's gradients (arXiv 2509.26469).
+
+        For a projected latent v and its entry c, the "detach" form of DiVeQ is
+
+            q = v + |c - v| * sg[(c - v) / |c - v|]
+
+        That is the straight-through estimator, plus the part of a change in c - v that lies along
+        c - v. Written so, the value is DAC's to the last bit, and c = v is no singularity.
+        """
+        entries = stage.decode_code(result.codes)
+        error = (entries.detach() if self.uses_ema else entries) - result.projected
+        direction = nn.functional.normalize(error.detach(), dim=1)
+        lengthening = (direction * (error - error.detach())).sum(1, keepdim=True)
+        return stage.out_proj(result.projected + error.detach() + lengthening * direction)
+
     def _check_for_drift(self) -> None:
         self._calls += 1
         if self._calls.bit_count() > 1:  # Comparing at calls 1, 2, 4 and so on costs nothing.
@@ -303,7 +337,7 @@ class GroupQuantizer(nn.Module):
             if counts.min() < 1 or counts.max() > len(self.groups):
                 raise ValueError(f"n_groups must lie in 1..{len(self.groups)}, got {n_groups}")
         elif self.dropout_unit == "stage":
-            return draws.active_stages(len(self.stages), dropout)
+            return draws.active_stages(self.groups.n_codebooks, dropout)
         else:
             counts = draws.active_groups(len(self.groups), dropout, self.dropout_unit == "batch")
         return np.asarray(self.groups.tiers)[counts - 1]
@@ -313,19 +347,3 @@ def _all_reduce(tensor: Tensor) -> None:
     if process_count() > 1:
         wrapper = DistributedDataParallel._get_active_ddp_module()
         dist.all_reduce(tensor, group=None if wrapper is None else wrapper.process_group)
-
-
-def _diveq(vectors: Tensor, entries: Tensor) -> Tensor:
-    """Return the chosen `entries` [B, d, frames] with DiVeQ's gradients (arXiv 2509.26469).
-
-    For a projected latent v and its entry c, the "detach" form of DiVeQ is
-
-        q = v + |c - v| * sg[(c - v) / |c - v|]
-
-    That is the straight-through estimator, plus the part of a change in c - v that lies along
-    c - v. Written so, the value is DAC's to the last bit, and c = v is no singularity.
-    """
-    error = entries - vectors
-    direction = nn.functional.normalize(error.detach(), dim=1)
-    lengthening = (direction * (error - error.detach())).sum(1, keepdim=True)
-    return vectors + error.detach() + lengthening * direction

@@ -86,11 +86,6 @@ def _zero_with_gradient(tensor: Tensor, gradient: Tensor) -> Tensor:
     return linear - linear.detach()
 
 
-def is_in_backward() -> bool:
-    """Return whether a backward pass is running, as it is when checkpointing repeats a call."""
-    return torch._C._current_graph_task_id() != -1
-
-
 def decode_for_two_losses(decoder: Decoder, earlier: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
     """Return G(earlier + own) and G(sg[earlier] + own), from one forward pass.
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from harp_dac.method.protocols import implements
+from harp_dac.families.protocols import implements
 from harp_dac.protocols import Callback, EndCallback, LogCallback, SaveCallback, ValidationCallback
 from harp_dac.support.errors import UserError, suggestion
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Generic, TypeAlias, TypeVar
 
-from harp_dac.method.protocols import Codec
+from harp_dac.families.protocols import Codec, ResidualCodec
 from harp_dac.protocols import (
     Callback,
     Discriminator,
@@ -35,7 +35,7 @@ _TargetBuilder = TypeVar("_TargetBuilder", bound=Callable[..., Target | None])
 _CallbackBuilder = TypeVar("_CallbackBuilder", bound=Callable[..., Callback | None])
 _TransformBuilder = TypeVar("_TransformBuilder", bound=Callable[..., Transform])
 _SourceBuilder = TypeVar("_SourceBuilder", bound=Callable[..., _AnySource])
-_CodecBuilder = TypeVar("_CodecBuilder", bound=Callable[..., Codec])
+_CodecBuilder = TypeVar("_CodecBuilder", bound=Callable[..., Codec | ResidualCodec])
 
 _BUILT_IN_PACKAGES = ("harp_dac", "dac", "audiotools")
 
@@ -176,7 +176,9 @@ CALLBACKS: Registry[Callback | None] = Registry("callback", _MODEL_CONTEXT)
 TRANSFORMS: Registry[Transform] = Registry("transform", "config sample_rate")
 SOURCES: Registry[_AnySource] = Registry("source", "location", r"\w[\w./-]+")
 # An architecture's name is also that of a folder in a checkpoint.
-ARCHITECTURES: Registry[Codec] = Registry("architecture", "sizes", r"[a-z][a-z0-9_-]*")
+ARCHITECTURES: Registry[Codec | ResidualCodec] = Registry(
+    "architecture", "sizes", r"[a-z][a-z0-9_-]*"
+)
 REGISTRIES: tuple[Registry[object], ...] = (
     LOSSES,
     DISCRIMINATORS,
@@ -285,11 +287,11 @@ def register_source(
 def register_architecture(
     *names: str, always: bool = False
 ) -> Callable[[_CodecBuilder], _CodecBuilder]:
-    """Return a decorator that registers a `protocols.Codec`.
+    """Return a decorator that registers a `protocols.Codec` or a `protocols.ResidualCodec`.
 
-    Decorate a class, or a function that returns the model. It gets the `DAC.*` keys as keyword
-    arguments, and its other arguments that have a default become config keys. One named `sizes`,
-    without a default, gets the number of stages in each group.
+    Decorate a class, or a function that returns the model. Its arguments that have a default become
+    config keys, and its `**kwargs`, if any, get the `DAC.*` keys. One named `sizes`, without a
+    default, gets the number of stages in each group.
 
     Args:
         *names: The names, in lower case, by which the config key `architecture` can choose it.

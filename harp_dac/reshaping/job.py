@@ -60,8 +60,7 @@ def reshape(weights: Weights, changes: Changes, output: Path) -> tuple[Weights, 
     Raises:
         UserError: if the shape cannot be made, or needs audio that was not given.
     """
-    if weights.architecture != "dac":
-        raise UserError(f"{weights.path}: only a DAC can be reshaped, not a {weights.architecture}")
+    weights.require_dac("reshape")
     old = weights.build()
     sizes = weights.groups(old).sizes
     changes = _checked(changes, old)

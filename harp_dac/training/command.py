@@ -42,11 +42,13 @@ def on_every_process(command: str, argv: list[str], work: Callable[[Config, "Wor
     from harp_dac.training.distributed import launch
     from harp_dac.training.run.guards import step_advice
     from harp_dac.training.run.resuming import load_run_config
+    from harp_dac.training.start import with_sizes_of_architecture
 
     config = load_run_config(argv)
     plan = launch.plan(config.run)
     check_run(config, plan.size)
     if config.run.init_from is None:  # Otherwise the weights decide the architecture.
+        config = with_sizes_of_architecture(config)
         check_model(config)
     if config.save_to and plan.rank == 0 and command == "train":
         write_text(Path(config.save_to), config.to_yaml())

@@ -190,13 +190,12 @@ class Loop:
     def _initialise_codebooks(self) -> None:
         """Fit the quantizer to the encoder's output on rank 0, and copy it to the others."""
         if self.world.is_main:
-            generator = self.state.generator
+            codec = self.state.codec
             frames = 0
             latents: list[Tensor] = []
-            while frames < _FRAMES_PER_ENTRY * generator.codebook_size:
+            while frames < _FRAMES_PER_ENTRY * codec.codebook_size:
                 clip = self.data["train"].batch([self.progress.examples + len(latents)]).audio
-                audio = generator.preprocess(clip.to(self.world.device), None)
-                latents.append(generator.encoder(audio))
+                latents.append(codec.encoder(clip.to(self.world.device)))
                 frames += latents[-1].shape[-1]
             self.state.quantizer.initialise_codebooks(torch.cat(latents), self.settings.seed)
         self.world.copy_from_main(list(self.state.generator.quantizer.parameters()))
@@ -291,7 +290,9 @@ class Loop:
             }
             if self.monitors:
                 self.monitors.reporter.validation(progress.step, values)
-                for warning in new_warnings(progress.history, self.state.config):
+                for warning in new_warnings(
+                    progress.history, self.state.config, self.state.groups.frame_rate
+                ):
                     self.monitors.reporter.log.say(f"Warning: {warning}")
         self._save(tags)
         # The callbacks come after the save, so that one that fails does not cost the checkpoint.

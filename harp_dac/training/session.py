@@ -56,6 +56,7 @@ def train(config: Config, world: World) -> TrainState:
         checkpoint = world.from_main(lambda: stack.enter_context(lock_run_folder(run)))
         start = choose_start(config, checkpoint, world)
         config = start.config
+        run = config.run
         stack.enter_context(config.bound())
         skipped_files = SkippedFiles(folder, run.max_skipped, say)
         listing, record = world.from_main(lambda: _checked_listing(start, skipped_files, say))

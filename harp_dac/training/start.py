@@ -13,6 +13,7 @@ from torch import Tensor
 from harp_dac.coding.weights.loading import (
     Weights,
     build_codec,
+    checked_codec,
     mismatch,
     read_tensors,
     read_weights,
@@ -83,8 +84,12 @@ class FineTune(Start):
 
     def __init__(self, config: Config, path: Path):
         self.generator = read_weights(path)
-        if not any(name.startswith("quantizer.") for name in self.generator.tensors):
+        architecture = self.generator.architecture
+        if architecture == "dac" and not any("quantizer." in n for n in self.generator.tensors):
             raise UserError(f"{path}: these are not a DAC generator's weights")
+        if config.run.architecture == "dac" and "architecture" not in config.flagged:
+            ARCHITECTURES.find(architecture, str(path))
+            config = config.updated({"architecture": architecture})
         self.generator.check_sizes()
         self._all_codebooks = self.generator.kwargs.get("n_codebooks")
         if "DAC.n_codebooks" in config.flagged:
@@ -100,6 +105,7 @@ class FineTune(Start):
 
         own = {key.argument: key.name for key in _architectures_keys(config)}
         found = {own.get(n, f"DAC.{n}"): value for n, value in self.generator.kwargs.items()}
+        found.pop("DAC.config", None)  # The weights alone hold a config of `transformers`.
         found["Discriminator.sample_rate"] = None
         if self.generator.architecture != config.run.architecture:
             raise UserError(
@@ -117,7 +123,7 @@ class FineTune(Start):
 
     def build(self, device: torch.device, say: Say) -> TrainState:
         """Return the models on `device` with the given weights, and `say` what was loaded."""
-        state = TrainState(self.config, device)
+        state = TrainState(self.config, device, self.generator)
         self.generator.load_into(state.generator)
         state.make_causal()
         say(f"Fine-tuning {self.generator.path}, with the architecture that it records.")
@@ -203,9 +209,9 @@ class Resume(Start):
 
     def build(self, device: torch.device, say: Say) -> TrainState:
         """Return the checkpoint's state on `device`."""
-        state = TrainState(self.config, device)
-        self._check_added_modules(state)
         weights = read_weights(self.folder / self.config.run.architecture / "weights.pth")
+        state = TrainState(self.config, device, weights)
+        self._check_added_modules(state)
         weights.load_into(state.generator)
         if state.discriminator:
             read_weights(self.folder / "discriminator/weights.pth").load_into(state.discriminator)
@@ -215,7 +221,7 @@ class Resume(Start):
         state.restore_extras(self.saved)
         state.average.restart()
         if state.average and self.before.run.weight_average:
-            tensors = read_weights(self.folder / AVERAGE_FILE).tensors
+            tensors = read_weights(self.folder / AVERAGE_FILE).named_as(state.generator)
             state.average.restore(tensors, self.saved["averaged_steps"])
         if self.config.run.disc_warmup is not None:
             state.progress.adversarial_from = self.config.run.disc_warmup
@@ -252,6 +258,25 @@ class Resume(Start):
         given = self.config.flagged | set(self.config.files["own"] if self.config.files else ())
         was, now = self.before.values, self.config.values
         return any(key in given and was.get(key) != now.get(key) for key in keys)
+
+
+def with_sizes_of_architecture(config: Config) -> Config:
+    """Return `config` with the rate and codebooks of a user's model, which may ignore its keys."""
+    run = config.run
+    part = ARCHITECTURES[run.architecture]
+    if part.is_built_in:
+        return config
+    kwargs = config.arguments(sections.DAC) | config.arguments(part.builder)
+    groups = config.section(sections.StageGroups)
+    count = max(kwargs["n_codebooks"], groups.n_groups or 1)
+    sizes = groups.sizes or group_sizes(count, n_groups=groups.n_groups)
+    name = f"architecture {run.architecture}"
+    codec = checked_codec(build_codec(run.architecture, kwargs, sizes), name)
+    found = {f"DAC.{n}": getattr(codec, n) for n in ("sample_rate", "n_codebooks", "codebook_size")}
+    for key in sorted(config.flagged & found.keys()):
+        if found[key] != config.values[key]:
+            raise UserError(f"--{key} is {config.values[key]}, but {name} has {found[key]}")
+    return config.updated(found)
 
 
 def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
@@ -319,6 +344,9 @@ def _with_architecture(config: Config, found: dict[str, object], source: Path) -
         UserError: If a command-line flag contradicts one of them.
     """
     found = {name: value for name, value in found.items() if name != "DAC.quantizer_dropout"}
+    for name in sorted(config.flagged - found.keys() - {"DAC.quantizer_dropout"}):
+        if name.startswith("DAC."):
+            raise UserError(f"--{name} does not apply to {source}, which is not a DAC")
     for name in sorted(config.flagged & found.keys()):
         if found[name] is not None and found[name] != config.values[name]:
             raise UserError(f"--{name} is {config.values[name]}, but {source} has {found[name]}")

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, List, Literal, cast  # noqa: UP035
@@ -12,31 +11,25 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from harp_dac.families.dacs import DacCodec
+from harp_dac.families.detection import codec_of
 from harp_dac.harp_loss import HarpLoss
+from harp_dac.kernels.autograd import is_in_backward
 from harp_dac.kernels.precision import at_least_float32
 from harp_dac.kernels.stock import is_plain_conv1d
 from harp_dac.kernels.training.fastpath import faster_for_one_backward, faster_layers, foreign_layer
 from harp_dac.method.draws import RandomChoices, on_device
-from harp_dac.method.protocols import Codec
+from harp_dac.method.groups import StageGroups
 from harp_dac.method.quantizer import Quantized
-from harp_dac.method.routing import HeldGradients, is_in_backward
-from harp_dac.wrapping.adapter_check import check_adapter, has_forward
-from harp_dac.wrapping.dac_stages import DacStages
-from harp_dac.wrapping.models import (
-    groups_of,
-    kind_of,
-    quantizer_of,
-    require_dacs_layers,
-    with_transformers_fields,
-)
-from harp_dac.wrapping.other_stages import OtherStages
+from harp_dac.method.routing import HeldGradients
+from harp_dac.wrapping.fields import Fields
 from harp_dac.wrapping.own_forward import refuse_skipped_code
 from harp_dac.wrapping.processes import Processes, refuse_replicas_and_shards
+from harp_dac.wrapping.stages import SteppedQuantizer
 from harp_dac.wrapping.undecayed import UndecayedBands
 
 _STATE_FILE = "harp.pth"
 _NOTES_KEY = "harp_dac"  # Where `Tokenizer` finds the groups, in DAC's metadata or a `DacConfig`.
-_DAC_DEFAULTS = ("ema", 0.99, 0.0, "straight_through")
 _REMEMBERED_CALLS = 256  # So many forward passes may wait for their backward pass.
 
 
@@ -50,7 +43,8 @@ class Harp(nn.Module):
     The defaults are the paper's method. `argbind.bind(Harp)` makes a key of each argument.
 
     Args:
-        model: A `dac.DAC`, a `transformers.DacModel`, or a `protocols.ResidualCodec`.
+        model: A `dac.DAC`; a `DacModel`, `MimiModel` or `EncodecModel` of `transformers`; or a
+            `protocols.ResidualCodec`. Mimi's and EnCodec's codebooks stay as they are.
         sizes: The number of stages in each group. The default is an even split into four.
         dropout: The probability that an example keeps only its first few groups. This replaces
             the codec's own dropout of stages.
@@ -106,30 +100,24 @@ class Harp(nn.Module):
             raise ValueError(f"seed must be at least 0 and below 2**63, got {seed}")
         if isinstance(model, Harp):
             raise TypeError("this model is a Harp already")
-        self._kind = kind_of(model)
-        self.groups = groups_of(model, self._kind, sizes)
+        self._codec = codec_of(model)
+        self.groups = StageGroups.for_model(self._codec, sizes)
         if fast_layers:
-            require_dacs_layers(model, self._kind)
+            _require_dacs_layers(model)
         self.band_loss = HarpLoss(self.groups, subsample=subsample, sample_groups=sample_groups)
         n_mels = self.band_loss.mel.n_mels
         self.band_loss.bands = UndecayedBands(len(self.groups), n_mels, learn=not fixed_bands)
-        self.stages: DacStages | OtherStages
-        if self._kind != "ResidualCodec":
-            self.stages = DacStages(
-                quantizer_of(model, self._kind),
-                self.groups,
-                dropout,
-                codebook_update=cast(Literal["ema", "gradient"], codebook_update),
-                ema_decay=ema_decay,
-                revive_below=revive_below,
-                estimator=cast(Literal["straight_through", "diveq"], estimator),
-            )
-        elif (codebook_update, ema_decay, revive_below, estimator) == _DAC_DEFAULTS:
-            self.stages = OtherStages(self.groups, dropout)
-        else:
-            raise ValueError(
-                "codebook_update, ema_decay, revive_below and estimator apply only to a DAC"
-            )
+        self.stages = SteppedQuantizer(
+            self._codec,
+            self.groups,
+            dropout,
+            codebook_update=cast(Literal["ema", "gradient"], codebook_update),
+            ema_decay=ema_decay,
+            revive_below=revive_below,
+            estimator=cast(Literal["straight_through", "diveq"], estimator),
+        )
+        if not self.stages.stages and (codebook_update, ema_decay) != ("ema", 0.99):
+            raise ValueError("codebook_update and ema_decay apply only to a DAC")
         self.to(next(model.parameters()).device)
         self._early_backward = early_backward
         self._fast_layers = fast_layers
@@ -144,7 +132,7 @@ class Harp(nn.Module):
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
         self.training = model.training
         self.model = model
-        if self._kind == "DacModel":  # The codec's own `save_pretrained` then stores them too.
+        if hasattr(model, "save_pretrained"):  # That then stores them too.
             self._note_groups()
 
     def forward(
@@ -154,6 +142,7 @@ class Harp(nn.Module):
         n_quantizers: int | None = None,
         *,
         input_values: Tensor | None = None,
+        **options: Any,
     ) -> dict[str, Tensor]:
         """Encode, quantize and decode a batch, and in training mode compute the band loss.
 
@@ -162,6 +151,7 @@ class Harp(nn.Module):
             sample_rate: Its rate in Hz, which is only compared with the codec's.
             n_quantizers: The number of stages to use in eval mode. As in DAC, training ignores it.
             input_values: The name that `transformers` has for `audio_data`.
+            **options: In eval mode, further arguments of the codec, such as EnCodec's `bandwidth`.
 
         Returns:
             In eval mode, what the codec gives. In training mode, DAC's dict with two more keys:
@@ -177,7 +167,7 @@ class Harp(nn.Module):
             - `band/loss`: The band loss, a scalar without its weight.
             - `n_groups`: Each example's number of active groups [B].
 
-            For a `transformers.DacModel` it also has the fields of a `DacOutput`.
+            For a model of `transformers` it also has the fields of that model's own output.
 
         Raises:
             ValueError: If the audio has another rate or shape, or an adapter contradicts itself.
@@ -191,14 +181,11 @@ class Harp(nn.Module):
             raise ValueError(
                 f"sample_rate is {sample_rate}, but the model's is {self.groups.sample_rate}"
             )
-        if self.model.training:
-            return self._forward_in_training(audio)
-        if isinstance(self.stages, OtherStages) and not has_forward(self.model):
-            out = self.stages.reconstruct(self.model, self._padded(audio), n_quantizers)
-            return out | {"audio": out["audio"][..., : audio.shape[-1]]}
-        if n_quantizers is None:
-            return self.model(audio)
-        return self.model(audio, n_quantizers=n_quantizers)
+        if not self.model.training:
+            return self._codec.forward(audio, n_quantizers, **options)
+        if options:
+            raise TypeError(f"in training, Harp takes no {', '.join(options)}")
+        return self._forward_in_training(audio)
 
     def save(self, path: str | PathLike[str], *args: Any, **kwargs: Any) -> Any:
         """Call the codec's own `save`. A `dac.DAC` stays stock, with the groups in its metadata.
@@ -208,20 +195,19 @@ class Harp(nn.Module):
             *args: The further arguments of the codec's `save`.
             **kwargs: The same, by name. `Tokenizer` needs a DAC's `package=False`.
         """
-        if self._kind == "DAC":
+        if isinstance(self._codec, DacCodec):
             metadata = args[0] if args else kwargs.pop("metadata", None)
             args = ({**(metadata or {}), _NOTES_KEY: self._note_groups()}, *args[1:])
         return self.model.save(path, *args, **kwargs)  # type: ignore[operator]
 
     def save_pretrained(self, *args: Any, **kwargs: Any) -> Any:
-        """Call the codec's own `save_pretrained`. A `DacModel` has the groups in its config.
+        """Call the codec's own `save_pretrained`, with the groups in its config.
 
         Args:
             *args: The arguments of the codec's `save_pretrained`.
             **kwargs: The same, by name. A `state_dict` may be the codec's, or this module's.
         """
-        if self._kind == "DacModel":
-            self._note_groups()
+        self._note_groups()
         state = kwargs.get("state_dict") or {}
         if "_extra_state" in state and any(key.startswith("band_loss.") for key in state):
             kwargs["state_dict"] = {
@@ -254,7 +240,7 @@ class Harp(nn.Module):
         self._note_groups()
         extra_data = {**(extra_data or {}), _STATE_FILE: own}
         saved = self.model.save_to_folder(folder, extra_data, package)  # type: ignore[operator]
-        if self._kind == "DAC":  # audiotools has put the metadata only in the package.
+        if isinstance(self._codec, DacCodec):  # audiotools has put the metadata in the package.
             self.save(saved / "weights.pth", package=False)
         return saved
 
@@ -282,8 +268,7 @@ class Harp(nn.Module):
                 "those under 'model.' into the codec itself."
             )
         self._seed, self._calls = seed, calls
-        if isinstance(self.stages, DacStages):
-            self.stages.forget_step()
+        self.stages.forget_step()
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -304,12 +289,10 @@ class Harp(nn.Module):
 
     def _note_groups(self) -> dict[str, object]:
         """Put the groups in the codec's config or metadata, in place of an earlier run's notes."""
-        if self._kind == "DacModel":
-            place = vars(self.model.config)
-        else:
-            place = vars(self.model).setdefault("metadata", {})
+        place = self._codec.notes_place()
         # Tokens made before an export stay valid for as long as the quantizer is unchanged.
-        notes = {k: v for k, v in (place.get(_NOTES_KEY) or {}).items() if k == "fingerprints"}
+        earlier = place.get(_NOTES_KEY) or {}
+        notes = {name: earlier[name] for name in ("fingerprints", "origin") if name in earlier}
         place[_NOTES_KEY] = notes | {"group_sizes": [int(size) for size in self.groups.sizes]}
         return place[_NOTES_KEY]
 
@@ -322,19 +305,20 @@ class Harp(nn.Module):
         self.band_loss.train()
         if self._fixed_bands:  # A GAN's loop may turn on every `requires_grad`.
             self.band_loss.requires_grad_(False)
-        model = cast(Codec, self.model)
+        codec = self._codec
         draws = self._next_draws(len(audio))
-        if isinstance(self.stages, OtherStages) and not self._is_checked:
-            self._check_adapter(self.stages, audio)
+        if not self._is_checked:
+            self.groups = replace(self.groups, codes_per_frame=codec.check(audio))
+            self._is_checked = True
         with _without_autocast_cache(audio):
-            with self._running(model.encoder, audio):
-                z = at_least_float32(model.encoder(self._padded(audio)))
+            with self._running(codec.model.encoder, audio):
+                z = at_least_float32(codec.encoder(audio))
             quantized = self.stages.quantize(self.model, z, draws, self._processes)
-            with self._running(model.decoder, audio) as weights:
+            with self._running(codec.model.decoder, audio) as weights:
                 bands: list[Tensor] = list(self.band_loss.parameters())
                 held = HeldGradients([*weights, *bands]) if self._early_backward else None
                 decoded, loss, _ = self.band_loss.supervise(
-                    lambda latent: model.decoder(latent)[..., : audio.shape[-1]],
+                    lambda latent: codec.decoder(latent)[..., : audio.shape[-1]],
                     quantized,
                     audio.detach(),
                     {"band/loss": (1.0, self.band_loss.score)},
@@ -349,17 +333,16 @@ class Harp(nn.Module):
 
     def _check_training_call(self, audio: Tensor) -> None:
         refuse_replicas_and_shards(self)
-        uses_diveq = isinstance(self.stages, DacStages) and self.stages.estimator == "diveq"
-        refuse_skipped_code(self.model, self._kind, uses_diveq)
-        if self._kind != "ResidualCodec" and audio.shape[1] != 1:
-            raise ValueError(f"a DAC takes audio [batch, 1, samples], got {list(audio.shape)}")
+        refuse_skipped_code(self._codec, self.stages.estimator == "diveq")
+        if self._codec.takes_only_mono and audio.shape[1] != 1:
+            raise ValueError(f"this codec takes audio [batch, 1, samples], got {list(audio.shape)}")
         if next(self.model.parameters()).dtype in (torch.float16, torch.bfloat16):
             raise RuntimeError(
                 "Harp cannot train weights in half precision, which would round its codebooks' "
                 "updates away. Keep them in float32, and use torch.autocast."
             )
         if self._fast_layers:
-            require_dacs_layers(self.model, self._kind)
+            _require_dacs_layers(self.model)
         if self._early_backward and _autocast_dtype(audio) == torch.float16:
             raise RuntimeError(
                 "early_backward cannot run under fp16 autocast: its passes come before the "
@@ -370,15 +353,6 @@ class Harp(nn.Module):
                 "early_backward cannot run within activation checkpointing, which would repeat "
                 "its passes. It saves the same memory by itself, so use one of the two."
             )
-
-    def _check_adapter(self, stages: OtherStages, audio: Tensor) -> None:
-        padded = self._padded(audio).to(next(self.model.parameters()).dtype)
-        codes = check_adapter(
-            self.model, self.groups, partial(stages.reconstruct, self.model), padded
-        )
-        if max(codes) > 1:
-            self.groups = replace(self.groups, codes_per_frame=codes)
-        self._is_checked = True
 
     def _broadcast_state(self, device: torch.device) -> None:
         """Take from the first process the state that `DistributedDataParallel` has left out."""
@@ -405,11 +379,6 @@ class Harp(nn.Module):
         start = size * self._processes.rank
         total = size * self._processes.size
         return RandomChoices(self._seed, self._recent_calls[mark], start, size, total)
-
-    def _padded(self, audio: Tensor) -> Tensor:
-        if self._kind == "DacModel":  # `transformers` leaves that to its feature extractor.
-            return audio
-        return nn.functional.pad(audio, (0, -audio.shape[-1] % self.groups.hop_length))
 
     @contextmanager
     def _running(self, network: nn.Module, audio: Tensor) -> Iterator[list[Tensor]]:
@@ -438,7 +407,21 @@ class Harp(nn.Module):
             "band/loss": band_loss,
             "n_groups": on_device(quantized.n_groups, audio),
         }
-        return with_transformers_fields(out, self.model) if self._kind == "DacModel" else out
+        fields = self._codec.own_fields(out)
+        return Fields(out | fields) if fields else out
+
+
+def _require_dacs_layers(model: nn.Module) -> None:
+    """Raise `ValueError` if the option `fast_layers` cannot be right for `model`."""
+    if type(model).__module__.startswith("transformers."):
+        raise ValueError(f"fast_layers needs a dac.DAC, and not a {type(model).__name__}'s layers")
+    for name in ("encoder", "decoder"):
+        if found := foreign_layer(getattr(model, name)):
+            advice = " Load weights.pth, and not package.pth." if "torch_package" in found else ""
+            raise ValueError(
+                "fast_layers needs DAC's own layers, without activation checkpointing or "
+                f"torch.compile within them, but the {name} has {found}.{advice}"
+            )
 
 
 def _autocast_dtype(like: Tensor) -> torch.dtype | None:

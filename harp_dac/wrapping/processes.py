@@ -60,9 +60,9 @@ class Processes:
         is_new, self._is_new = self._is_new, False
         return is_new
 
-    def all_reduce(self, tensor: Tensor, op: str = "SUM") -> None:
+    def all_reduce(self, tensor: Tensor) -> None:
         if self.size > 1:
-            dist.all_reduce(tensor, getattr(dist.ReduceOp, op), self._group)
+            dist.all_reduce(tensor, group=self._group)
 
     def broadcast(self, tensors: Iterable[Tensor]) -> None:
         """Overwrite `tensors` with those of the group's first process."""

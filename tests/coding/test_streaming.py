@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 from codecs_for_tests import lively_dac, saved, stock, stock_decode, white
+from helpers import flop_counter
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from torch.utils.flop_counter import FlopCounterMode
 
 from harp_dac import Tokenizer, UserError
 
@@ -100,7 +100,7 @@ def test_a_stream_computes_nothing_twice_and_its_state_does_not_grow(pair):
 
     def work_and_sizes(pieces):
         stream, sizes = codec.streaming_decoder(), []
-        with FlopCounterMode(display=False) as counter:
+        with flop_counter() as counter:
             for piece in np.split(codes, pieces, 2):
                 stream.push(piece)
                 held = [x for history in stream._state.histories.values() for x in history.waiting]

@@ -5,10 +5,9 @@ import math
 import numpy as np
 import pytest
 import soundfile
-from known_signals import RATE, TONES, tones
+from known_signals import RATE, TONES, KnownCodec, tones
 
 from harp_dac import StageGroups
-from harp_dac.coding.codec import ChunkedCodec
 from harp_dac.evaluation.analysis import _measure
 from harp_dac.evaluation.metrics.signal import BANDS
 from harp_dac.evaluation.probe import Probe
@@ -16,7 +15,7 @@ from harp_dac.evaluation.systems.checkpoint import Checkpoint
 from harp_dac.evaluation.systems.references import Reference
 
 
-class Filter(ChunkedCodec):
+class Filter(KnownCodec):
     """Tier n has the frequency response `response(hz, n)`."""
 
     groups = StageGroups([1] * 4)

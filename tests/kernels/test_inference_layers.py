@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 from codecs_for_tests import lively_dac, saved, stock, stock_decode, white
+from helpers import flop_counter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
-from torch.utils.flop_counter import FlopCounterMode
 
 from harp_dac import Tokenizer
 from harp_dac.kernels.inference import layers, tiles
@@ -46,9 +46,9 @@ def test_a_wide_model_takes_fewer_multiplications_and_agrees_to_100_db(tmp_path)
     codes, _ = stock(model, white(4000))
     np.testing.assert_array_equal(codec.encode(white(4000), keep_level=True).codes[0], codes)
     codec.decode(codes[:, :1])  # which prepares the weights
-    with FlopCounterMode(display=False) as ours:
+    with flop_counter() as ours:
         audio = codec.decode(codes)
-    with FlopCounterMode(display=False) as theirs:
+    with flop_counter() as theirs:
         expected = stock_decode(model, codes[None])
     assert np.linalg.norm(audio - expected) < 1e-5 * np.linalg.norm(expected)
     assert ours.get_total_flops() < 0.7 * theirs.get_total_flops()

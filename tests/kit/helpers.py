@@ -1,5 +1,6 @@
 """Tiny models, and ways to run the trainer on them."""
 
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from unittest import mock
 import dac
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.flop_counter import FlopCounterMode
 
 from harp_dac.training import loop
 from harp_dac.training.distributed.world import World
@@ -201,3 +203,13 @@ class Clock:
             return function(*arguments)
 
         return slow
+
+
+def flop_counter():
+    """torch's counter, which here knows oneDNN's matrix product too."""
+
+    def of_product(x, weight, *_, out_shape):
+        return 2 * math.prod(out_shape) * x[-1]
+
+    known = {torch.ops.mkldnn._linear_pointwise: of_product}
+    return FlopCounterMode(display=False, custom_mapping=known)

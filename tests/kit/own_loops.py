@@ -38,7 +38,8 @@ def my_losses(fake, real):
 
 def documented(start):
     """The example of docs/own-loop.md in which a line begins with `start`."""
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-loop.md").read_text(), re.S)
+    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("own-loop", "codecs"))
+    examples = re.findall(r"```python\n(.*?)```", text, re.S)
     (example,) = [text for text in examples if re.search(f"^{re.escape(start)}", text, re.M)]
     return example
 

@@ -181,7 +181,7 @@ def test_frozen_tensors_are_saved_only_if_they_change(collection, tmp_path):
 
     keys |= {"Taught.gain": 2}
     train_here(keys=keys, save_path=tmp_path / "whole", num_iters=5)
-    assert "Taught.gain was 1.0, is 2.0" in (tmp_path / "whole/log.txt").read_text()
+    assert "Taught.gain was None, is 2.0" in (tmp_path / "whole/log.txt").read_text()
 
     # An earlier release saved the teacher, which then counts for more than the builder's.
     del saved["frozen"]

@@ -5,7 +5,7 @@ import pytest
 import torch
 import transformers
 from helpers import assert_same_tensors, noise
-from own_loops import from_the_docs, loss_of, rvq_codec, state_of, train
+from own_loops import loss_of, rvq_codec, state_of, train
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torchaudio.transforms import MelSpectrogram
@@ -15,6 +15,28 @@ from harp_dac import Harp
 
 def stereo(length=1280):
     return torch.cat([noise(4, length), 0.3 * noise(4, length, seed=1)], 1)
+
+
+class EncodecCodec(torch.nn.Module):
+    """An adapter that a user would have written before `Harp` knew EnCodec."""
+
+    def __init__(self, model):
+        super().__init__()
+        self.encoder, self.quantizer, self.decoder = model.encoder, model.quantizer, model.decoder
+        self.sample_rate, self.hop_length = model.config.sampling_rate, model.config.hop_length
+        self.n_codebooks = len(model.quantizer.layers)
+        self.codebook_size = model.config.codebook_size
+        self.train()
+
+    def quantize(self, z):
+        residual = z
+        for layer in self.quantizer.layers:
+            codes = layer.encode(residual)
+            entries = layer.decode(codes)
+            loss = (residual - entries).square().mean((1, 2))
+            output = residual + (entries - residual).detach()
+            residual = residual - entries
+            yield output, codes, loss
 
 
 def encodec(channels):
@@ -153,7 +175,7 @@ def test_residual_vq_runs_and_updates_as_it_does_alone(channels):
 @pytest.mark.parametrize("channels", [1, 2])
 def test_encodec_trains_its_encoder_and_decodes_as_it_does_alone(channels):
     theirs, audio = encodec(channels), stereo()[:, :channels]
-    model = Harp(from_the_docs("class", "EncodecCodec")(theirs), subsample=2, sample_groups=True)
+    model = Harp(EncodecCodec(theirs), subsample=2, sample_groups=True)
     assert len(model.groups) == 4
     model(audio)["band/loss"].backward()
     assert all(parameter.grad.any() for parameter in theirs.encoder.parameters())
@@ -206,7 +228,7 @@ def test_an_adapter_that_contradicts_its_output_is_refused(name, value, message)
 )
 def test_an_adapter_must_chain_its_stages_as_its_forward_does(field, message):
     theirs = encodec(1)
-    codec = from_the_docs("class", "EncodecCodec")(theirs)
+    codec = EncodecCodec(theirs)
     codec.forward = lambda audio: theirs(audio)[field]
     assert Harp(codec)(noise())["band/loss"] > 0
 
@@ -231,8 +253,8 @@ def test_an_adapters_mistakes_are_named():
         Harp(Rounding(), revive_below=0.1)
     with pytest.raises(ValueError, match="fast_layers needs"):
         Harp(rvq_codec(), fast_layers=True)
-    with pytest.raises(TypeError, match="EncodecModel lacks sample_rate, hop_length"):
-        Harp(encodec(1))
+    with pytest.raises(TypeError, match="EncodecEncoder lacks encoder, decoder, sample_rate"):
+        Harp(encodec(1).encoder)
     codec = Rounding()
     codec.n_codebooks = 4
     with pytest.raises(ValueError, match="n_codebooks = 4"):

@@ -14,6 +14,7 @@ import copy
 import functools
 import hashlib
 import json
+import math
 import os
 from collections.abc import Container
 from dataclasses import asdict, dataclass
@@ -22,7 +23,6 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from harp_dac.coding.codec import input_gain
 from harp_dac.coding.formats import arrays, journal
 from harp_dac.coding.formats.tokens import BadTokens, Header, Tokens, TokenStream
 from harp_dac.coding.tokenizer import Tokenizer
@@ -34,6 +34,7 @@ from harp_dac.data.audio.decoding import (
     open_bytes,
     recording_of,
 )
+from harp_dac.data.audio.streams import cut, windows
 from harp_dac.data.sources.items import Item
 
 JOURNAL = ".origins.jsonl"
@@ -177,25 +178,22 @@ def holds_tokens_of(
         return False
     if not np.allclose(stored.header.gains, header.gains, rtol=1e-4, atol=0):
         # Some releases gave each channel a gain of its own.
-        gains = np.array(stored.header.gains, np.float32)[:, None]
         for channel, gain in enumerate(stored.header.gains):
             own = (block[[channel]] for block in tokenizer.levelled(file, count, True)[1])
-            if keep_level or not np.isclose(gain, input_gain(own, header.model_rate), rtol=1e-4):
+            if keep_level or not np.isclose(gain, tokenizer.codec.input_gain(own), rtol=1e-4):
                 return False
-        audio = (block * gains for block in tokenizer.levelled(file, count, True)[1])
 
-    start = 0
-    loudest = None
-    for window in tokenizer.codec.windows(audio, _COMPARED_SECONDS):
-        energy = float(np.square(window.own).sum())
-        if loudest is None or energy > loudest[0]:
-            loudest = energy, start // header.hop, window
-        start += window.length
-    assert loudest is not None  # `levelled` refuses a file without samples
-    _, first, window = loudest
-    codes = np.stack(tokenizer.codec.encode(list(window.audio), header.n_quantizers))
-    codes = codes[..., window.own_frames(header.hop)]
-    changed = (codes != stored.codes[..., first : first + codes.shape[2]]).any(1)
+    family = tokenizer.codec.family
+    size = math.ceil(_COMPARED_SECONDS * header.model_rate / family.alignment) * family.alignment
+    start = size * int(np.argmax([np.square(part.own).sum() for part in windows(audio, size, 0)]))
+    context = header.model_length if family.context is None else family.context
+    begin = max(start - context, 0) // family.alignment * family.alignment
+    gains = np.array(stored.header.gains, np.float32)[:, None]
+    around = cut(tokenizer.levelled(file, count, True)[1], begin, start - begin + size + context)
+    pieces = tokenizer.codec.encode_stream((block * gains for block in around), header.n_quantizers)
+    frames = size // header.hop
+    codes = np.concatenate(list(pieces), 2)[..., (start - begin) // header.hop :][..., :frames]
+    changed = (codes != stored.codes[..., start // header.hop :][..., :frames]).any(1)
     return bool(changed.mean() <= _MOST_CHANGED_FRAMES)
 
 

@@ -36,7 +36,7 @@ def is_index(path: Path) -> bool:
 
 
 def files_of(path: Path) -> list[Path]:
-    """Return the file `path`, or if it is an index, the shards that hold a DAC's tensors.
+    """Return the file `path`, or if it is an index, the shards that hold a codec's tensors.
 
     Raises:
         UserError: if the index is damaged.
@@ -49,7 +49,7 @@ def files_of(path: Path) -> list[Path]:
         name != Path(str(name)).name for name in shards.values()
     ):
         raise UserError(f"{path}: it has no weight_map that names files beside it")
-    return sorted({path.parent / shards[key] for key in finding.keys_of_dacs(shards)})
+    return sorted({path.parent / shards[key] for key in finding.keys_of_codecs(shards)})
 
 
 def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:

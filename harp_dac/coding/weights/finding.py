@@ -1,18 +1,24 @@
-"""Find a DAC in a checkpoint of any layout by its tensors, and its architecture by their shapes."""
+"""Find a codec in a checkpoint of any layout by its tensors, and a DAC's sizes by their shapes."""
 
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from torch import Tensor
 
 from harp_dac.coding.weights.dacmodel import with_stock_names
+from harp_dac.coding.weights.seanets import stored_name
 from harp_dac.support.errors import UserError
 
 _PARTS = ("encoder.", "quantizer.", "decoder.")
-_FIRST_CODEBOOK = "quantizer.quantizers.0.codebook.weight"
+_MIMIS_PARTS = (*_PARTS, "encoder_transformer.", "decoder_transformer.", "downsample.", "upsample.")
+_FIRST_CODEBOOKS = {
+    "dac": "quantizer.quantizers.0.codebook.weight",
+    "mimi": "quantizer.semantic_residual_vector_quantizer.layers.0.codebook.embed_sum",
+    "encodec": "quantizer.layers.0.codebook.embed",
+}
 # `torch.compile` and activation checkpointing add these to the names of whatever they wrap.
 _WRAPPERS = re.compile(r"\b(_orig_mod|_checkpoint_wrapped_module|_fsdp_wrapped_module)\.")
 _RATE_NAMES = ("sample_rate", "sampling_rate")
@@ -27,16 +33,17 @@ _DEEPEST = 12  # levels of nested dicts
 
 
 class Found(NamedTuple):
-    """A DAC within a file."""
+    """A codec within a file."""
 
+    architecture: str
     prefix: str
     tensors: dict[str, Tensor]  # all that are under the prefix, with stock names
     sample_rate: int | None  # as a `Harp` around it has saved it
     notes: dict[str, object]  # that `Harp`'s groups, as in `Weights.notes`
 
 
-def find_dac(content: object, path: Path, name: str | None = None) -> Found | None:
-    """Return the DAC in `content`, if any. Nested dicts add their keys to its prefix.
+def find_codec(content: object, path: Path, name: str | None = None) -> Found | None:
+    """Return the codec in `content`, if any. Nested dicts add their keys to its prefix.
 
     Raises:
         UserError: if there are several, and `name` does not choose one by a part of its prefix.
@@ -44,7 +51,7 @@ def find_dac(content: object, path: Path, name: str | None = None) -> Found | No
     tensors = {
         _WRAPPERS.sub("", key): value for key, value in _items(content) if isinstance(value, Tensor)
     }
-    prefixes = _prefixes(tensors)
+    architecture, prefixes = _prefixes(tensors)
     if not prefixes:
         return None
     chosen = [prefix for prefix in prefixes if name is None or f".{name}." in f".{prefix}"]
@@ -55,19 +62,23 @@ def find_dac(content: object, path: Path, name: str | None = None) -> Found | No
     if len(chosen) != 1:
         names = ", ".join(map(_title, prefixes))
         problem = (
-            f"it holds several DACs: {names}"
+            f"it holds several {'DACs' if architecture == 'dac' else 'codecs'}: {names}"
             if name is None
             else f"--name must choose one of {names}"
         )
         raise UserError(f"{path}: {problem}. {_how_to_import(path, '--name NAME')}")
     (prefix,) = chosen
-    own = with_stock_names(_under(prefix, tensors))
+    own = _under(prefix, tensors)
+    if architecture == "dac":
+        own = with_stock_names(own)
+    else:
+        own = {stored_name(key): x for key, x in own.items() if key.startswith(_MIMIS_PARTS)}
     state = tensors.get(_harps_key(prefix))
     if state is None or state.dim() != 1 or len(state) < 4:
-        return Found(prefix, own, None, {})
+        return Found(architecture, prefix, own, None, {})
     _, _, rate, *sizes = state.long().tolist()
     is_exact = state.element_size() >= 4  # A state dict that was cast to fp16 has 44096 for 44100.
-    return Found(prefix, own, rate if is_exact else None, {"group_sizes": sizes})
+    return Found(architecture, prefix, own, rate if is_exact else None, {"group_sizes": sizes})
 
 
 def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -78,17 +89,21 @@ def _addresses(tensors: Mapping[str, Tensor]) -> frozenset[int]:
     return frozenset(tensor.data_ptr() for tensor in own_tensors(tensors).values())
 
 
-def keys_of_dacs(keys: Iterable[str]) -> list[str]:
-    """Return those of a state dict's `keys` that `find_dac` reads."""
+def keys_of_codecs(keys: Iterable[str]) -> list[str]:
+    """Return those of a state dict's `keys` that `find_codec` reads."""
     plain = {key: _WRAPPERS.sub("", key) for key in keys}
-    prefixes = _prefixes(plain.values())
-    starts = [prefix + part for prefix in prefixes for part in _PARTS]
+    architecture, prefixes = _prefixes(plain.values())
+    parts = _MIMIS_PARTS if architecture == "mimi" else _PARTS
+    starts = [prefix + part for prefix in prefixes for part in parts]
     return [key for key in plain if plain[key].startswith((*starts, *map(_harps_key, prefixes)))]
 
 
-def _prefixes(keys: Iterable[str]) -> list[str]:
-    ending = f".{_FIRST_CODEBOOK}"
-    return [key.removesuffix(_FIRST_CODEBOOK) for key in keys if f".{key}".endswith(ending)]
+def _prefixes(keys: Collection[str]) -> tuple[str, list[str]]:
+    """Return the first architecture of which `keys` have any codecs, and those codecs' prefixes."""
+    for architecture, marker in _FIRST_CODEBOOKS.items():
+        if found := [key.removesuffix(marker) for key in keys if f".{key}".endswith(f".{marker}")]:
+            return architecture, found
+    return "", []
 
 
 def _harps_key(prefix: str) -> str:

@@ -10,11 +10,21 @@ from huggingface_hub import errors
 
 from harp_dac.coding.weights.dacmodel import CONFIG_FILE
 from harp_dac.coding.weights.files import STOCK_FILE, files_of, is_index, weights_names
+from harp_dac.coding.weights.seanets import CARD_FILE
 from harp_dac.support.errors import UserError
 
 PREFIX = "hf://"
 # These owners publish the codecs and speech models that we read, and need no `PREFIX`.
-_PUBLISHERS = ("descript", "facebook", "kyutai", "laion", "microsoft", "openai", "parler-tts")
+_PUBLISHERS = (
+    "descript",
+    "facebook",
+    "hubertsiuzdak",
+    "kyutai",
+    "laion",
+    "microsoft",
+    "openai",
+    "parler-tts",
+)
 _NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:@(\w[\w./-]*))?", re.ASCII)
 _FILE_ENDINGS = (".pth", ".pt", ".ckpt", ".bin", ".safetensors", ".json")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -52,7 +62,7 @@ def prefix_hint(source: str) -> str:
 def fetch_from_hub(source: str) -> Path:
     """Return the file in the Hub's cache that `find_weights` would find in a copy of `source`.
 
-    It is downloaded if need be, with its config and the shards that hold a DAC.
+    It is downloaded if need be, with its config, its card and the shards that hold a codec.
 
     Raises:
         UserError: if neither the Hub nor the cache has such a file.
@@ -64,6 +74,8 @@ def fetch_from_hub(source: str) -> Path:
             break
     else:
         raise repository.refusal(f"the repository has no {STOCK_FILE} and no transformers model")
+    if path.name != STOCK_FILE:
+        repository.fetch(CARD_FILE)
     for shard in files_of(path) if is_index(path) else ():
         if not repository.fetch(shard.name):
             raise repository.refusal(f"the repository lacks the shard {shard.name}")

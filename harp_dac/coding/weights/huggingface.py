@@ -1,15 +1,17 @@
-"""Write a DAC as a folder that `transformers.DacModel` loads."""
+"""Write a codec as a folder that `transformers` loads."""
 
 from pathlib import Path
 
 import dac
 from torch import Tensor, nn
 
-from harp_dac.coding.weights.dacmodel import NOTES_KEY, layer_names, with_weight_norm
+from harp_dac.coding.weights import seanets
+from harp_dac.coding.weights.dacmodel import CONFIG_FILE, NOTES_KEY, layer_names, with_weight_norm
 from harp_dac.coding.weights.files import TENSORS_FILE, write_safetensors
 from harp_dac.coding.weights.loading import Weights, mismatch, quantizer_digest
 from harp_dac.kernels.stock import weight_of
 from harp_dac.support.errors import UserError
+from harp_dac.support.outputs import write_json
 
 
 def write_transformers(weights: Weights, output: Path) -> None:
@@ -20,17 +22,17 @@ def write_transformers(weights: Weights, output: Path) -> None:
     Raises:
         UserError: if `transformers` is missing, or `DacModel` cannot represent this model.
     """
-    try:
-        import transformers
-    except ImportError:
-        raise UserError(
-            "--transformers needs an extra: in the checkout, pip install '.[transformers]'"
-        ) from None
-    if weights.architecture != "dac":
-        raise UserError(
-            f"{weights.path}: its architecture is {weights.architecture}, and transformers has "
-            "only DAC's"
+    transformers = seanets.import_transformers("--transformers")
+    if weights.architecture in seanets.CLASSES:
+        keys = {"architectures": [seanets.CLASSES[weights.architecture]], "dtype": "float32"}
+        write_json(
+            output / CONFIG_FILE, weights.kwargs["config"] | keys | {NOTES_KEY: weights.notes}
         )
+        write_safetensors(output / TENSORS_FILE, weights.tensors, {})
+        rate = weights.kwargs["sample_rate"]
+        transformers.EncodecFeatureExtractor(sampling_rate=rate).save_pretrained(output)
+        return
+    weights.require_dac("--transformers")
     source = weights.build()
     _check_limits(source, weights.path)
     tensors = _with_default_latent(_without_weight_norm(source), source)
@@ -38,7 +40,8 @@ def write_transformers(weights: Weights, output: Path) -> None:
     tensors = {name: _widened(name, tensor, width) for name, tensor in tensors.items()}
 
     # Weight norm cannot be undone to the last bit, so reading this export gives another digest.
-    digest = quantizer_digest(with_weight_norm(tensors))
+    quantizer = {name: x for name, x in tensors.items() if name.startswith("quantizer.")}
+    digest = quantizer_digest(with_weight_norm(quantizer))
     notes = weights.notes | {"fingerprints": {digest: weights.fingerprint(source)}}
     config = transformers.DacConfig(
         encoder_hidden_size=source.encoder_dim,

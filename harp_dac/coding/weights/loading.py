@@ -15,15 +15,19 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PosixPath
-from typing import Any
+from typing import Any, TypeVar
 
 import dac
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
-from harp_dac.coding.weights import dacmodel, files, finding, hub, lightning
+from harp_dac.coding.weights import dacmodel, files, finding, hub, lightning, seanets
 from harp_dac.data.audio.base import HIGHEST_RATE, LOWEST_RATE
+from harp_dac.families.base import BaseCodec
+from harp_dac.families.detection import codec_of
+from harp_dac.families.seanets import find_unsupported
 from harp_dac.method.groups import StageGroups, group_sizes
 from harp_dac.plugins.registry import ARCHITECTURES, register_architecture
 from harp_dac.support.errors import UserError, suggestion
@@ -36,7 +40,9 @@ RELEASED = {
     "16khz": ("16khz", "8kbps"),
     "44khz-16kbps": ("44khz", "16kbps"),
 }
+_Value = TypeVar("_Value")
 _KWARGS = "kwargs"
+_SNACS_NOISE = re.compile(r"^decoder\.model\.\d+\.block\.2\.linear\.")  # No DAC has this layer.
 _HARMLESS = (Namespace, PosixPath)  # Trainers often save their arguments beside the weights.
 # Held while the random generator or the warning filters are set aside. Two threads that did so at
 # once would each put back what the other had set.
@@ -52,7 +58,8 @@ class Weights:
         tensors: the state dict.
         kwargs: the arguments of the model's class.
         notes: what our trainer adds: `version`, `step`, `group_sizes`, `n_mels` and the learned
-            `bands`, and after an export `fingerprints`. It is empty for a stock file.
+            `bands`, and after an export `fingerprints`. It is empty for a stock file. Those of Mimi
+            and EnCodec have their `origin`, with the licence.
         architecture: the name under which the model's class is registered.
     """
 
@@ -62,10 +69,10 @@ class Weights:
     notes: dict[str, Any]
     architecture: str = "dac"
 
-    def build(self) -> dac.DAC:
+    def build(self) -> Any:
         """Return the generator on the CPU, in float32 and eval mode.
 
-        A user's architecture gives a model of another class, with DAC's interface.
+        It is a `dac.DAC`, or whatever else the `architecture` builds.
 
         Raises:
             UserError: if the architecture is not registered, or the tensors do not fit it.
@@ -79,10 +86,19 @@ class Weights:
                 with _SETTINGS_LOCK, torch.random.fork_rng(devices=[]):
                     model = build_codec(self.architecture, self.kwargs, sizes).float()
             except (TypeError, ValueError, RuntimeError, UnboundLocalError) as error:
-                raise UserError(f"{self.path}: its metadata describes no DAC: {error}") from None
+                raise self._metadata_error(error) from None
             self.load_into(model)
             _refresh_normalised_weights(model)
+            checked_codec(model, str(self.path))
         return model.eval()
+
+    def require_dac(self, feature: str) -> None:
+        """Raise a `UserError` unless these are a DAC's weights, which `feature` needs."""
+        if self.architecture != "dac":
+            raise UserError(
+                f"{self.path}: {feature} is only for a DAC, and its architecture is "
+                f"{self.architecture}"
+            )
 
     def check_sizes(self) -> None:
         """Refuse sizes that a DAC's tensors contradict, before a model of them takes any memory."""
@@ -101,19 +117,19 @@ class Weights:
                     f"{reprlib.repr(stated)}, but the tensors show {found}"
                 )
 
-    def groups(self, model: dac.DAC) -> StageGroups:
+    def groups(self, model: nn.Module) -> StageGroups:
         """Return the groups of `model` as it was trained, or an even split for a stock file."""
         self.tiers()  # This raises an error that names the file, if the groups do not fit.
         return StageGroups.for_model(model, self.notes.get("group_sizes"))
 
-    def fingerprint(self, model: dac.DAC) -> str:
+    def fingerprint(self, model: nn.Module) -> str:
         """Return the 32 hexadecimal digits that identify the quantizer of the built `model`.
 
         The fingerprint is a digest of the quantizer's tensors, which give a code its meaning. An
         export to `transformers` changes the tensors' last bits, so its notes map their new digest
         to the original fingerprint. That one is returned as long as the tensors have that digest.
         """
-        digest = quantizer_digest(model.quantizer.state_dict(prefix="quantizer."))
+        digest = quantizer_digest(codec_of(model).quantizer_tensors())
         inherited = self.notes.get("fingerprints")
         original = inherited.get(digest) if isinstance(inherited, dict) else None
         if isinstance(original, str) and re.fullmatch("[0-9a-f]{32}", original):
@@ -126,7 +142,7 @@ class Weights:
         try:
             sizes = group_sizes(self.kwargs["n_codebooks"], self.notes.get("group_sizes"))
         except (TypeError, ValueError) as error:
-            raise UserError(f"{self.path}: its metadata describes no DAC: {error}") from None
+            raise self._metadata_error(error) from None
         return StageGroups(sizes).tiers
 
     def digest(self) -> str:
@@ -147,8 +163,7 @@ class Weights:
 
     def save_as_safetensors(self, path: Path) -> None:
         """Write the tensors under their stock names, with the sample rate and notes as metadata."""
-        if self.architecture != "dac":
-            raise UserError(f"{self.path}: --safetensors is for a DAC, not a {self.architecture}")
+        self.require_dac("--safetensors")
         metadata = {
             "sample_rate": str(self.kwargs["sample_rate"]),
             dacmodel.NOTES_KEY: json.dumps(self.notes),
@@ -157,17 +172,45 @@ class Weights:
 
     def load_into(self, module: nn.Module) -> None:
         """Copy the tensors into `module`, or raise a `UserError` if any name or shape differs."""
-        if problem := mismatch(module.state_dict(), self.tensors):
+        if problem := mismatch(_stored(module.state_dict(), self.architecture), self.tensors):
             raise UserError(f"{self.path} does not fit its architecture: {problem}")
-        module.load_state_dict(self.tensors)
+        module.load_state_dict(self.named_as(module))
+
+    def named_as(self, module: nn.Module) -> dict[str, Tensor]:
+        """Return the tensors under the names that they have in `module`."""
+        names = _stored({name: name for name in module.state_dict()}, self.architecture)
+        return {own: self.tensors[stored] for stored, own in names.items()}
+
+    def _metadata_error(self, cause: Exception) -> UserError:
+        kind = "DAC" if self.architecture == "dac" else self.architecture
+        return UserError(f"{self.path}: its metadata describes no {kind}: {cause}")
+
+
+def _stored(state: Mapping[str, _Value], architecture: str) -> dict[str, _Value]:
+    """Return a state dict under the names that our files have."""
+    rename = seanets.stored_name if architecture in seanets.CLASSES else str
+    return {rename(name): value for name, value in state.items()}
+
+
+def checked_codec(model: nn.Module, name: str) -> BaseCodec:
+    """Return the view of `model`, or raise a `UserError` about `name` if no command can use it."""
+    try:
+        codec = codec_of(model)
+        if not codec.codebook_size:
+            raise ValueError("the adapter needs a codebook_size. See docs/codecs.md.")
+        noise = np.random.default_rng(0).normal(0, 0.1, (1, 1, codec.sample_rate // 2))
+        if codec.check(torch.from_numpy(noise)):
+            raise ValueError("its stages have different frame rates, which only Harp supports")
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{name}: {error}") from None
+    return codec
 
 
 def quantizer_digest(tensors: Mapping[str, Tensor]) -> str:
-    """Return the first half of the SHA-256 of the `quantizer.*` tensors, in order of name."""
+    """Return the first half of the SHA-256 of a quantizer's `tensors`, in order of name."""
     digest = hashlib.sha256()
     for name in sorted(tensors):
-        if name.startswith("quantizer."):
-            digest.update(tensors[name].float().cpu().numpy().astype("<f4").tobytes())
+        digest.update(tensors[name].float().cpu().numpy().astype("<f4").tobytes())
     return digest.hexdigest()[:32]
 
 
@@ -185,12 +228,16 @@ def _stock_dac(**kwargs: object) -> dac.DAC:
     return dac.DAC(**kwargs)
 
 
-def build_codec(architecture: str, kwargs: dict[str, Any], sizes: Sequence[int] | None) -> dac.DAC:
+def build_codec(architecture: str, kwargs: dict[str, Any], sizes: Sequence[int] | None) -> Any:
     """Return a new, untrained generator of the registered `architecture`, such as `dac`.
 
     `sizes` is the number of codebooks in each group, for an architecture that needs them.
     """
-    return ARCHITECTURES[architecture].build(kwargs, {"sizes": sizes})
+    part = ARCHITECTURES[architecture]
+    parameters = inspect.signature(part.builder).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        kwargs = {name: value for name, value in kwargs.items() if name in parameters}
+    return part.build(kwargs, {"sizes": sizes})
 
 
 def mismatch(expected: Mapping[str, Tensor], found: Mapping[str, Tensor]) -> str | None:
@@ -207,7 +254,7 @@ def find_weights(source: str) -> Path:
     """Return the file that holds a generator's weights, downloaded if need be.
 
     Args:
-        source: that file; a run, checkpoint or `transformers.DacModel` folder; the name of one of
+        source: that file; a run, checkpoint or `transformers` folder; the name of one of
             DAC's released models; or a name on the Hugging Face Hub.
 
     Raises:
@@ -348,20 +395,30 @@ def _found_in(
     sample_rate: int | None,
     name: str | None,
 ) -> Weights:
-    """Return the DAC in a file of any layout, whose `metadata` or config may give its rate."""
+    """Return the codec in a file of any layout, whose `metadata` or config may give its rate."""
     beside = path.with_name(dacmodel.CONFIG_FILE)
     has_config = path.suffix in (".safetensors", ".bin", ".json") and beside.is_file()
     config = read_json(beside) if has_config else {}
-    found = finding.find_dac(content, path, name)
+    if problem := find_unsupported(config if isinstance(config, dict) else {}):
+        raise UserError(f"{path}: {problem}")
+    found = finding.find_codec(content, path, name)
     if found is None:
         model_type = config.get("model_type") if isinstance(config, dict) else None
         kind = "" if model_type is None else f" Its model_type is {model_type!r}."
-        raise UserError(f"{path}: not a DAC's weights, since it has no DAC's codebooks.{kind}")
+        raise UserError(f"{path}: not a DAC's weights, nor a Mimi's or an EnCodec's.{kind}")
+    if found.architecture in seanets.CLASSES:
+        own = seanets.read_config(path, found.architecture)
+        noted = own.get(dacmodel.NOTES_KEY)
+        notes = {"origin": seanets.read_origin(path)} | (noted if isinstance(noted, dict) else {})
+        arguments = seanets.arguments_in(own, found.tensors)
+        return Weights(path, found.tensors, arguments, notes | found.notes, found.architecture)
+    if any(_SNACS_NOISE.search(key) for key in found.tensors):
+        raise UserError(f"{path}: {find_unsupported({'vq_strides': None})}")
     tensors = finding.own_tensors(found.tensors)
     if dacmodel.is_dacmodel(config) and not found.prefix:
-        notes = config.get(dacmodel.NOTES_KEY)
+        noted = config.get(dacmodel.NOTES_KEY)
         kwargs = dacmodel.arguments_in(config, beside)
-        return Weights(path, tensors, kwargs, notes if isinstance(notes, dict) else {})
+        return Weights(path, tensors, kwargs, noted if isinstance(noted, dict) else {})
     kwargs = finding.architecture_of(tensors, path)
     records = {"": content, "metadata": metadata}
     kwargs["sample_rate"] = (
@@ -400,14 +457,14 @@ def _read_stock_file(content: dict[str, Any], path: Path, model_class: type) -> 
             for name, parameter in inspect.signature(model_class).parameters.items()
         }
         if others:  # another architecture has arguments of its own
-            kwargs |= recorded
+            kwargs = dict(recorded) if architecture in seanets.CLASSES else kwargs | recorded
         if not all(isinstance(tensor, Tensor) for tensor in tensors.values()):
             raise TypeError
         notes = dict(metadata.get(dacmodel.NOTES_KEY, {}))
     except (LookupError, TypeError, AttributeError, ValueError):
         raise UserError(f"{path}: not a DAC weights.pth (no state_dict and metadata)") from None
     # It may have been saved from within a wrapper.
-    if architecture == "dac" and (found := finding.find_dac(tensors, path)):
+    if architecture == "dac" and (found := finding.find_codec(tensors, path)):
         tensors, notes = found.tensors, found.notes | notes
     kwargs = {name: plain(value) for name, value in kwargs.items()}
     return Weights(path, tensors, kwargs, notes, architecture)
@@ -424,7 +481,9 @@ def weights_content(
     The arguments are the attributes of `Weights` with the same names.
     """
     return {
-        "state_dict": {name: tensor.cpu() for name, tensor in tensors.items()},
+        "state_dict": {
+            name: tensor.cpu() for name, tensor in _stored(tensors, architecture).items()
+        },
         "metadata": {
             _kwargs_key(architecture): {n: plain(v) for n, v in kwargs.items()},
             dacmodel.NOTES_KEY: notes,

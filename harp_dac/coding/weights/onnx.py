@@ -70,6 +70,8 @@ def write_onnx(weights: Weights, output: Path, names: Names = PLAIN_NAMES) -> No
     except ImportError:
         raise UserError("--onnx needs an extra: in the checkout, pip install '.[onnx]'") from None
     model = weights.build()
+    if not isinstance(model, dac.DAC):  # A registered architecture may be one.
+        weights.require_dac("--onnx")
     groups = weights.groups(model)
     metadata = {
         "sample_rate": str(groups.sample_rate),

@@ -147,7 +147,7 @@ def windows(blocks: Iterable[Block], size: int, context: int) -> Iterator[Window
     """Divide a stream into consecutive pieces, and yield each with context on either side.
 
     Args:
-        blocks: The stream, in blocks [channels, samples].
+        blocks: The stream, in blocks [channels, samples], or of any shape with time last.
         size: The number of samples in a piece, without its context. The last piece is whatever
             remains, which may be up to `context` more.
         context: The number of samples to add on each side, as far as the stream has them.
@@ -157,15 +157,15 @@ def windows(blocks: Iterable[Block], size: int, context: int) -> Iterator[Window
     for block in blocks:
         pending.append(block)
         while _total_length(pending) > start + size + context:
-            audio = np.concatenate(pending, axis=1)
-            yield Window(audio[:, : start + size + context], start, size, is_last=False)
+            audio = pending[0] if len(pending) == 1 else np.concatenate(pending, axis=-1)
+            yield Window(audio[..., : start + size + context], start, size, is_last=False)
             dropped = max(start + size - context, 0)
-            pending = [audio[:, dropped:]]
+            pending = [audio[..., dropped:]]
             start = start + size - dropped
     if _total_length(pending) > start:
-        audio = np.concatenate(pending, axis=1)
-        yield Window(audio, start, audio.shape[1] - start, is_last=True)
+        audio = np.concatenate(pending, axis=-1)
+        yield Window(audio, start, audio.shape[-1] - start, is_last=True)
 
 
 def _total_length(blocks: list[Block]) -> int:
-    return sum(block.shape[1] for block in blocks)
+    return sum(block.shape[-1] for block in blocks)

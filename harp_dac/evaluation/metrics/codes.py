@@ -3,14 +3,14 @@
 Each function takes a list with the codes [stages, frames] of every file.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
 from harp_dac.coding.codec import CHUNK_SECONDS, Codes, ModelCodec
-from harp_dac.data.audio.streams import Block, windows
+from harp_dac.data.audio.streams import Block, cut, windows
 
 GAIN_DB = -3
 SLICE_SECONDS = 0.2
@@ -21,34 +21,33 @@ _PRIOR_COUNTS = 2.0 ** np.arange(-8, 26)  # The estimator tries each, and keeps 
 _SHIFTS = np.linspace(0.25, 0.75, 9)  # as shares of a file's length
 
 
-def survivals(codec: ModelCodec, blocks: Iterable[Block]) -> tuple[Codes, NDArray[np.bool_]]:
-    """Encode a signal as it is, and again after each of `CHANGES`.
+def survivals(
+    codec: ModelCodec, read: Callable[[], Iterable[Block]]
+) -> tuple[Codes, NDArray[np.bool_]]:
+    """Encode a signal at the model's level, and again after each of `CHANGES`.
 
-    `blocks` is the signal in pieces [1, samples], at the model's rate and level.
+    Each call of `read` gives the signal in pieces [1, samples], at the model's rate.
 
     Returns:
         Its codes [stages, frames], and which of them come again [changes, stages, frames].
     """
-    groups = codec.groups
-    stages, hop = groups.n_codebooks, groups.hop_length
+    stages, alignment = codec.groups.n_codebooks, codec.family.alignment
+    gain = codec.input_gain(read())
 
-    def aligned(samples: float) -> int:
-        return max(round(samples / codec.alignment), 1) * codec.alignment
+    def levelled(decibels: float = 0.0) -> Iterable[Block]:
+        return (block * np.float32(gain * 10 ** (decibels / 20)) for block in read())
 
-    piece = aligned(SLICE_SECONDS * groups.sample_rate)
-    size = piece * round(CHUNK_SECONDS / SLICE_SECONDS)
-    codes, kept = [], []
-    # Coding twice reaches twice as far.
-    for window in windows(blocks, size, aligned(2 * codec.context)):
-        audio, own = window.audio[0], window.own_frames(hop)
-        first, quieter = codec.encode([audio, audio * np.float32(10 ** (GAIN_DB / 20))], stages)
-        (decode,) = codec.decode([first])
-        (again,) = codec.encode([decode[: len(audio)]], stages)
-        slices = np.split(window.own[0], range(piece, window.length, piece))
-        alone = np.concatenate(codec.encode(slices, stages), 1)
-        codes.append(first[:, own])
-        kept.append(np.stack([again[:, own], quieter[:, own], alone]) == first[:, own])
-    return np.concatenate(codes, 1), np.concatenate(kept, 2)
+    def encode(blocks: Iterable[Block]) -> Codes:
+        return np.concatenate(list(codec.encode_stream(blocks, stages)), 2)[0]
+
+    piece = max(round(SLICE_SECONDS * codec.groups.sample_rate / alignment), 1) * alignment
+    length, alone = 0, []
+    for window in windows(levelled(), piece * round(CHUNK_SECONDS / SLICE_SECONDS), 0):
+        alone += codec.encode(np.split(window.own[0], range(piece, window.length, piece)), stages)
+        length += window.length
+    codes = encode(levelled())
+    again = encode(cut(codec.decode_stream([codes[None]]), 0, length))
+    return codes, np.stack([again, encode(levelled(GAIN_DB)), np.concatenate(alone, 1)]) == codes
 
 
 def held_out_bits(files: Sequence[Codes], size: int) -> dict[str, NDArray[np.float64]]:

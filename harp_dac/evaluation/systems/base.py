@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harp_dac.coding.codec import ChunkedCodec
+from harp_dac.coding.codec import ModelCodec
 from harp_dac.data.audio.streams import Block
 from harp_dac.evaluation.systems.references import Reference, TimeSpan
 from harp_dac.evaluation.systems.runs import SavedRun
@@ -89,7 +89,7 @@ class System(ABC):
 
     # The next methods say what the system is made of.
 
-    def model_codec(self) -> ChunkedCodec | None:
+    def model_codec(self) -> ModelCodec | None:
         """Return the system's model, which can code any signal, or None if it has no weights."""
         return None
 

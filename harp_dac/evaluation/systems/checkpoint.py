@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from harp_dac.coding.codec import CHUNK_SECONDS, ChunkedCodec, input_gain
+from harp_dac.coding.codec import CHUNK_SECONDS, ModelCodec
 from harp_dac.data.audio.streams import Block, Stacked, resampled, windows
 from harp_dac.evaluation.metrics.order import IncrementSpectra
 from harp_dac.evaluation.metrics.signal import CONTEXT, segment_size
@@ -40,7 +40,7 @@ class Checkpoint(System):
 
     name: str
     source: str
-    codec: ChunkedCodec
+    codec: ModelCodec
     digest: str
     notes: dict[str, Any]
     chunk_seconds: float = CHUNK_SECONDS
@@ -76,7 +76,7 @@ class Checkpoint(System):
         `code_counts` [stages, entries] as the result is read.
         """
         own_rate = self.codec.groups.sample_rate
-        gain = input_gain(reference.read(own_rate, span), own_rate)
+        gain = self.codec.input_gain(reference.read(own_rate, span))
         blocks = reference.read(own_rate, span)
         tiers = tiers or self.codec.groups.tiers
         return resampled(
@@ -106,7 +106,7 @@ class Checkpoint(System):
         centres = notes["bands"]["centres"]
         return [{"centre": c / notes["n_mels"], "hz": float(to_hz(c))} for c in centres]
 
-    def model_codec(self) -> ChunkedCodec:
+    def model_codec(self) -> ModelCodec:
         return self.codec
 
     def weights_digest(self) -> str:

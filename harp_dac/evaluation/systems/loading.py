@@ -171,9 +171,9 @@ def _load_checkpoint(
     groups = weights.groups(model)
     if tiers:
         is_rising = list(tiers) == sorted(set(tiers))
-        if not is_rising or tiers[0] < 1 or tiers[-1] > model.n_codebooks:
+        if not is_rising or tiers[0] < 1 or tiers[-1] > groups.n_codebooks:
             raise UserError(
-                f"--tiers must rise within 1..{model.n_codebooks}, the codebooks of {source.path}"
+                f"--tiers must rise within 1..{groups.n_codebooks}, the codebooks of {source.path}"
             )
         groups = replace(groups, sizes=np.diff([0, *tiers]).tolist())
     codec = ModelCodec(model, groups, device)

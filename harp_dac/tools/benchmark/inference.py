@@ -9,23 +9,24 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dac
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from harp_dac.coding.batching import run_ragged
 from harp_dac.coding.codec import CHUNK_SECONDS, ModelCodec
 from harp_dac.coding.streaming import StreamingDecoder
 from harp_dac.coding.tokenizer import Tokenizer
 from harp_dac.coding.weights.huggingface import write_transformers
 from harp_dac.coding.weights.loading import read_weights
 from harp_dac.coding.weights.onnx import DECODER_FILE, ENCODER_FILE, write_onnx
+from harp_dac.coding.weights.seanets import CLASSES
 from harp_dac.init.causal import make_causal
 from harp_dac.kernels.precision import full_precision
 from harp_dac.method.groups import StageGroups
+from harp_dac.support.errors import UserError
 from harp_dac.tools.benchmark.arms import WIDTHS
 
 PUSHED_FRAMES = 16
@@ -65,20 +66,39 @@ def compare_inference(size: str, device: str, seconds: float, rounds: int) -> Ti
         model = dac.DAC.load(path).to(device).eval()
         codec = Tokenizer(path, device)
         arms = {"model": _stock_arm(model), "tokenizer": _whole_arm(codec)}
-        arms["streaming"] = _streaming_arm(codec)
+        arms["streaming"] = _streaming_arm(codec, PUSHED_FRAMES)
         if _is_installed("transformers", "transformers"):
             arms["transformers"] = _transformers_arm(path, device)
         if device == "cpu" and _is_installed("onnxruntime", "onnx"):
             arms["onnxruntime"] = _onnx_arm(path)
 
-        frames = max(1, round(seconds * codec.groups.frame_rate))
-        noise = np.random.default_rng(0).normal(0, 0.1, (1, frames * codec.groups.hop_length))
-        audio = noise.astype(np.float32)
+        audio = _noise(codec.groups, seconds)
+        frames = audio.shape[1] // codec.groups.hop_length
         with torch.inference_mode(), full_precision(torch.device(device)):
             results = _measure(arms, audio, codec.groups.hop_length, rounds)
             results["tokenizer"]["latent_agreement_db"] = _latent_agreement(model, codec, audio)
         stock_seconds = results["model"]["decode_seconds"]
         results["tokenizer"] |= _time_narrow_decoders(size, device, frames, rounds, stock_seconds)
+    return results
+
+
+def compare_library(source: str, device: str, seconds: float, rounds: int) -> Timings:
+    """Do as `compare_inference` for the Mimi or EnCodec at `source`, against `transformers`.
+
+    `streaming` pushes one frame at a time, and also has its `real_time_share`.
+    """
+    codec = Tokenizer(source, device)
+    if type(codec.codec.model).__name__ not in CLASSES.values():
+        raise UserError(
+            f"--weights {source}: give a Mimi or an EnCodec. A DAC is timed without it."
+        )
+    arms = {"model": _library_arm(codec), "tokenizer": _whole_arm(codec)}
+    arms["streaming"] = _streaming_arm(codec, 1)
+    audio = _noise(codec.groups, seconds)
+    with torch.inference_mode(), full_precision(torch.device(device)):
+        results = _measure(arms, audio, codec.groups.hop_length, rounds)
+    both = results["streaming"]["encode_seconds"] + results["streaming"]["decode_seconds"]
+    results["streaming"]["real_time_share"] = both * codec.groups.sample_rate / audio.shape[1]
     return results
 
 
@@ -104,6 +124,9 @@ def summary(results: Timings) -> list[str]:
                 f"Against {name}, Tokenizer encodes {encode:.2f} and decodes {decode:.2f} times "
                 "as fast."
             )
+    lines.append(f"Measured on {ours['threads']:.0f} thread(s).")
+    if live := results["streaming"].get("real_time_share"):
+        return [*lines, f"Streaming both ways, frame by frame, takes {live:.0%} of real time."]
     share = 1 / results["streaming"]["decode_speed_ratio"]
     return [
         *lines,
@@ -117,8 +140,12 @@ def summary(results: Timings) -> list[str]:
             f"{1000 * ours[f'{kind}_push_seconds']:.1f} ms."
             for kind in ("narrow", "causal")
         ),
-        f"Measured on {ours['threads']:.0f} thread(s).",
     ]
+
+
+def _noise(groups: StageGroups, seconds: float) -> NDArray:
+    length = max(1, round(seconds * groups.frame_rate)) * groups.hop_length
+    return np.random.default_rng(0).normal(0, 0.1, (1, length)).astype(np.float32)
 
 
 def _measure(arms: dict[str, _Arm], audio: NDArray, hop: int, rounds: int) -> Timings:
@@ -188,9 +215,8 @@ def _agreement(found: NDArray, expected: NDArray) -> float:
 
 
 def _latent_agreement(model: dac.DAC, codec: Tokenizer, audio: NDArray) -> float:
-    samples = torch.from_numpy(audio).to(model.device)
-    (ours,) = run_ragged(codec.codec.prepared_network("encoder"), [samples], 1 / model.sample_rate)
-    return _agreement(ours.cpu().numpy(), model.encoder(samples[None])[0].cpu().numpy())
+    theirs = model.encoder(torch.from_numpy(audio).to(model.device)[None]).cpu().numpy()
+    return _agreement(np.asarray(codec.latents(audio, keep_level=True)), theirs)
 
 
 def _is_installed(module: str, extra: str) -> bool:
@@ -211,22 +237,40 @@ def _stock_arm(model: dac.DAC) -> _Arm:
     return _Arm(encode, decode)
 
 
+def _library_arm(codec: Tokenizer) -> _Arm:
+    model: Any = codec.codec.model
+    bandwidths = getattr(model.config, "target_bandwidths", None)  # Only EnCodec has them.
+
+    def encode(audio: NDArray) -> NDArray:
+        samples = codec.codec.to_tensor(audio)[None]
+        if bandwidths:
+            return model.encode(samples, bandwidth=bandwidths[-1]).audio_codes[0].cpu().numpy()
+        return model.encode(samples).audio_codes.cpu().numpy()
+
+    def decode(codes: NDArray) -> NDArray:
+        own = codec.codec.to_tensor(codes)
+        decoded = model.decode(own[None], [None]) if bandwidths else model.decode(own)
+        return decoded.audio_values[0].cpu().numpy()
+
+    return _Arm(encode, decode)
+
+
 def _whole_arm(codec: Tokenizer) -> _Arm:
     return _Arm(lambda audio: codec.encode(audio, keep_level=True).codes, codec.decode)
 
 
-def _streaming_arm(codec: Tokenizer) -> _Arm:
+def _streaming_arm(codec: Tokenizer, frames: int) -> _Arm:
     def pieces(signal: NDArray, length: int) -> list[NDArray]:
         return np.split(signal, range(length, signal.shape[-1], length), -1)
 
     def encode(audio: NDArray) -> NDArray:
         stream = codec.streaming_encoder()
-        pushes = pieces(audio, PUSHED_FRAMES * codec.groups.hop_length)
+        pushes = pieces(audio, frames * codec.groups.hop_length)
         return np.concatenate([*map(stream.push, pushes), stream.finish()], -1)
 
     def decode(codes: NDArray) -> NDArray:
         stream = codec.streaming_decoder()
-        pushes = pieces(codes, PUSHED_FRAMES)
+        pushes = pieces(codes, frames)
         return np.concatenate([*map(stream.push, pushes), stream.finish()], -1)
 
     return _Arm(encode, decode)

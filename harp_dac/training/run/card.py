@@ -8,16 +8,23 @@ import yaml
 
 from harp_dac.coding.weights import hub
 from harp_dac.coding.weights.loading import RELEASED, Weights, read_tensors
+from harp_dac.coding.weights.seanets import CLASSES
 from harp_dac.config.records import Change, RunRecord
 from harp_dac.config.schema import may_be_a_path
 from harp_dac.config.sections import EXECUTION_KEYS, PLACE_KEYS
+from harp_dac.families.detection import codec_of
 from harp_dac.method.groups import StageGroups
 from harp_dac.report.formats import Cell, Table, as_markdown
 from harp_dac.training.step.state import AVERAGE_FILE, STATE_FILE
 
 _HIDDEN = "(a local path)"
 _AVERAGE_FOLDER = PurePath(AVERAGE_FILE).parent.name
-_TITLES = {"dac": "Descript Audio Codec", "bscodec": "Band-split codec"}
+_TITLES = {
+    "dac": "Descript Audio Codec",
+    "bscodec": "Band-split codec",
+    "mimi": "Mimi",
+    "encodec": "EnCodec",
+}
 _ONNX_USAGE = """\
 encoder = onnxruntime.InferenceSession("encoder.onnx")
 decoder = onnxruntime.InferenceSession("decoder.onnx")
@@ -33,6 +40,13 @@ signal = audiotools.AudioSignal(soxr.resample(samples, own_rate, rate).T, rate)
 signal.normalize(-16).ensure_max_of_audio()  # At another level, the codes are others.
 signal.zero_pad(0, -signal.length % model.config.hop_length)
 codes = model.encode(signal.audio_data.transpose(0, 1)).audio_codes"""
+_SEANET_USAGE = """\
+import soundfile, soxr, torch, transformers
+
+model = transformers.{}.from_pretrained("this/folder")
+samples, own_rate = soundfile.read("in.wav", dtype="float32", always_2d=True)
+audio = torch.tensor(soxr.resample(samples, own_rate, model.config.sampling_rate)).T[:, None]
+codes = model.encode(audio).audio_codes"""
 _USAGES = {
     "safetensors": ("safetensors", 'codec = harp_dac.Tokenizer("model.safetensors")'),
     "transformers_js": (
@@ -58,12 +72,14 @@ def model_card(
     is_average = folder.name == _AVERAGE_FOLDER
     is_in_a_checkpoint = "step" in weights.notes and (folder.parent / STATE_FILE).is_file()
 
-    settings = {f"DAC.{name}": value for name, value in weights.kwargs.items()}
+    settings = {f"DAC.{name}": value for name, value in weights.kwargs.items() if name != "config"}
     history = {}
     changes = []
     if is_in_a_checkpoint and (is_average or folder.name == weights.architecture):
         state = read_tensors(folder.parent / STATE_FILE)
-        settings = {n: v for n, v in state["config"].items() if n not in PLACE_KEYS}
+        keys = state["config"].items()
+        unused = {n for n, _ in keys if n.startswith("DAC.")} - {*settings, "DAC.quantizer_dropout"}
+        settings = {n: v for n, v in keys if n not in PLACE_KEYS and n not in unused}
         changes = RunRecord.load(folder.parent).changes
         if state["progress"]["validated_step"] == weights.notes["step"]:
             history = state["progress"]["history"]
@@ -71,15 +87,21 @@ def model_card(
     library, usage = _USAGES.get(form) or _usage(weights.architecture, is_transformers, is_onnx)
     title = _TITLES.get(weights.architecture, f"Codec of the architecture `{weights.architecture}`")
     size = sum(parameter.numel() for parameter in model.parameters()) / 1e6
+    loudness = codec_of(model).loudness
+    level = "at its own level" if loudness is None else f"at about {loudness:g} LUFS"
     summary = (
         f"A mono codec of {size:.2f}M parameters at {groups.frame_rate:.1f} frames a second. "
-        "Give it audio at about -16 LUFS, and choose a tier with `n_quantizers`."
+        f"Give it audio {level}. A tier is the first so many codebooks."
     )
     if is_average:
         summary += " These weights are a moving average over the steps of training."
     settings = {name: _without_paths(name, value) for name, value in settings.items()}
+    origin = weights.notes.get("origin") or {}
+    front = {"library_name": library, "tags": ["audio", "codec", weights.architecture]}
+    front |= {key: value for key, value in origin.items() if key.startswith("license")}
+    front |= {"base_model": origin["name"]} if "name" in origin else {}
     parts = [
-        f"---\nlibrary_name: {library}\ntags: [audio, codec, dac]\n---",
+        f"---\n{yaml.safe_dump(front, default_flow_style=None, sort_keys=False)}---",
         f"# {title}, {groups.sample_rate / 1000:g} kHz",
         summary,
         textwrap.indent(usage, "    "),
@@ -90,7 +112,21 @@ def model_card(
     ]
     if changes := [change for change in changes if change["key"] not in EXECUTION_KEYS]:
         parts += ["## Changes during training", as_markdown(_changes(changes))]
+    if origin:
+        parts += ["## The original model", *_credit(origin, "step" in weights.notes)]
     return "\n\n".join(parts)
+
+
+def _credit(origin: Mapping[str, str], is_trained: bool) -> list[str]:
+    """Return the paragraphs that name the model that the weights came from, and its licence."""
+    name = origin.get("name")
+    source = f"[{name}](https://huggingface.co/{name})" if name else "another model"
+    text = f"These weights were {'fine-tuned' if is_trained else 'copied'} from {source}."
+    if "license" in origin:
+        text += f" Its licence, {origin['license']}, applies to them."
+    if "card" not in origin:
+        return [text]
+    return [f"{text} This is its card:", textwrap.indent(origin["card"], "> ", lambda _: True)]
 
 
 def _without_paths(name: str, value: object) -> object:
@@ -147,6 +183,8 @@ def _usage(architecture: str, is_transformers: bool, is_onnx: bool) -> tuple[str
     """Return the name of the library that loads the export, and the code that does so."""
     if is_onnx:
         return "onnx", _ONNX_USAGE
+    if is_transformers and architecture in CLASSES:
+        return "transformers", _SEANET_USAGE.format(CLASSES[architecture])
     if is_transformers:
         return "transformers", _TRANSFORMERS_USAGE
     if architecture == "dac":

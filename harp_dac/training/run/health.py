@@ -22,11 +22,13 @@ Validations = Sequence[Mapping[str, float]]
 """The values of each validation by name, from the oldest to the latest."""
 
 
-def new_warnings(history: Mapping[str, list[float]], config: Config) -> list[str]:
+def new_warnings(
+    history: Mapping[str, list[float]], config: Config, frame_rate: float
+) -> list[str]:
     """Return the warnings that the last validation calls for, and that no earlier one did.
 
     `history` holds the values of each validation metric from the oldest to the latest, and their
-    steps under "step".
+    steps under "step". `frame_rate` is the model's.
     """
     steps = history["step"]
     # A list is short if its value was not yet measured at first.
@@ -43,13 +45,15 @@ def new_warnings(history: Mapping[str, list[float]], config: Config) -> list[str
         return []
     warnings = []
     for check in (_runaway, _collapse, _worse):
-        warning = check(rows, config)
-        if warning and not any(check(rows[:end], config) for end in range(1, len(rows))):
+        warning = check(rows, config, frame_rate)
+        if warning and not any(
+            check(rows[:end], config, frame_rate) for end in range(1, len(rows))
+        ):
             warnings.append(warning)
     return warnings
 
 
-def _runaway(rows: Validations, config: Config) -> str | None:
+def _runaway(rows: Validations, config: Config, frame_rate: float) -> str | None:
     """Return a warning if the commitment loss has grown far beyond its first value."""
     name = "vq/commitment_loss"
     first = next((row[name] for row in rows if name in row), 0.0)
@@ -61,7 +65,7 @@ def _runaway(rows: Validations, config: Config) -> str | None:
     return None
 
 
-def _collapse(rows: Validations, config: Config) -> str | None:
+def _collapse(rows: Validations, config: Config, frame_rate: float) -> str | None:
     """Return a warning if a codebook stays below half of its possible entropy.
 
     Random weights begin with few codes in use, so one that is recovering does not count.
@@ -69,9 +73,9 @@ def _collapse(rows: Validations, config: Config) -> str | None:
     recent = rows[-_IN_A_ROW:]
     model = config.section(sections.DAC)
     val = config.section(sections.AudioDataset, "val")
-    frames = rows[-1]["other/items"] * val.duration * model.sample_rate
+    frames = rows[-1]["other/items"] * val.duration * frame_rate
     # The entropy is limited by the number of entries, and by that of validation frames.
-    most = math.log2(max(1, min(model.codebook_size, frames / math.prod(model.encoder_rates))))
+    most = math.log2(max(1, min(model.codebook_size, frames)))
     for stage in range(1, model.n_codebooks + 1):
         bits = [row[f"codebook_entropy/stage_{stage}"] for row in recent]
         if len(bits) == _IN_A_ROW and max(bits) < most / 2 and bits[-1] < bits[0] + _RECOVERY_BITS:
@@ -87,7 +91,7 @@ def _collapse(rows: Validations, config: Config) -> str | None:
     return None
 
 
-def _worse(rows: Validations, config: Config) -> str | None:
+def _worse(rows: Validations, config: Config, frame_rate: float) -> str | None:
     """Return a warning if the mel distance or the SI-SDR stays worse than it was at first."""
     first = rows[0]
     recent = rows[-_IN_A_ROW:]
@@ -105,7 +109,7 @@ def _worse(rows: Validations, config: Config) -> str | None:
         cure = "Lower AdamW.lr, or raise lambdas.si_sdr/loss."
     else:
         return None
-    frames = _averaged_frames(config)
+    frames = _averaged_frames(config, frame_rate)
     if frames < _FEWEST_FRAMES:
         cure += (
             f" But first raise GroupQuantizer.ema_decay or batch_size: a codebook entry is the "
@@ -117,7 +121,7 @@ def _worse(rows: Validations, config: Config) -> str | None:
     )
 
 
-def _averaged_frames(config: Config) -> float:
+def _averaged_frames(config: Config, frame_rate: float) -> float:
     """Return how many frames a codebook entry's moving average covers, if all are used equally.
 
     The result is infinite if the codebooks do not follow moving averages.
@@ -127,5 +131,4 @@ def _averaged_frames(config: Config) -> float:
     if quantizer.codebook_update != "ema" or "quantizer" in config.run.freeze:
         return math.inf
     seconds = config.run.batch_size * config.section(sections.AudioDataset, "train").duration
-    frames = seconds * model.sample_rate / math.prod(model.encoder_rates)
-    return frames / (1 - quantizer.ema_decay) / model.codebook_size
+    return seconds * frame_rate / (1 - quantizer.ema_decay) / model.codebook_size

@@ -191,7 +191,7 @@ class Reporter:
         loss's bands. The originals are written by the first call only.
         """
         harp = self.state.harp
-        rate = self.state.generator.sample_rate
+        rate = self.state.groups.sample_rate
         for index, clip in enumerate(clips):
             clip, tiers, _ = decode_tiers(self.state, clip)
             sounds = {f"tier_{n + 1}": tier for n, tier in enumerate(tiers)} | {"recons": tiers[-1]}

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from harp_dac.families.protocols import DecoderWithParts, implements
 from harp_dac.kernels.precision import tf32
 from harp_dac.kernels.spectrograms import LossSignal
 from harp_dac.kernels.training.fastpath import faster_codec
 from harp_dac.method import measures
 from harp_dac.method.band_loss import Increment
 from harp_dac.method.batch import Batch
-from harp_dac.method.protocols import DecoderWithParts, implements
 from harp_dac.method.quantizer import Quantized
 from harp_dac.plugins.registry import LOSSES
 from harp_dac.protocols import ValidatedLoss
@@ -44,17 +44,17 @@ def _code(state: TrainState, audio: Tensor) -> tuple[Tensor, Tensor, Quantized]:
     """Return the encoder's output, each tier's decode, and the quantizer's result."""
     for module in (state.generator, state.quantizer, state.harp):
         module.eval()
-    model = state.generator
-    with state.skipping_outer_layers(), faster_codec(model, state.fuses_snake):
+    codec = state.codec
+    with state.skipping_outer_layers(), faster_codec(state.generator, state.fuses_snake):
         # Rounding to TF32 would change some of the codes, so only the decoder may do it.
         with tf32(False):
-            z = model.encoder(model.preprocess(audio, None))
+            z = codec.encoder(audio)
             quantized = state.quantizer(z)
         with tf32(state.config.run.tf32):
             if not state.progress.is_quantized:
-                tiers = [model.decoder(z)] * len(state.groups)
+                tiers = [codec.decoder(z)] * len(state.groups)
             else:
-                tiers = [model.decoder(latent) for latent in quantized.latents.cumsum(0)]
+                tiers = [codec.decoder(latent) for latent in quantized.latents.cumsum(0)]
     return z, torch.stack(tiers)[..., : audio.shape[-1]], quantized
 
 
@@ -111,7 +111,7 @@ class Totals:
             self._add_losses(state, replace(batch, precision="fp32"))
         audio = audio[..., : tiers.shape[-1]]
         harp = state.harp
-        rate = state.generator.sample_rate
+        rate = state.groups.sample_rate
 
         def loss(name: str, decoded: Tensor) -> Tensor:
             value = state.reconstruction_losses[name](

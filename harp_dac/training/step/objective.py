@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harp_dac.families.protocols import DecoderWithParts, implements
 from harp_dac.kernels.precision import at_least_float32, in_precision
 from harp_dac.method.batch import Batch, encoder_output
 from harp_dac.method.draws import RandomChoices
-from harp_dac.method.protocols import DecoderWithParts, implements
 from harp_dac.method.quantizer import Quantized
 from harp_dac.plugins.registry import LOSSES
 from harp_dac.protocols import LossResult
@@ -59,7 +59,7 @@ def forward(
     If it has a `corrupted` form, the encoder is given that instead.
     """
     heard = audio if corrupted is None else corrupted
-    encoded = encoder_output(state.generator, heard, state.config.run.number_format)
+    encoded = encoder_output(state.codec, heard, state.config.run.number_format)
     is_quantized = state.progress.is_quantized
     if is_quantized:
         quantized = state.quantizer(encoded, draws=draws, update=False)
@@ -171,14 +171,14 @@ def decode_with_parts(state: TrainState, z: Tensor, length: int) -> tuple[Tensor
     if implements(decoder, DecoderWithParts):
         parts = at_least_float32(in_precision(number_format, decoder.parts, z)[..., :length])
         return parts.sum(0), parts
-    return at_least_float32(in_precision(number_format, decoder, z)[..., :length]), None
+    return at_least_float32(in_precision(number_format, state.codec.decoder, z)[..., :length]), None
 
 
 def _score_increments(
     state: TrainState, accumulator: LossAccumulator, quantized: Quantized, audio: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Log every loss on increments, and return the decode and those losses' weighted sum."""
-    decoder = partial(in_precision, state.config.run.number_format, state.generator.decoder)
+    decoder = partial(in_precision, state.config.run.number_format, state.codec.decoder)
     terms = {
         name: (accumulator.weights[name], loss.score)
         for name, loss in state.increment_losses.items()

@@ -11,13 +11,19 @@ import dac
 import torch
 from torch import Tensor, nn
 
-from harp_dac.coding.weights.loading import build_codec, read_tensors, weights_content
+from harp_dac.coding.weights.loading import (
+    Weights,
+    build_codec,
+    checked_codec,
+    read_tensors,
+    weights_content,
+)
 from harp_dac.config import sections
 from harp_dac.config.resolve import Config
+from harp_dac.families.protocols import implements
 from harp_dac.harp_loss import HarpLoss
 from harp_dac.init.causal import future_taps, layers_that_look_ahead, make_causal
 from harp_dac.method.groups import StageGroups, group_sizes
-from harp_dac.method.protocols import implements
 from harp_dac.method.quantizer import GroupQuantizer
 from harp_dac.plugins.registry import ARCHITECTURES, DISCRIMINATORS, LOSSES, TARGETS, Registry
 from harp_dac.protocols import IncrementLoss, Loss, TargetForTiers
@@ -138,11 +144,13 @@ def saved_progress(saved: SavedState) -> Progress:
 class TrainState:
     """A run's models, losses, optimisers and progress, as they are before any weights are loaded.
 
-    Building one seeds torch's global generator with the run's seed.
+    Building one seeds torch's global generator with the run's seed. `start` is the weights that
+    will be loaded, if any. They give the model those arguments that are no config keys.
 
     Attributes:
         progress: The run's counters.
-        generator: The codec: a `dac.DAC`, or a registered architecture with its interface.
+        generator: The model: a `dac.DAC`, or whatever the `architecture` builds.
+        codec: The interface through which it is run.
         groups: Its groups of stages.
         quantizer: The `GroupQuantizer` that runs its stages.
         discriminators: The discriminators, of which there are none without adversarial weights.
@@ -155,17 +163,22 @@ class TrainState:
         frozen: The checksums of the frozen tensors of `added_modules`, as they were built.
     """
 
-    def __init__(self, config: Config, device: torch.device):
+    def __init__(self, config: Config, device: torch.device, start: Weights | None = None):
         run = config.run
         self.config = config
         self.device = device
         self.progress = Progress()
+        self._start_kwargs = start.kwargs if start else None
+        self._origin = start.notes.get("origin") if start else None
 
         torch.manual_seed(run.seed)
         kwargs = self.generator_kwargs()
-        sizes = group_sizes(kwargs["n_codebooks"], **config.arguments(sections.StageGroups))
-        self.generator: dac.DAC = build_codec(run.architecture, kwargs, sizes).to(device)
-        self.groups = replace(StageGroups.for_model(self.generator, sizes), edges=run.band_edges)
+        sizes = group_sizes(
+            config.values["DAC.n_codebooks"], **config.arguments(sections.StageGroups)
+        )
+        self.generator = build_codec(run.architecture, kwargs, sizes).to(device)
+        self.codec = checked_codec(self.generator, f"architecture {run.architecture}")
+        self.groups = replace(StageGroups.for_model(self.codec, sizes), edges=run.band_edges)
         self.discriminators = self._build_discriminators()
         self.losses = self._build_losses()
         self._check_losses_on_increments()
@@ -263,7 +276,7 @@ class TrainState:
         context = {
             "groups": self.groups,
             "sample_rate": self.groups.sample_rate,
-            "latent_dim": self.generator.latent_dim,
+            "latent_dim": self.codec.latent_dim,
         }
         parts = {}
         for name in dict.fromkeys(names):
@@ -326,6 +339,8 @@ class TrainState:
             "n_mels": self.harp.mel.n_mels,
             "bands": bands,
         }
+        if self._origin:
+            notes["origin"] = self._origin
         parts = self.added_modules()
         added = {name: part.state_dict() for name, part in parts.items()}
         left_out = unchanged(parts, self.frozen)
@@ -391,7 +406,10 @@ class TrainState:
     def generator_kwargs(self) -> dict[str, Any]:
         """Return the generator's arguments: the `DAC.*` keys, and those of its architecture."""
         own = self.config.arguments(ARCHITECTURES[self.config.run.architecture].builder)
-        return self.config.arguments(sections.DAC) | own
+        keys = self.config.arguments(sections.DAC)
+        if self._start_kwargs is not None:
+            keys = {name: keys.get(name, value) for name, value in self._start_kwargs.items()}
+        return keys | own
 
     def _build_discriminators(self) -> Discriminators:
         run = self.config.run
@@ -427,7 +445,7 @@ class TrainState:
 
     def _build_quantizer(self) -> GroupQuantizer:
         arguments = self.config.arguments(sections.GroupQuantizer)
-        del arguments["seed_step"]
+        seed_step = arguments.pop("seed_step")
         if arguments["dropout"] is None:
             if self._needs_group_dropout():
                 del arguments["dropout"]  # `GroupQuantizer` defaults to the paper's.
@@ -435,7 +453,13 @@ class TrainState:
                 dropout = self.config.section(sections.DAC).quantizer_dropout
                 arguments |= {"dropout": dropout, "dropout_unit": "stage"}
         frozen = "quantizer" in self.config.run.freeze
-        return GroupQuantizer(self.generator.quantizer, self.groups, frozen=frozen, **arguments)
+        try:
+            quantizer = GroupQuantizer(self.codec, self.groups, frozen=frozen, **arguments)
+        except ValueError as cause:
+            raise UserError(f"GroupQuantizer: {cause}") from None
+        if seed_step is not None and not (quantizer.stages or self.config.run.init_from):
+            raise UserError("GroupQuantizer.seed_step applies only to a DAC. Set it to null.")
+        return quantizer
 
     def _needs_group_dropout(self) -> bool:
         return self.supervises_groups or any(
@@ -446,7 +470,10 @@ class TrainState:
     def _freeze(self) -> None:
         """Turn off the gradients of everything that the optimiser must not change."""
         run = self.config.run
-        frozen = [getattr(self.generator, part) for part in run.freeze]
+        frozen: list[Any] = [getattr(self.generator, part, None) for part in run.freeze]
+        for asked, part in zip(run.freeze, frozen, strict=True):
+            if not isinstance(part, nn.Module):
+                raise UserError(f"freeze: architecture {run.architecture} has no module {asked}")
         if run.inner_only:
             frozen += outer_layers(self.generator)
         if self.quantizer.uses_ema:

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from harp_dac.config.sections import ADVERSARIAL_LOSSES
+from harp_dac.families.protocols import implements
 from harp_dac.kernels.precision import tf32
 from harp_dac.kernels.training.fastpath import faster_codec, weights_computed_once
 from harp_dac.method.batch import Batch
 from harp_dac.method.draws import RandomChoices
-from harp_dac.method.protocols import implements
 from harp_dac.protocols import HasAfterStep
 from harp_dac.training.distributed.buckets import Buckets
 from harp_dac.training.distributed.world import World

@@ -240,7 +240,7 @@ def test_what_holds_no_readable_dac_is_named_for_what_it_is(tmp_path):
     torch.save(under("quantizer.", model.quantizer.state_dict()), tmp_path / "part.pth")
     for name, message in [
         ("package.pth", "torch.package, which holds code"),
-        ("other.pth", "no DAC's codebooks"),
+        ("other.pth", "not a DAC's weights"),
         ("part.pth", "encoder.block.1.block.4.weight_v is missing"),
     ]:
         with pytest.raises(UserError, match=message):

@@ -12,7 +12,7 @@ from scipy import stats
 from speech import RATE, SENTENCES, from_hub, spoken, write
 
 from harp_dac import StageGroups, UserError, analyze
-from harp_dac.coding.codec import input_gain
+from harp_dac.coding.codec import ModelCodec, input_gain
 from harp_dac.evaluation.metrics import speech
 from harp_dac.evaluation.metrics.codes import held_out_bits, information, survivals
 
@@ -68,24 +68,30 @@ def test_the_information_is_a_noisy_channels_and_chance_gives_none():
     assert information(files, labels) == pytest.approx(expected, abs=0.04)
 
 
-class SignCodec:
+class SignCodec(torch.nn.Module):
     """Its stages hold a frame's sign, whether it exceeds 0.5, and the sign of the frame before."""
 
-    groups = StageGroups([1, 1, 1], sample_rate=1000, hop_length=20)
-    alignment = context = 20
+    sample_rate, hop_length, n_codebooks, delay, loudness = 1000, 20, 3, 20, None
 
-    def encode(self, clips, count):
-        frames = [clip[::20] for clip in clips]
-        return [np.stack([x > 0, abs(x) > 0.5, np.r_[False, x[:-1] > 0]]) * 1 for x in frames]
+    def encoder(self, audio):
+        frames = audio[..., ::20]
+        return torch.cat([frames, torch.nn.functional.pad(frames, (1, -1))], 1)
 
-    def decode(self, codes):
-        return [np.repeat(2.0 * own[0] - 1, 20) for own in codes]
+    def quantize(self, z):
+        return [(z, codes.long(), 0) for codes in (z[:, 0] > 0, z[:, 0].abs() > 0.5, z[:, 1] > 0)]
+
+    def embed(self, codes):
+        return 2.0 * codes[:, :1] - 1
+
+    def decoder(self, z):
+        return z.repeat_interleave(20, 2)
 
 
 def test_the_shares_that_survive_are_those_of_a_codec_with_known_habits():
     audio = np.repeat(np.random.default_rng(0).uniform(-1, 1, 20003), 20)[None]
-    codes, kept = survivals(SignCodec(), np.array_split(audio, 7, 1))
-    np.testing.assert_array_equal(codes, SignCodec().encode(audio, 3)[0])
+    codec = ModelCodec(SignCodec(), StageGroups([1, 1, 1], 1000, 20), torch.device("cpu"))
+    codes, kept = survivals(codec, lambda: np.array_split(audio, 7, 1))
+    np.testing.assert_array_equal(codes[2, 1:], audio[0, :-20:20] > 0)
     lost_to_gain = 0.5 * 10 ** (3 / 20) - 0.5
     expected = [[1, 0.5, 1], [1, 1 - lost_to_gain, 1], [1, 1, 1 - 0.5 / 10]]
     np.testing.assert_allclose(kept.mean(2), expected, atol=0.01)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import soundfile
 from evaluating import means, white
+from known_signals import KnownCodec
 
-from harp_dac.coding.codec import ChunkedCodec
 from harp_dac.evaluation.analysis import analyze
 from harp_dac.evaluation.probe import Probe
 from harp_dac.evaluation.run import evaluate
@@ -15,7 +15,7 @@ from harp_dac.evaluation.systems.checkpoint import Checkpoint
 from harp_dac.method.groups import StageGroups
 
 
-class Delay(ChunkedCodec):
+class Delay(KnownCodec):
     def __init__(self, samples):
         self.groups, self.samples = StageGroups([1], sample_rate=16000), samples
 

@@ -1,5 +1,6 @@
 """The warnings of a run that goes wrong, and what a healthy one shows."""
 
+import math
 import re
 
 import pytest
@@ -27,7 +28,9 @@ def told(history, **keys):
     return [
         (step, warning)
         for end, step in enumerate(history["step"], start=1)
-        for warning in new_warnings({n: values[:end] for n, values in history.items()}, config)
+        for warning in new_warnings(
+            {n: values[:end] for n, values in history.items()}, config, 44100 / 64
+        )
     ]
 
 
@@ -57,7 +60,13 @@ def test_a_worse_run_whose_codebooks_average_few_frames_names_the_decay():
         history = {
             name: values[:4] for name, values in (HEALTHY | {"mel/loss": [2, 3, 3, 3]}).items()
         }
-        return next(text for text in new_warnings(history, config) if "stays worse" in text)
+        return next(
+            text
+            for text in new_warnings(
+                history, config, 44100 / math.prod(config.values["DAC.encoder_rates"])
+            )
+            if "stays worse" in text
+        )
 
     # A clip of 86 frames, over 100 steps, for 1,024 entries.
     assert re.search(r"GroupQuantizer\.ema_decay.* 8\.4 frames", warning(batch_size=1))

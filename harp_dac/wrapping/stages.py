@@ -1,4 +1,4 @@
-"""Run a DAC's stages for `Harp`, and update their codebooks once for each step of the optimiser."""
+"""Run the stages for `Harp`, and update a DAC's codebooks once for each step of the optimiser."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from harp_dac.kernels.autograd import is_in_backward
 from harp_dac.method.draws import RandomChoices
 from harp_dac.method.quantizer import GroupQuantizer, Quantized
-from harp_dac.method.routing import is_in_backward
 from harp_dac.wrapping.processes import Processes
 
 
@@ -30,7 +30,7 @@ class _Step:
     entries: Tensor
 
 
-class DacStages(GroupQuantizer):
+class SteppedQuantizer(GroupQuantizer):
     """A `GroupQuantizer` whose codebooks follow an optimiser that it cannot see.
 
     The codebooks are updated at the end of each backward pass, since any may be a step's last. If
@@ -48,6 +48,7 @@ class DacStages(GroupQuantizer):
         self, model: nn.Module, z: Tensor, draws: RandomChoices, processes: Processes
     ) -> Quantized:
         """Quantize `z` [B, D, frames], and have its backward pass, if any, update the codebooks."""
+        self.all_reduce = processes.all_reduce
         learns = [stage.training and stage.codebook.weight.requires_grad for stage in self.stages]
         self.frozen = not any(learns)
         with self._as_the_step_began(model):

@@ -1,4 +1,4 @@
-"""What the method needs of a codec. `harp_dac.protocols` offers these contracts to users."""
+"""The two forms in which users give a codec. `harp_dac.protocols` offers these contracts."""
 
 from __future__ import annotations
 
@@ -19,7 +19,9 @@ class Stage(Protocol):
     In its shapes, d is the number of dimensions of a codebook entry.
     """
 
-    training: bool
+    @property
+    def training(self) -> bool:
+        """Whether it is in training mode. Every module has this attribute."""
 
     @property
     def codebook(self) -> nn.Embedding:
@@ -122,11 +124,18 @@ class Codec(Protocol):
 
 
 class ResidualCodec(Protocol):
-    """A `torch.nn.Module` with a residual quantizer of any kind, for `harp_dac.Harp`.
+    """An adapter: a `torch.nn.Module` with any residual quantizer, for `Harp` and every command.
 
-    If it has a `forward`, `Harp` calls that in eval mode. It must return the audio or the codes
-    that the parts below give with all stages, which the first training call checks. If it has a
-    `codebook_size`, `Harp.groups` has the bitrates.
+    It may have more members, and the commands need the first two:
+
+    - `codebook_size`: The number of entries in each codebook.
+    - `embed(codes)`: The sum of the outputs of the first n stages, for their codes [B, n, frames].
+    - `forward(audio)`: What `Harp` calls in eval mode. It must return the audio or the codes that
+        the members below give with all stages.
+    - `delay`: The samples of context that a chunk needs on each side. Without it, a recording is
+        coded in one pass.
+    - `loudness`: The level in LUFS to which audio is brought for coding, or None to leave it as it
+        is. The default is -16, as in our configs.
     """
 
     @property

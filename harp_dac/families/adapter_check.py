@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from harp_dac.method.groups import StageGroups
-from harp_dac.variants.noise import RandomState
+from harp_dac.families.base import BaseCodec, has_forward
+from harp_dac.support.random_state import RandomState
 
 _AUDIO_TOLERANCE = 0.01  # of the difference that the latents make to the decode
 _EQUAL_CODES = 0.9  # The others may be ties, which rounding decides.
@@ -16,55 +16,60 @@ _EQUAL_CODES = 0.9  # The others may be ties, which rounding decides.
 Reconstruct = Callable[[Tensor], dict[str, Tensor]]
 
 
-def has_forward(model: nn.Module) -> bool:
-    return getattr(model.forward, "__func__", None) is not nn.Module.forward
-
-
-@torch.no_grad()
-def check_adapter(
-    model: nn.Module, groups: StageGroups, reconstruct: Reconstruct, audio: Tensor
-) -> tuple[int, ...]:
-    """Run `model` in eval mode, and return each stage's number of codes in one `hop_length`.
-
-    `reconstruct` gives DAC's dict from the model's parts. `audio` is padded to whole frames.
-
-    Raises:
-        ValueError: If its `hop_length`, `codebook_size` or `forward` contradicts the parts.
-    """
+def check_adapter(codec: BaseCodec, audio: Tensor) -> tuple[int, ...] | None:
+    """Do what `BaseCodec.check` says for an adapter, on `audio` of whole frames."""
+    model = codec.model
     audio = audio.nan_to_num(0, 0, 0)
-    with _evaluating(model, audio) as start:
-        out = reconstruct(audio)
+    with evaluating(model, audio) as start:
+        out = codec.reconstruct(audio)
         codes = _by_stage(out["codes"])
-        _check_hop_length(groups.hop_length, reconstruct, audio, out)
+        _check_hop_length(codec.hop_length, codec.reconstruct, audio, out)
         largest = max(int(stage.max()) for stage in codes)
-        if 0 < groups.codebook_size <= largest:
+        if 0 < codec.codebook_size <= largest:
             raise ValueError(
-                f"Harp: the adapter's codebook_size is {groups.codebook_size}, but its quantize "
-                f"gave the code {largest}"
+                f"the adapter's codebook_size is {codec.codebook_size}, but its quantize gave the "
+                f"code {largest}"
             )
         if has_forward(model):
             start.restore()
             own = [x for x in tree_leaves(_fields(model(audio))) if isinstance(x, Tensor)]
             start.restore()
-            of_zeros = model.decoder(torch.zeros_like(out["z"]))  # type: ignore[operator]
-            _check_forward(own, out["audio"], of_zeros, codes)
+            _check_forward(own, out["audio"], codec.decoder(torch.zeros_like(out["z"])), codes)
+        if hasattr(model, "embed") and isinstance(out["codes"], Tensor):
+            _check_embed(codec, out["latents"], out["codes"])
     frames = [stage.shape[-1] for stage in codes]
-    return tuple(round(count / min(frames)) for count in frames)
+    counts = tuple(round(count / min(frames)) for count in frames)
+    return counts if max(counts) > 1 else None
 
 
 @contextmanager
-def _evaluating(model: nn.Module, like: Tensor) -> Iterator[RandomState]:
-    """Run in eval mode and full precision, and then restore the modes and the random state."""
+def evaluating(model: nn.Module, like: Tensor) -> Iterator[RandomState]:
+    """Run in eval mode and full precision, and then restore the modes, buffers and random state."""
     modes = {module: module.training for module in model.modules()}
+    buffers = {buffer: buffer.clone() for buffer in model.buffers()}
     start = RandomState(like)
     try:
         model.eval()
-        with torch.autocast(like.device.type, enabled=False):
+        with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
             yield start
     finally:
         start.restore()
         for module, mode in modes.items():
             module.training = mode
+        for buffer, value in buffers.items():  # Some codebooks are fitted at their first call.
+            buffer.data.copy_(value)
+
+
+def _check_embed(codec: BaseCodec, z: Tensor, codes: Tensor) -> None:
+    stages = codec.read_stages()
+    sums = torch.stack([result.output for result in stages.run(z)]).cumsum(0)
+    for count in (1, codec.n_codebooks):
+        found, wanted = stages.embed(codes[:, :count]), sums[count - 1]
+        if found.shape != wanted.shape or (found - wanted).norm() > 1e-3 * wanted.norm():
+            raise ValueError(
+                f"the adapter's embed of {count} stage(s) of codes is not the sum of the outputs "
+                "that its quantize gave for them"
+            )
 
 
 def _by_stage(codes: Tensor | list[Tensor]) -> list[Tensor]:
@@ -85,7 +90,7 @@ def _check_hop_length(
     more_frames, more_samples = lengths(reconstruct(audio[:1].repeat(1, 1, 2)))
     if (more_frames - frames, more_samples - samples) != expected:
         raise ValueError(
-            f"Harp: the adapter's hop_length is {hop}, but {audio.shape[-1]} samples gave {frames} "
+            f"the adapter's hop_length is {hop}, but {audio.shape[-1]} samples gave {frames} "
             f"frames in its slowest stage, which were decoded to {samples} samples"
         )
 
@@ -117,7 +122,7 @@ def _check_forward(own: list[Tensor], audio: Tensor, of_zeros: Tensor, codes: li
         return
     raise ValueError(
         f"Beside the adapter's encoder, quantize and decoder, which training uses, its forward "
-        f"{problem}. Harp needs quantize to chain all the stages as forward does."
+        f"{problem}. quantize must chain all the stages as forward does."
     )
 
 
