@@ -43,7 +43,7 @@ EXECUTION_KEYS = frozenset(
         *("device", "nproc", "num_workers", "grad_accum", "compile", "timeout_minutes"),
         *("max_minutes", "max_skipped", "max_bad_steps", "val_batch_size", "load_weights"),
         *("log_freq", "log_grad_norms", "valid_freq", "sample_freq", "val_idx", "roundtrip"),
-        *("save_iters", "save_minutes"),
+        *("save_iters", "save_minutes", "val_metrics"),
     }
 )
 """The keys that say how a run is executed, logged or saved, and not what it learns."""
@@ -162,9 +162,14 @@ class RunSettings:
     disc_warmup: int | None = key(
         None,
         "The number of steps for which the discriminator trains before the generator receives "
-        "the adversarial losses. By default it is 1000 if init_from gives weights without a "
-        "discriminator, and otherwise 0.",
+        "the adversarial losses. If init_from gives weights without a discriminator, the default "
+        "is 1000, or a fifth of num_iters if that is less. Otherwise it is 0.",
         min=0,
+    )
+    hold_generator: bool = key(
+        True,
+        "With init_from, keep the generator as it is during disc_warmup. Otherwise it learns from "
+        "its other losses meanwhile.",
     )
     device: Literal["auto", "cpu", "cuda"] = key(
         "auto", "The device to train on. auto chooses cuda if a GPU is visible, and otherwise cpu."
@@ -298,6 +303,9 @@ class RunSettings:
     )
     valid_freq: int = key(
         1000, "The number of steps between validations. Each also saves a checkpoint.", min=1
+    )
+    val_metrics: list[Literal["pesq", "stoi"]] = key(
+        [], "Measures of speech that each validation adds for every tier. pesq needs an extra."
     )
     sample_freq: int = key(
         10000,

@@ -59,6 +59,8 @@ def is_validated_alike(first: Config, second: Config) -> bool:
     transforms = recipe.preprocess + recipe.augment + recipe.postprocess + recipe.corrupt
     owners: list[Owner] = [MelSpectrogramLoss, sections.AudioDataset, sections.AudioLoader]
     owners += [sections.build_transform, *(TRANSFORMS[name].builder for name in transforms)]
+    if second.run.init_from and set(first.run.val_metrics) != set(second.run.val_metrics):
+        return False
     return all(first.arguments(owner, "val") == second.arguments(owner, "val") for owner in owners)
 
 

@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harp_dac.coding.weights.loading import read_weights
 from harp_dac.config.records import RunRecord
+from harp_dac.evaluation.metrics.worker import Worker
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.support import processes
 from harp_dac.support.devices import out_of_memory
@@ -21,7 +23,14 @@ from harp_dac.support.outputs import Skipped, write_text
 from harp_dac.training.datasets import AudioBatch, Excerpts, batches, training_indices
 from harp_dac.training.distributed.signals import StopRequest
 from harp_dac.training.distributed.world import World
-from harp_dac.training.run.checkpoints import STALLED, milestone_tag, save_checkpoint
+from harp_dac.training.run.baseline import find_harms
+from harp_dac.training.run.checkpoints import (
+    STALLED,
+    START,
+    copy_checkpoint,
+    milestone_tag,
+    save_checkpoint,
+)
 from harp_dac.training.run.folder import record_files
 from harp_dac.training.run.guards import BadSteps, SkippedFiles, step_advice, validation_share
 from harp_dac.training.run.health import new_warnings
@@ -32,7 +41,7 @@ from harp_dac.training.step.state import TrainState
 from harp_dac.training.step.update import OVERFLOWED, SKIPPED, train_step
 
 _FRAMES_PER_ENTRY = 16  # The codebooks are initialised from this many frames for each entry.
-_AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/")
+_AVERAGES_LOGS = ("mel/", "stft/", "waveform/", "si_sdr/", "centroid/", "pesq/", "stoi/")
 
 
 @dataclass
@@ -86,6 +95,8 @@ class Loop:
         self.is_latest_behind = False
         self._skipped_in_a_row = 0
         self._loaders = ExitStack()
+        self._worker = Worker()
+        self._loaders.callback(self._worker.close)
         self._unlogged: list[_Unlogged] = []
         self._last_log_time = time.perf_counter()
         self._waited = 0.0  # The seconds spent waiting for data since the last log.
@@ -93,16 +104,20 @@ class Loop:
         self._first_step = state.progress.step
         self._is_described = False
 
-    def run(self) -> None:
-        """Train to the last step, or until a stop is due."""
-        with self._loaders:
-            self._run()
+    def run(self, is_new_branch: bool = False, may_be_best: bool = False) -> None:
+        """Train to the last step, or until a stop is due.
 
-    def begin_branch(self, is_best: bool) -> None:
-        """Make the resumed checkpoint `latest`, and if `is_best` also `best`, before any step."""
-        if is_best:
-            self.progress.best_mel = self.progress.history["mel/loss"][-1]
-        self._save(["best"] if is_best else [])
+        If `is_new_branch`, the resumed checkpoint first becomes `latest`. If also `may_be_best`,
+        its validation counts for `best`.
+        """
+        with self._loaders:
+            self.stop.is_due()  # This starts its timing of the work.
+            is_stopped = not self._validate_start()
+            if is_new_branch:
+                last = {name: values[-1] for name, values in self.progress.history.items()}
+                self._save(["best"] if may_be_best and self._take_as_best(last) else [])
+            if not is_stopped:
+                self._run()
 
     def describe_run(self) -> None:
         """On rank 0, write the run's config and record to its folder and to TensorBoard."""
@@ -116,9 +131,8 @@ class Loop:
     def _run(self) -> None:
         run = self.settings
         progress = self.progress
-        self.stop.is_due()  # This starts its timing of the work.
         # A stop may have cut this checkpoint's validation short.
-        is_pending = progress.validated_step < progress.step and self._is_due(run.valid_freq)
+        is_pending = progress.validated_step < progress.step and self._is_validation_due()
         if (is_pending and not self._validate_and_save()) or progress.step >= run.num_iters:
             return
         indices = training_indices(progress.examples, run.batch_size, self.world)
@@ -141,6 +155,45 @@ class Loop:
         # The first step logs, validates and saves, so that a fault shows now and not in a day.
         step = self.progress.step + ahead
         return step % frequency == 0 or step in (1, self.settings.num_iters)
+
+    def _is_validation_due(self) -> bool:
+        run, step = self.settings, self.progress.step
+        if self.progress.start_scores:  # The start has taken the place of the first step.
+            return step % run.valid_freq == 0 or step == run.num_iters
+        return self._is_due(run.valid_freq)
+
+    def _validate_start(self) -> bool:
+        """Validate the weights of `init_from` if they have no scores, and make them `best`.
+
+        Returns:
+            False if a stop cut that short.
+        """
+        progress, folder = self.progress, Path(self.settings.save_path)
+        if not self.settings.init_from or progress.start_scores:
+            return True
+        if not progress.step:
+            return self._validate_and_save()
+        if not self.world.from_main((folder / START).is_dir):
+            return True
+        model = self.state.generator
+        held = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+        read_weights(folder / START / self.settings.architecture / "weights.pth").load_into(model)
+        values = self._measure()
+        model.load_state_dict(held)
+        if values is not None:
+            progress.start_scores = values
+            progress.best_mel = values["mel/loss"]
+            self.world.from_main(lambda: copy_checkpoint(folder, START, "best"))
+        return values is not None
+
+    def _take_as_best(self, values: dict[str, float]) -> bool:
+        """Return whether a model of these scores is the best so far, and if so record that."""
+        progress = self.progress
+        is_best = values["mel/loss"] < progress.best_mel and self._can_train()
+        is_best = is_best and not find_harms(progress.start_scores, values)
+        if is_best:
+            progress.best_mel = values["mel/loss"]
+        return is_best
 
     def _step(self, batch: AudioBatch) -> None:
         if self.world.device.type == "cpu":
@@ -172,7 +225,7 @@ class Loop:
         # The clocks differ, so the processes agree on both. Most steps need only the first vote.
         is_save_due = self.world.any(is_stop_due or minutes > (run.save_minutes or math.inf))
         stopping = is_save_due and self.world.any(is_stop_due)
-        validating = self._is_due(run.valid_freq)
+        validating = self._is_validation_due()
         sampling = self._is_due(run.sample_freq)
         saving = is_save_due or self.progress.step in run.save_iters
         if not (saving or validating or sampling or self._is_due(run.log_freq)):
@@ -282,9 +335,10 @@ class Loop:
             progress.validated_step = progress.step
             for name, value in [*values.items(), ("step", progress.step)]:
                 progress.history.setdefault(name, []).append(value)
-            if values["mel/loss"] < progress.best_mel and self._can_train():
-                progress.best_mel = values["mel/loss"]
+            if self._take_as_best(values):
                 tags.append("best")
+            if not progress.step:
+                progress.start_scores = values
             values = {
                 name: value for name, value in values.items() if not is_undefined(name, value)
             }
@@ -341,7 +395,7 @@ class Loop:
         for batch in islice(stream, count):
             if self.stop.is_due():
                 break
-            totals.measure(self.state, *batch.on(world.device))
+            totals.measure(self.state, *batch.on(world.device), self._worker)
             skipped += batch.skipped
         if world.any(self.stop.is_due()):
             return None
@@ -382,6 +436,8 @@ class Loop:
             tags = [*tags, milestone_tag(step)]
         self.is_latest_behind = "best" not in tags and not self._can_train()
         tags = [*tags, STALLED if self.is_latest_behind else "latest"]
+        if not step and self.progress.start_scores:
+            tags.append(START)
 
         def write() -> None:
             assert self.monitors

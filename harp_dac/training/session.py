@@ -8,6 +8,7 @@ from harp_dac.coding.weights.loading import find_weights
 from harp_dac.config.records import Change, RunRecord, describe
 from harp_dac.config.resolve import Config
 from harp_dac.config.sections import EXECUTION_KEYS
+from harp_dac.evaluation.metrics.perceptual import check_installed
 from harp_dac.plugins.callbacks import Callbacks
 from harp_dac.plugins.registry import CALLBACKS
 from harp_dac.support.devices import out_of_memory
@@ -19,7 +20,8 @@ from harp_dac.training.distributed.signals import StopRequest, handling_stop_sig
 from harp_dac.training.distributed.world import World
 from harp_dac.training.history import VALIDATION_FILES, is_validated_alike, record_start
 from harp_dac.training.loop import Loop, Monitors
-from harp_dac.training.run.checkpoints import set_aside
+from harp_dac.training.run.baseline import find_harms
+from harp_dac.training.run.checkpoints import START, set_aside
 from harp_dac.training.run.folder import find_later_checkpoints, lock_run_folder
 from harp_dac.training.run.guards import (
     DIVERGED_ADVICE,
@@ -33,7 +35,7 @@ from harp_dac.training.run.reporting import Log, reporting
 from harp_dac.training.run.roundtrip import stock_roundtrip
 from harp_dac.training.run.tables import save_table
 from harp_dac.training.start import FineTune, Resume, Say, Start, fit_transform
-from harp_dac.training.step.state import TrainState
+from harp_dac.training.step.state import Progress, TrainState
 
 
 def train(config: Config, world: World) -> TrainState:
@@ -51,6 +53,8 @@ def train(config: Config, world: World) -> TrainState:
         if world.is_main:
             log.say(message)
 
+    for metric in run.val_metrics:
+        check_installed(metric)
     with ExitStack() as stack:
         stack.enter_context(watching_reads(read_timeout(run)))
         checkpoint = world.from_main(lambda: stack.enter_context(lock_run_folder(run)))
@@ -98,6 +102,9 @@ def train(config: Config, world: World) -> TrainState:
             )
         if "best" in moved:
             progress.best_mel = math.inf
+        has_start = world.from_main((folder / START).is_dir)
+        if not is_comparable or ("best" in moved and has_start):
+            progress.start_scores = {}  # The loop measures them again.
         progress.data_digest = listing.digest()
         say(_summary(state, listing, world))
 
@@ -113,10 +120,8 @@ def train(config: Config, world: World) -> TrainState:
             loop = Loop(state, world, data, monitors, stop)
             if checkpoint is None:
                 world.from_main(loop.describe_run)
-            elif moved:
-                is_validated = progress.validated_step == progress.step
-                loop.begin_branch("best" in moved and is_validated and is_comparable)
-            loop.run()
+            is_validated = progress.validated_step == progress.step
+            loop.run(bool(moved), "best" in moved and is_validated and is_comparable)
 
     if len(skipped_files):
         say(f"{len(skipped_files)} files were skipped: see {skipped_files.path}")
@@ -135,6 +140,8 @@ def train(config: Config, world: World) -> TrainState:
         world.fail(UserError(f"the run ended with a model that cannot train. {DIVERGED_ADVICE}"))
     weights = folder / "latest" / run.architecture / "weights.pth"
     say(f"Finished at step {progress.step}. The model is {weights}")
+    if progress.start_scores:
+        say(_verdict(progress, folder))
     if run.roundtrip and world.is_main:
         stock_roundtrip(folder, data["val"].batch([0]).audio, state.groups, say)
     return state
@@ -216,6 +223,21 @@ def _make_room(
     return tags
 
 
+def _verdict(progress: Progress, folder: Path) -> str:
+    """Return the closing message of a fine-tuning run."""
+    history = progress.history
+    last = {name: values[-1] for name, values in history.items()}
+    harms = find_harms(progress.start_scores, last)
+    text = "It is not clearly worse than its start by any measure of the validation."
+    if harms:
+        text = f"Warning: it is WORSE than its start in {', '.join(harms)}."
+    if progress.best_mel == progress.start_scores["mel/loss"]:
+        return f"{text} No checkpoint has beaten the start, so {folder / 'best'} is the start."
+    steps = dict(zip(history["mel/loss"], history["step"], strict=True))
+    step = steps.get(progress.best_mel)
+    return f"{text} {folder / 'best'} is step {step:.0f}." if harms and step else text
+
+
 def _summary(state: TrainState, listing: Listing, world: World) -> str:
     """Return the line that describes the run in its log."""
     run = state.config.run
@@ -238,5 +260,5 @@ def _method_name(state: TrainState) -> str:
     drops_groups = state.quantizer.dropout > 0 and state.quantizer.dropout_unit != "stage"
     if run.has_band_loss:
         return "HARP" if drops_groups else "HARP without group dropout"
-    name = run.architecture.upper()
+    name = {"mimi": "Mimi", "encodec": "EnCodec"}.get(run.architecture, run.architecture.upper())
     return f"{name} with group dropout" if drops_groups else name

@@ -38,7 +38,7 @@ from harp_dac.training.step.state import (
 )
 
 DEFAULT_WARMUP = 1000
-"""The default number of steps for which a new discriminator trains before fine-tuning uses it."""
+"""By default, the most steps for which a new discriminator trains before fine-tuning uses it."""
 _FEWEST_FRAMES = 16  # A clip to which the quantizer is fitted has at least this many frames.
 
 Say = Callable[[str], None]
@@ -134,7 +134,8 @@ class FineTune(Start):
         if kept != self._all_codebooks:
             say(f"Keeping the first {kept} of its {self._all_codebooks} codebooks.")
         self._continue_bands(state)
-        warmup = self.config.run.disc_warmup
+        run = self.config.run
+        warmup = run.disc_warmup
         if state.discriminator and self.discriminator:
             problem = mismatch(state.discriminator.state_dict(), self.discriminator.tensors)
             if problem:
@@ -145,9 +146,12 @@ class FineTune(Start):
                 )
             self.discriminator.load_into(state.discriminator)
         elif state.discriminators:
-            warmup = DEFAULT_WARMUP if warmup is None else warmup
+            warmup = min(DEFAULT_WARMUP, run.num_iters // 5) if warmup is None else warmup
             say(f"It has no discriminator: a fresh one warms up for {warmup} steps.")
         state.progress.adversarial_from = warmup or 0
+        if warmup and run.hold_generator and state.discriminators:
+            state.progress.held_until = warmup
+            say(f"The generator is held still until step {warmup}.")
         return state
 
     def _find_kept_keys(self) -> dict[str, object]:
@@ -225,6 +229,9 @@ class Resume(Start):
             state.average.restore(tensors, self.saved["averaged_steps"])
         if self.config.run.disc_warmup is not None:
             state.progress.adversarial_from = self.config.run.disc_warmup
+        if state.progress.held_until:
+            is_held = self.config.run.hold_generator
+            state.progress.held_until = state.progress.adversarial_from if is_held else 0
         say(f"Resuming {self.folder} at step {state.progress.step}.")
         return state
 

@@ -18,6 +18,8 @@ from harp_dac.support.errors import UserError
 
 STALLED = "stalled"
 """The tag that stands in for `latest` while a run cannot train."""
+START = "start"
+"""The tag of the weights that a fine-tuning run began with."""
 _WORK = ".checkpoints"
 
 
@@ -58,6 +60,12 @@ def save_checkpoint(run: Path, tags: Sequence[str], files: Mapping[str, object])
         ) from None
     finally:
         clean_up(run)
+
+
+def copy_checkpoint(run: Path, source: str, tag: str) -> None:
+    """Make the checkpoint `source` of the folder `run` appear under `tag` too."""
+    _publish(_clone(run / source, run), run / tag)
+    clean_up(run)
 
 
 def set_aside(run: Path, names: Sequence[str]) -> Path:

@@ -34,6 +34,7 @@ from harp_dac.plugins.registry import LOSSES
 from harp_dac.report.plots import bands_figure, increments_figure
 from harp_dac.support.outputs import replacing
 from harp_dac.support.text import printable
+from harp_dac.training.run.baseline import changes_since, describe_changes
 from harp_dac.training.run.validation import decode_tiers
 from harp_dac.training.step.state import TrainState
 
@@ -166,7 +167,9 @@ class Reporter:
 
     def validation(self, step: int, values: dict[str, float]) -> None:
         """Write the validation scalars `values` of `step` to TensorBoard, and log a summary."""
-        self._scalars(step, "val", values | self._scores(values))
+        start = self.state.progress.start_scores if step else {}
+        changes = {n: x for n, x in changes_since(start, values).items() if not math.isnan(x)}
+        self._scalars(step, "val", values | changes | self._scores(values))
         self.tracker.metrics["train"]["mean"].clear()
 
         def row(prefix: str, form: str, first: int = 1) -> str:
@@ -178,10 +181,14 @@ class Reporter:
             codes = f"centroids {row('centroid/group', '.2f', 0)}  least-used codebook {usage:.0%}"
         else:
             codes = "not yet quantized"
+        metrics = self.state.config.run.val_metrics
+        added = "".join(f"{name.upper()} {row(f'{name}/tier', '.3f')}  " for name in metrics)
         self.log.say(
             f"validation {step}  SI-SDR by tier {row('si_sdr/tier', '.2f')} dB  "
-            f"mel {row('mel/tier', '.3f')}  {codes}"
+            f"mel {row('mel/tier', '.3f')}  {added}{codes}"
         )
+        if start:
+            self.log.say(f"against the start:  {describe_changes(start, values)}")
 
     @torch.no_grad()
     def samples(self, step: int, clips: list[Tensor]) -> None:

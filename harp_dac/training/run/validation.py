@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from harp_dac.evaluation.metrics.perceptual import SegmentMetric
+from harp_dac.evaluation.metrics.worker import Worker
 from harp_dac.families.protocols import DecoderWithParts, implements
 from harp_dac.kernels.precision import tf32
 from harp_dac.kernels.spectrograms import LossSignal
@@ -65,9 +67,10 @@ def _is_validated(loss: object) -> bool:
 def is_undefined(name: str, value: float) -> bool:
     """Return whether the validation value `name` is NaN only because the audio was silent.
 
-    Silence has no SI-SDR and no centroid. Any other NaN is a fault, and must be shown.
+    Silence has no SI-SDR, centroid, PESQ or STOI. Any other NaN is a fault, and must be shown.
     """
-    return math.isnan(value) and name.removeprefix("average/").startswith(("si_sdr/", "centroid/"))
+    metric = name.removeprefix("average/").partition("/")[0]
+    return math.isnan(value) and metric in ("si_sdr", "centroid", "pesq", "stoi")
 
 
 @dataclass
@@ -92,11 +95,18 @@ class Totals:
         self.code_counts = self.code_counts + other.code_counts
 
     @torch.no_grad()
-    def measure(self, state: TrainState, audio: Tensor, corrupted: Tensor | None = None) -> None:
+    def measure(
+        self,
+        state: TrainState,
+        audio: Tensor,
+        corrupted: Tensor | None = None,
+        worker: Worker | None = None,
+    ) -> None:
         """Decode `audio` [B, 1, samples] at every tier, and add its scores to these totals.
 
         The models are those of `state`, and are left in eval mode. If `corrupted` is given, the
-        encoder gets that, and the decodes are still compared with `audio`.
+        encoder gets that, and the decodes are still compared with `audio`. The `worker`
+        computes the `val_metrics`, whose native code may crash.
         """
         encoded, tiers, quantized = _code(state, audio if corrupted is None else corrupted)
         if any(map(_is_validated, state.batch_losses.values())):
@@ -126,6 +136,10 @@ class Totals:
             mel_distance = loss("mel/loss", decoded)
             self._add(f"mel/tier_{group + 1}", mel_distance)
             self._add(f"si_sdr/tier_{group + 1}", measures.si_sdr(decoded, audio), drop_nan=True)
+            for metric in state.config.run.val_metrics:
+                pairs = (own[:, 0].cpu().numpy() for own in (audio, decoded))
+                scores = list(map(SegmentMetric(metric, rate, worker).score, *pairs))
+                self._add(f"{metric}/tier_{group + 1}", torch.tensor(scores), drop_nan=True)
             power = harp.mel(increments[group])
             self._add(f"band/group_{group}", harp.band_error(power, target_power, group))
             centroid, _ = measures.centroid_and_spread(power.sum(-1))

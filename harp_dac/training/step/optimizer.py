@@ -45,6 +45,7 @@ class Optimizer:
         self.gamma = schedule.gamma
         self.max_norm = max_norm
         self.warmup = warmup
+        self.idle_updates = 0  # The warm-up begins after so many.
         self.factors = factors or {}
         self.cooldown = cooldown
         groups = [{"params": list(decayed)}, {"params": list(undecayed)}]
@@ -61,7 +62,7 @@ class Optimizer:
     def learning_rate(self) -> float:
         """The learning rate of the next update, before any of `factors`."""
         step = self.scheduler.last_epoch
-        factor = min(1.0, (step + 1) / max(self.warmup, 1))
+        factor = min(1.0, max(step - self.idle_updates + 1, 1) / max(self.warmup, 1))
         if self.cooldown and step > self.cooldown.start:
             factor *= max(self.cooldown.stop - step, 0) / len(self.cooldown)
         return self.adamw.param_groups[0]["lr"] * factor

@@ -55,7 +55,7 @@ class Progress:
         step: The number of steps done, skipped ones included.
         examples: The number of training examples used, which is the position in the data.
         validated_step: The step of the last complete validation.
-        best_mel: The lowest validation mel loss so far, which is that of the checkpoint `best`.
+        best_mel: The validation mel loss of the checkpoint `best`.
         skipped_steps: The number of steps skipped for a non-finite loss or gradient.
         adversarial_from: The step at which the discriminator's warm-up ends. Before it, the
             generator's adversarial losses have weight 0.
@@ -64,6 +64,8 @@ class Progress:
         data_digest: The hash of the list of training files.
         history: The values of each validation metric over the run, and their steps under "step".
         overflowed_steps: The number of steps skipped only because fp16's loss scale was too high.
+        held_until: The step before which the generator is not updated.
+        start_scores: The validation of the weights of `init_from`, or nothing.
     """
 
     step: int = 0
@@ -76,6 +78,8 @@ class Progress:
     data_digest: str = ""
     history: dict[str, list[float]] = field(default_factory=dict)
     overflowed_steps: int = 0
+    held_until: int = 0
+    start_scores: dict[str, float] = field(default_factory=dict)
 
     @property
     def is_quantized(self) -> bool:

@@ -189,14 +189,16 @@ def _update_if_finite(state: TrainState, logs: Logs, statistics: list[Tensor]) -
 
     losses_finite = finite("loss", "adv/disc_loss")
     accept = losses_finite & finite("other/grad_norm", "other/grad_norm_d")
-    state.optimizer_g.step(accept)
+    moves = accept & (state.progress.step >= state.progress.held_until)
+    state.optimizer_g.idle_updates = state.progress.held_until
+    state.optimizer_g.step(moves)
     state.optimizer_g.advance_schedule()
     for loss in state.losses.values():
         if implements(loss, HasAfterStep):
             loss.after_step()
     for summed in statistics:
-        state.quantizer.update_codebooks(summed, accept)
-    state.average.update(accept)
+        state.quantizer.update_codebooks(summed, moves)
+    state.average.update(moves)
 
     outcome = {SKIPPED: (~accept).float()}
     scale = state.loss_scale
