@@ -32,7 +32,7 @@ def main(argv: list[str]) -> None:
         "source",
         metavar="SOURCE",
         help="The weights to import: any torch or safetensors file that holds a DAC, or a "
-        "transformers.DacModel's folder, or hf://OWNER/NAME on the Hugging Face Hub.",
+        "transformers folder, or hf://OWNER/NAME on the Hugging Face Hub.",
     )
     importing.add_argument(
         "--output",
@@ -59,7 +59,7 @@ def main(argv: list[str]) -> None:
         "source",
         metavar="RUN",
         help="The model to export: a run's folder, a weights.pth, a released model such as 44khz, "
-        "or a transformers.DacModel's folder, or hf://OWNER/NAME.",
+        "or a transformers folder, or hf://OWNER/NAME.",
     )
     exporting.add_argument(
         "--output",
@@ -72,7 +72,7 @@ def main(argv: list[str]) -> None:
     formats.add_argument(
         "--transformers",
         action="store_true",
-        help="Write a folder that transformers.DacModel loads, in place of weights.pth.",
+        help="Write a folder that transformers loads, in place of weights.pth.",
     )
     formats.add_argument(
         "--onnx",

@@ -193,7 +193,7 @@ def add_coding(parser: argparse.ArgumentParser, inputs: str) -> None:
         required=True,
         metavar="W",
         help="The model: a weights.pth, a run folder, one of DAC's releases such as 44khz, or the "
-        "folder or hub name of a transformers DacModel.",
+        "folder or hub name of a DAC, Mimi or EnCodec of transformers.",
     )
     add(
         "--output",
@@ -285,7 +285,7 @@ def add_systems(
         required=needs_weights and not estimates,
         metavar="[NAME=]PATH",
         help="The models. Each is a weights.pth, a run folder, one of DAC's releases such as "
-        "44khz, or the folder or hub name of a transformers DacModel. NAME labels it in the "
+        "44khz, or the folder or hub name of a DAC, Mimi or EnCodec. NAME labels it in the "
         "results. Models with the same NAME count as one recipe, trained with different seeds.",
     )
     if estimates:
