@@ -7,7 +7,8 @@ freeze: [quantizer]
 lambdas:
   mel/loss: 3
   si_sdr/loss: 1
-  vq/commitment_loss: 0.25
+  vq/commitment_loss: 100
+SiSdrLoss.scale_invariant: false
 GroupQuantizer.dropout: 0.5
 
 MelSpectrogramLoss.window_lengths: [32, 64, 128, 256, 512, 1024, 2048]

@@ -17,10 +17,23 @@ class SiSdrLoss(nn.Module):
 
     Each example's SI-SDR is softly limited to between -20 and 30 dB. DAC's `SISDRLoss` has no such
     limits, and one silent excerpt can therefore spoil a step.
+
+    Args:
+        scale_invariant: Whether the decode's level is ignored. If not, the loss is the negative
+            SNR, which keeps a trained model's level from drifting.
     """
+
+    def __init__(self, scale_invariant: bool = True):
+        super().__init__()
+        self.scale_invariant = scale_invariant
 
     def forward(self, batch: Batch) -> Tensor:
         """Return the scalar loss of `batch.fake` against `batch.real`."""
+        if not self.scale_invariant:
+            energy = batch.real.square().sum(-1)
+            error = (batch.fake - batch.real).square().sum(-1)
+            ratio = error / (energy + _LOWEST * error + 1e-12)
+            return 10 * torch.log10(ratio + 1 / _HIGHEST).mean()
         fake = batch.fake - batch.fake.mean(-1, keepdim=True)
         real = batch.real - batch.real.mean(-1, keepdim=True)
         energies = fake.square().sum(-1) * real.square().sum(-1)
