@@ -58,3 +58,14 @@ def test_the_si_sdr_loss_is_minus_the_ratio_and_silence_does_no_harm():
     for real, fake in [(noise(), 0 * noise()), (0 * noise(), noise()), (0 * noise(), 0 * noise())]:
         SiSdrLoss()(SimpleNamespace(real=real, fake=fake.requires_grad_())).backward()
         assert fake.grad.abs().max() < 1
+
+
+def test_without_scale_invariance_the_loss_is_minus_the_snr():
+    loss, real = SiSdrLoss(scale_invariant=False), noise()
+    assert float(loss(SimpleNamespace(real=real, fake=1.1 * real))) == pytest.approx(-20, abs=0.5)
+    assert float(loss(SimpleNamespace(real=real, fake=0.5 * real))) == pytest.approx(
+        -6.02, abs=0.02
+    )
+    for real, fake in [(0 * noise(), noise()), (0 * noise(), 0 * noise())]:
+        loss(SimpleNamespace(real=real, fake=fake.requires_grad_())).backward()
+        assert fake.grad.abs().max() < 1

@@ -323,7 +323,8 @@ def test_compiling_changes_nothing():
 )
 def test_autocast_with_a_grad_scaler_moves_the_gradient_little(dtype, options):
     def gradient(is_half):
-        model, audio = Harp(tiny_dac(), **options), noise()
+        # In shorter audio, one nearly empty mel bin can make most of the gradient.
+        model, audio = Harp(tiny_dac(), **options), noise(4, 12800)
         scaler = torch.amp.GradScaler("cpu", 2.0**10, enabled=is_half)
         with torch.autocast("cpu", dtype, enabled=is_half):
             out = model(audio)
