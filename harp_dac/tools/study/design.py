@@ -13,6 +13,7 @@ _Arm = tuple[str, Keys]  # a config below conf/, and keys that override it and t
 
 START = "start"  # the first weights of the other arms, measured without training
 WIDE = "wide-"  # An arm with this prefix is its namesake with the codebooks of quick.yml.
+MIMI = "mimi-"  # An arm with this prefix fine-tunes Mimi, whatever the study's size.
 
 _WIDE_CODEBOOKS: Keys = {"DAC.codebook_dim": [8, 8, 64, 8, 16, 32, 64, 128, 128]}
 _BY_GRADIENT: Keys = {"GroupQuantizer.codebook_update": "gradient"}
@@ -87,8 +88,18 @@ _WIDE_ARMS: dict[str, _Arm] = {
     WIDE + arm: (_ANSWERING[arm][0], _ANSWERING[arm][1] | _WIDE_CODEBOOKS)
     for arm in (START, "dac", "dropout-only", "harp")
 }
+# The paper's band loss has a third of the weight of its mel loss.
+_MIMI_KEYS: dict[str, Keys] = {
+    START: {"AdamW.lr": 0, "num_iters": 1},
+    "dac": {"GroupQuantizer.dropout": None, "DAC.quantizer_dropout": 0.5},
+    "dropout-only": {},
+    "harp": {"lambdas.band/loss": 1},
+    "harp-x10": {"lambdas.band/loss": 10},
+}
+_MIMI_ARMS = {MIMI + arm: ("finetune-mimi-cpu", keys) for arm, keys in _MIMI_KEYS.items()}
 _OTHER: dict[str, _Arm] = {
     **_WIDE_ARMS,
+    **_MIMI_ARMS,
     "harp-sampled": ("harp44k-fast", {}),
     "released": ("harp44k-released", {}),
     **_ablations("shelf-only", "fixed-bands", "gradient-codebooks"),
@@ -104,6 +115,7 @@ _OTHER: dict[str, _Arm] = {
 _AT_EVERY_SEED = {
     *_ANSWERING,
     *_WIDE_ARMS,
+    *_MIMI_ARMS.keys() - {MIMI + START},
     "harp-sampled",
     "random-gradient",
     "random-harp",
@@ -119,9 +131,9 @@ OWN_STARTS: dict[str, str | None] = {arm: None for arm in ARMS if arm.startswith
 OWN_STARTS |= {f"tuned-{n}": "random-gradient" for n in _CODEBOOKS}
 
 
-def as_wide_as(arm: str, other: str) -> str:
-    """Return the form of the arm `other` that has the codebooks of `arm`."""
-    return WIDE + other if arm.startswith(WIDE) else other
+def on_model_of(arm: str, other: str) -> str:
+    """Return the form of the arm `other` that trains the model of `arm`."""
+    return next((prefix for prefix in (WIDE, MIMI) if arm.startswith(prefix)), "") + other
 
 
 def baseline_arm(arm: str) -> str:
@@ -130,7 +142,7 @@ def baseline_arm(arm: str) -> str:
         return "random-ema-revived"
     if arm in OWN_STARTS:
         return f"{arm.partition('-')[0]}-gradient"
-    return "dac-gan" if arm.endswith("-gan") else as_wide_as(arm, "dac")
+    return "dac-gan" if arm.endswith("-gan") else on_model_of(arm, "dac")
 
 
 @dataclass(frozen=True)

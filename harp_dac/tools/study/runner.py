@@ -25,7 +25,16 @@ from harp_dac.report.plots import save_as_vectors
 from harp_dac.report.tables import number_cell
 from harp_dac.support.errors import STOPPED, Stopped, UserError
 from harp_dac.support.outputs import read_json, replacing, write_json, write_text
-from harp_dac.tools.study.design import ARMS, OWN_KEYS, OWN_STARTS, START, Design, Keys, as_wide_as
+from harp_dac.tools.study.design import (
+    ARMS,
+    MIMI,
+    OWN_KEYS,
+    OWN_STARTS,
+    START,
+    Design,
+    Keys,
+    on_model_of,
+)
 from harp_dac.tools.study.figure import order_figure
 from harp_dac.tools.study.measure import measure
 from harp_dac.tools.study.result import RunResult
@@ -88,7 +97,7 @@ class Study:
         # After a warm start, every seed of the untrained arm has the same weights.
         systems = list({(s.pool or s.name, s.digest): s for s in loaded}.values())
         names = [system.pool or system.name for system in systems]
-        plain = (as_wide_as(name, BASELINE) for name in names)
+        plain = (on_model_of(name, BASELINE) for name in names)
         baseline = next((name for name in plain if name in names), None)
         evaluate(
             self.design.data / "val",
@@ -150,17 +159,19 @@ class Study:
 
     def _start(self, arm: str, seed: int) -> Path | None:
         """Return the run whose weights the arm begins with, or None if it makes its own."""
+        if arm.startswith(MIMI):
+            return None
         if arm in OWN_STARTS:
             earlier = OWN_STARTS[arm]
             return self._trained(earlier, seed) if earlier else None
         if self.design.warm_steps:
             architecture = "bscodec" if arm == "bscodec" else "dac"
             keys: Keys = {"num_iters": self.design.warm_steps}
-            keys |= OWN_KEYS.get(as_wide_as(arm, "dac"), {})
-            name = f"warm-{as_wide_as(arm, architecture)}"
+            keys |= OWN_KEYS.get(on_model_of(arm, "dac"), {})
+            name = f"warm-{on_model_of(arm, architecture)}"
             return self._train(name, _WARM_RECIPES[architecture], keys, None)
         # A transform is fitted once a seed. Random weights follow from the seed alone.
-        start = as_wide_as(arm, START)
+        start = on_model_of(arm, START)
         is_shared = self._fits_a_transform and arm not in (start, "bscodec")
         return self._trained(start, seed) if is_shared else None
 
@@ -189,7 +200,8 @@ class Study:
     def _write_config(self, name: str, recipe: str, keys: Keys, is_warm: bool) -> Path:
         design = self.design
         path = self.output / "configs" / f"{name}.yml"
-        includes = [find_config(f"conf/{recipe}.yml"), *([design.size] if design.size else [])]
+        includes = [find_config(f"conf/{recipe}.yml")]
+        includes += [design.size] if design.size and not name.startswith(MIMI) else []
         keys = {"$include": [str(file.absolute()) for file in includes]} | keys
         if self._fits_a_transform:  # the size's own kind of start stands
             keys.pop("init", None)

@@ -8,7 +8,7 @@ from statistics import mean, stdev
 
 from harp_dac.report.formats import Cell, Table, as_markdown
 from harp_dac.report.tables import EMPTY
-from harp_dac.tools.study.design import as_wide_as, baseline_arm
+from harp_dac.tools.study.design import baseline_arm, on_model_of
 from harp_dac.tools.study.result import Quality, RunResult
 
 BASELINE = "dac"  # the arm that trains a plain DAC
@@ -61,7 +61,7 @@ def _table(title: str, columns: _Columns, arms: dict[str, list[RunResult]]) -> s
 
 def _quality_columns(runs: Sequence[RunResult], metric: Quality, decimals: int) -> _Columns:
     def lead(rival: str | None, tier: int, run: RunResult) -> float | None:
-        arm = as_wide_as(run["arm"], rival) if rival else baseline_arm(run["arm"])
+        arm = on_model_of(run["arm"], rival) if rival else baseline_arm(run["arm"])
         return None if run["arm"] == arm else _difference(runs, run, arm, metric, tier)
 
     columns = {}
