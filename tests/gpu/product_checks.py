@@ -341,7 +341,7 @@ def test_the_wrapper_trains_as_on_the_cpu(options):
         for audio in noise(4, 520).to(device).chunk(2):
             out = model(audio)
             (out["audio"].square().mean() + 1e-3 * out["band/loss"]).backward()
-        gradients = {n: p.grad for n, p in model.named_parameters() if p.requires_grad}
+        gradients = {n: p.grad for n, p in model.named_parameters() if p.grad is not None}
         return {
             n: x.cpu() for n, x in (gradients | {"counts": model.stages.averages.counts}).items()
         }

@@ -32,7 +32,7 @@ def write_transformers(weights: Weights, output: Path) -> None:
         rate = weights.kwargs["sample_rate"]
         transformers.EncodecFeatureExtractor(sampling_rate=rate).save_pretrained(output)
         return
-    weights.require_dac("--transformers")
+    weights.require_dac("beside Mimi and EnCodec, --transformers")
     source = weights.build()
     _check_limits(source, weights.path)
     tensors = _with_default_latent(_without_weight_norm(source), source)

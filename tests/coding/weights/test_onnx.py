@@ -100,7 +100,7 @@ def test_a_users_architecture_is_exported(own_code, collection, tmp_path, monkey
     (decoded,) = sessions(tmp_path / "onnx")[1].run(None, {"codes": codes})
     np.testing.assert_allclose(decoded[0], expected, atol=1e-5)
 
-    with pytest.raises(UserError, match="architecture is clipped, and transformers has only"):
+    with pytest.raises(UserError, match="only for a DAC, and its architecture is clipped"):
         run(*words, tmp_path / "hf", "--transformers")
     content = torch.load(tmp_path / "plain/weights.pth", weights_only=True)
     content["metadata"]["clipped_kwargs"]["is_smooth"] = True
