@@ -4,12 +4,13 @@ save_path: runs/finetune-mimi-cpu
 init_from: kyutai/mimi
 freeze: [quantizer]
 
+# The SNR leads. At DAC's weight for the mel loss, the waveform drifts while the mel distance falls.
 lambdas:
-  mel/loss: 3
   si_sdr/loss: 1
-  vq/commitment_loss: 100
+  mel/loss: 1
+  vq/commitment_loss: 1
 SiSdrLoss.scale_invariant: false
-GroupQuantizer.dropout: 0.5
+GroupQuantizer.dropout: 1.0
 
 MelSpectrogramLoss.window_lengths: [32, 64, 128, 256, 512, 1024, 2048]
 MelSpectrogramLoss.n_mels: [5, 10, 20, 40, 80, 160, 320]
@@ -18,18 +19,19 @@ MelSpectrogramLoss.mel_fmax: [null, null, null, null, null, null, null]
 MelSpectrogramLoss.pow: 1.0
 MelSpectrogramLoss.mag_weight: 0.0
 
-AdamW.lr: 0.00001
-AdamW.betas: [0.8, 0.99]
+AdamW.lr: 0.00002
+AdamW.betas: [0.9, 0.999]
+# A faster encoder leaves the fixed codebooks behind.
+lr_factors: {encoder: 0.2}
 lr_warmup: 20
 lr_cooldown: 0.5
 
-num_iters: 500
-batch_size: 3
+num_iters: 600
+batch_size: 2
 num_workers: 0
-train/AudioDataset.duration: 0.64
-val/AudioDataset.duration: 3.2
-val/AudioDataset.n_examples: 12
+train/AudioDataset.duration: 1.28
+val/AudioDataset.duration: 2.4
+val/AudioDataset.n_examples: 16
 val_batch_size: 4
-valid_freq: 250
-log_freq: 10
+valid_freq: 200
 val_idx: [0]
