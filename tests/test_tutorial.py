@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 from helpers import ROOT
+from seanets import mimi
+from speech import SENTENCES, spoken, write
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from tensorboard.program import TensorBoard
 
@@ -55,6 +57,8 @@ def scalars_shown_by(command):
 def test_the_tutorials_commands_compare_two_recipes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("harp_dac.data.synthetic.SECONDS", 0.5)
+    mimi().save_pretrained("kyutai/mimi")  # A folder comes before the Hub.
+    write(tmp_path / "speech/a.wav", spoken(SENTENCES[1]))
     scalars = {}
     for words in commands_of_the_page():
         if words[0] == "make":
@@ -76,6 +80,7 @@ def test_the_tutorials_commands_compare_two_recipes(tmp_path, monkeypatch):
 
     (report,) = map(Path, set(re.findall(r"`(\S+/report\.html)`", PAGE)))
     assert "Frequency order</h2>" in report.read_text()
+    assert "Opus" in Path("runs/mimi/report.html").read_text()
     summary = json.loads(report.with_name("summary.json").read_text())
     scored = [(row["system"], row["tier"]) for row in summary["domains"]["all"]["scores"]]
     assert scored == [(system, tier) for system in ("dac", "harp") for tier in (1, 2, 3, 4)]
