@@ -127,10 +127,11 @@ class _Changes:
             self._set_older_flag(False)
             # torch keeps the setting for all of CUDA under the name `cudnn`.
             above: object = backends.cudnn
-            switches = [_switch(backends.cudnn, "conv"), _switch(backends.cuda, "matmul")]
+            switches = [_switch(backends.cudnn, name) for name in ("conv", "rnn")]
+            switches.append(_switch(backends.cuda, "matmul"))
         else:
             above = backends.mkldnn
-            switches = [_switch(backends.mkldnn, "conv"), _switch(backends.mkldnn, "matmul")]
+            switches = [_switch(backends.mkldnn, name) for name in ("conv", "rnn", "matmul")]
         for switch in switches:
             if switch.fp32_precision not in ("none", "ieee"):
                 self._remember(switch, above)

@@ -214,3 +214,11 @@ def test_the_benchmark_compares_with_the_library(build, here):
     results = json.loads((here / "b.json").read_text())
     for name in ("tokenizer", "streaming"):
         assert results[name]["equal_codes"] == 1 and 80 < results[name]["agreement_db"] < 200
+
+
+@FAMILIES
+def test_the_callers_precision_changes_nothing(build):
+    codec = Tokenizer(build(), "cpu")
+    expected = codec.latents(sound(4000))
+    with torch.backends.mkldnn.flags(True, fp32_precision="bf16"), torch.autocast("cpu"):
+        np.testing.assert_array_equal(codec.latents(sound(4000)), expected)

@@ -180,7 +180,8 @@ def _load_checkpoint(
     system = Checkpoint(
         source.name, source.path, codec, weights.digest(), weights.notes, chunk_seconds
     )
-    system.pool, system.shape = source.pool, weights.kwargs
+    system.pool = source.pool
+    system.shape = {name: own for name, own in weights.kwargs.items() if name != "config"}
     return system
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from harp_dac.coding.weights.seanets import CLASSES
 from harp_dac.config.resolve import Config
 from harp_dac.support.devices import out_of_memory
 from harp_dac.support.errors import UserError
@@ -95,7 +96,8 @@ def check(config: Config, world: World) -> None:
         if has_data:
             rate = config.values["DAC.sample_rate"]
             findings.add("audio", lambda: content(listing, rate), on_main=True)
-        findings.add("gradients", lambda: _on_own_device(config, world))
+        if config.run.architecture not in CLASSES:  # These use none of our kernels in training.
+            findings.add("gradients", lambda: _on_own_device(config, world))
         if has_data:
             start.config = config.updated(_ALL_GROUPS)
             with out_of_memory(MODEL_ADVICE):
