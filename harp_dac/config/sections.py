@@ -167,7 +167,7 @@ class RunSettings:
         min=0,
     )
     hold_generator: bool = key(
-        True,
+        False,
         "With init_from, keep the generator as it is during disc_warmup. Otherwise it learns from "
         "its other losses meanwhile.",
     )

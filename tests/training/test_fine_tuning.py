@@ -74,9 +74,9 @@ def test_fine_tuning_a_released_model_warms_up_and_does_not_jump(released, colle
         )
 
     start = dac.DAC.load(released).state_dict()
-    warming = tune("a", disc_warmup=2, hold_generator=False)
+    warming = tune("a", disc_warmup=2)
     deaf = tune("b", **{"lambdas.adv/gen_loss": 0, "lambdas.adv/feat_loss": 0})
-    listening = tune("c", disc_warmup=1, hold_generator=False)
+    listening = tune("c", disc_warmup=1)
     assert warming.groups.sizes == (2, 2, 1, 1)
     torch.testing.assert_close(
         warming.generator.state_dict(), deaf.generator.state_dict(), rtol=0, atol=0
