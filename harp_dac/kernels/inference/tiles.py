@@ -18,11 +18,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from harp_dac.kernels.inference.products import Product
-
-# For each number of taps: the roots of unity, and the fewest channels that repay the transforms.
-_ROOTS = {7: 16, 4: 8, 2: 2}
-_FEWEST_CHANNELS = {7: 64, 4: 64, 2: 128}
+# The roots of unity for each number of taps, and the fewest channels that repay the transforms.
+_ROOTS = {7: 16, 4: 8}
+_FEWEST_CHANNELS = 64
 # A matrix product with fewer rows than this takes as long, since it waits for its weights.
 _FEWEST_ROWS = 24
 
@@ -76,10 +74,10 @@ def transforms(n_taps: int, n_roots: int) -> Transforms:
 def suits_tiles(weight: Tensor) -> bool:
     """Return whether a `TiledConvolution` is worth building for `weight` [outputs, taps, inputs].
 
-    That takes a CPU, a kernel of size 2, 4 or 7, and enough channels to repay the transforms.
+    That takes a CPU, a kernel of size 4 or 7, and enough channels to repay the transforms.
     """
     outputs, taps, inputs = weight.shape
-    return weight.is_cpu and taps in _ROOTS and min(inputs, outputs) >= _FEWEST_CHANNELS[taps]
+    return weight.is_cpu and taps in _ROOTS and min(inputs, outputs) >= _FEWEST_CHANNELS
 
 
 class TiledConvolution:
@@ -95,21 +93,15 @@ class TiledConvolution:
         found = transforms(self._taps, _ROOTS[self._taps])
         self._of_inputs = weight.new_tensor(found.inputs)
         self._of_outputs = weight.new_tensor(found.outputs)
-        self._of_taps = weight.new_tensor(found.taps)
-        self._weight = weight
+        by_tap = weight.transpose(0, 1)
+        self._matrices = torch.tensordot(weight.new_tensor(found.taps), by_tap, 1).mT
         # The interleaved phases of a dilated convolution are tiled side by side.
         self.period = len(self._of_outputs) * dilation
-
-    @functools.cached_property
-    def _products(self) -> list[Product]:
-        first, *others = torch.tensordot(self._of_taps, self._weight.transpose(0, 1), 1)
-        # The value at 1 reaches every output with a weight of 1.
-        return [Product(first, self._bias), *map(Product, others)]
 
     def is_faster(self, batch: int, length: int) -> bool:
         """Estimate whether this beats the direct sum for `batch` signals of `length` outputs."""
         rows = batch * math.ceil(length / self.period) * self._dilation
-        tiled = len(self._of_taps) * max(rows, _FEWEST_ROWS)
+        tiled = len(self._matrices) * max(rows, _FEWEST_ROWS)
         return tiled < self._taps * max(batch * length, _FEWEST_ROWS)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -124,7 +116,8 @@ class TiledConvolution:
         phases = x.reshape(batch, -1, self._dilation * channels)
         tiles = phases.unfold(1, n_inputs, n_outputs).movedim(3, 0).reshape(n_inputs, -1)
         values = (self._of_inputs @ tiles).view(n_products, -1, channels)
-        products = torch.stack([f(value) for f, value in zip(self._products, values, strict=True)])
+        products = torch.bmm(values, self._matrices)
+        products[0] += self._bias  # the value at 1 reaches every output with a weight of 1
         y = self._of_outputs @ products.view(n_products, -1)
         y = y.view(n_outputs, -1, self._dilation * len(self._bias)).transpose(0, 1)
         return y.reshape(batch, -1, len(self._bias))[:, :length]
