@@ -23,7 +23,7 @@ from harp_dac.support.outputs import Skipped, write_text
 from harp_dac.training.datasets import AudioBatch, Excerpts, batches, training_indices
 from harp_dac.training.distributed.signals import StopRequest
 from harp_dac.training.distributed.world import World
-from harp_dac.training.run.baseline import find_harms
+from harp_dac.training.run.baseline import find_harms, select_scores
 from harp_dac.training.run.checkpoints import (
     STALLED,
     START,
@@ -181,7 +181,7 @@ class Loop:
         values = self._measure()
         model.load_state_dict(held)
         if values is not None:
-            progress.start_scores = values
+            progress.start_scores = select_scores(values)
             progress.best_mel = values["mel/loss"]
             self.world.from_main(lambda: copy_checkpoint(folder, START, "best"))
         return values is not None
@@ -338,7 +338,7 @@ class Loop:
             if self._take_as_best(values):
                 tags.append("best")
             if not progress.step:
-                progress.start_scores = values
+                progress.start_scores = select_scores(values)
             values = {
                 name: value for name, value in values.items() if not is_undefined(name, value)
             }

@@ -90,7 +90,7 @@ def test_training_holds_the_future_taps_at_zero(parts, is_fine_tuned, collection
         keys["init_from"] = saved(lively_dac(), tmp_path / "start.pth")
     train_here(keys=keys, causal=parts, num_iters=2)
     with pytest.raises(UserError, match="causal was"):
-        train_here(keys=keys, resume=True)
+        train_here(keys=keys, causal=[], resume=True)
     train_here(keys=keys, causal=parts, resume=True)
     plain, short = lookaheads(lively_dac()), lookaheads(causal())
     for folder in ("dac", "average"):

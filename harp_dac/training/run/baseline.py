@@ -31,6 +31,11 @@ _AT_FULL_RATE = {
 }
 
 
+def select_scores(values: Scores) -> dict[str, float]:
+    """Return those of a validation's `values` that later ones are compared with."""
+    return {name: x for name, x in values.items() if _measure_of(name) or name == "mel/loss"}
+
+
 def changes_since(start: Scores, now: Scores) -> dict[str, float]:
     """Return each score of `now` minus that of `start`, under the prefix `CHANGE`."""
     changes = {}

@@ -1,5 +1,7 @@
 """A metric's native code may overflow, fail or crash without ending the evaluation."""
 
+import importlib
+
 import numpy as np
 import pesq
 import psutil
@@ -47,8 +49,12 @@ def test_a_crash_in_native_code_costs_one_score_and_is_not_cached(here, monkeypa
     assert [row["pesq"] for row in rows()] == ["1", "", "4"]  # Only b's reference is to blame.
     crashed = {row["file"] for row in summary["problems"] if "crashed" in row["problem"]}
     assert crashed == {"a.wav", "b.wav"}
-    assert len(list(here.glob("out/cache/*"))) == 1
     assert psutil.Process().children() == children
+    (here / "sound.py").write_text("def metric(*_):\n    return 3.0\n")
+    importlib.invalidate_caches()
+    monkeypatch.setitem(perceptual.PERCEPTUAL_METRICS, "pesq", __import__("sound").metric)
+    scored("e", metrics=["pesq"])
+    assert [row["pesq"] for row in rows()] == ["3", "3", "4"]
 
 
 def test_the_worker_passes_on_an_error_and_goes_on():

@@ -32,7 +32,10 @@ def test_a_models_delay_is_undone_without_decoding_twice(here, late):
     assert code.call_count == 1 and means(summary, "si_sdr") == [120]
     assert summary["systems"][0]["signals"][0]["delay_ms"] == late / 16
     assert len(summary["problems"]) == bool(late) and not (here / "out/decodes.partial").exists()
-    (system,) = analyze("a.wav", [Checkpoint("m", "w", codec, "0", {})], "out", Probe(0))["systems"]
+    no_tokens = np.zeros((1, 9), int), np.ones((3, 1, 9), bool)
+    with mock.patch("harp_dac.evaluation.tokens.survivals", return_value=no_tokens):
+        analysis = analyze("a.wav", [Checkpoint("m", "w", codec, "0", {})], "out", Probe(0))
+    (system,) = analysis["systems"]
     assert system["groups"][0]["si_sdr"]["mean"] == 120
 
 
