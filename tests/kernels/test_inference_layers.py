@@ -31,7 +31,7 @@ def test_each_way_to_convolve_gives_torchs_result_for_each_row(kind, step, lengt
     batch = torch.randn(len(lengths), 3, max(lengths), dtype=torch.float64)
     with pytest.MonkeyPatch.context() as patch, torch.no_grad():
         expected = [layer.double()(row[:, :n]) for row, n in zip(batch, lengths, strict=True)]
-        patch.setattr(layers, "suits_tiles", lambda _: way == "tiles")
+        patch.setattr(layers, "suits_tiles", lambda w: way == "tiles" and w.shape[1] > 2)
         patch.setattr(tiles.TiledConvolution, "is_faster", lambda *_: True)
         patch.setattr(layers, "_suits_torch", lambda *_: way == "torch")
         patch.setattr(layers, "_BLOCK_NUMBERS", 200)
