@@ -4,10 +4,10 @@ save_path: runs/finetune-mimi-cpu
 init_from: kyutai/mimi
 freeze: [quantizer]
 
-# The SNR leads. At DAC's weight for the mel loss, the waveform drifts while the mel distance falls.
+# At DAC's weight of 15 for the mel loss, the waveform drifts. At 1, the mel distance rises.
 lambdas:
   si_sdr/loss: 1
-  mel/loss: 1
+  mel/loss: 3
   vq/commitment_loss: 1
 SiSdrLoss.scale_invariant: false
 GroupQuantizer.dropout: 1.0
@@ -26,10 +26,11 @@ lr_factors: {encoder: 0.2}
 lr_warmup: 20
 lr_cooldown: 0.5
 
-num_iters: 600
+num_iters: 400
 batch_size: 2
 num_workers: 0
 train/AudioDataset.duration: 1.28
+train/build_transform.postprocess: [ShiftPhase]
 val/AudioDataset.duration: 2.4
 val/AudioDataset.n_examples: 16
 val_batch_size: 4

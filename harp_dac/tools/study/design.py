@@ -93,8 +93,8 @@ _MIMI_KEYS: dict[str, Keys] = {
     START: {"AdamW.lr": 0, "num_iters": 1},
     "dac": {"GroupQuantizer.dropout": None, "DAC.quantizer_dropout": 1.0},
     "dropout-only": {},
-    "harp": {"lambdas.band/loss": 1 / 3},
-    "harp-x10": {"lambdas.band/loss": 10 / 3},
+    "harp": {"lambdas.band/loss": 1},
+    "harp-x10": {"lambdas.band/loss": 10},
 }
 _MIMI_ARMS = {MIMI + arm: ("finetune-mimi-cpu", keys) for arm, keys in _MIMI_KEYS.items()}
 _OTHER: dict[str, _Arm] = {
