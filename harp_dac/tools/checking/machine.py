@@ -82,8 +82,8 @@ def disk(state: TrainState, first_step: int) -> str:
     for content in state.checkpoint_files().values():
         torch.save(content, size)  # type: ignore[arg-type]
     kept = sum(first_step < step <= run.num_iters for step in set(run.save_iters))
-    # One is being written at any time. A new run has yet to write `latest` and `best` too.
-    count = kept + (1 if first_step else 3)
+    # One is being written at any time. A new run has yet to write `latest`, `best` and any `start`.
+    count = kept + (1 if first_step else 3 + bool(run.init_from))
     folder = Path(run.save_path).absolute()
     place = next(path for path in (folder, *folder.parents) if path.exists())
     if not (place.is_dir() and os.access(place, os.W_OK | os.X_OK)):
