@@ -114,7 +114,7 @@ class Loop:
             self.stop.is_due()  # This starts its timing of the work.
             is_stopped = not self._validate_start()
             if is_new_branch:
-                last = {name: values[-1] for name, values in self.progress.history.items()}
+                last = self.progress.last_scores
                 self._save(["best"] if may_be_best and self._take_as_best(last) else [])
             if not is_stopped:
                 self._run()

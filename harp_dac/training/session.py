@@ -226,8 +226,7 @@ def _make_room(
 def _verdict(progress: Progress, folder: Path) -> str:
     """Return the closing message of a fine-tuning run."""
     history = progress.history
-    last = {name: values[-1] for name, values in history.items()}
-    harms = find_harms(progress.start_scores, last)
+    harms = find_harms(progress.start_scores, progress.last_scores)
     text = "It is not clearly worse than its start by any measure of the validation."
     if harms:
         text = f"Warning: it is WORSE than its start in {', '.join(harms)}."

@@ -280,10 +280,7 @@ def with_sizes_of_architecture(config: Config) -> Config:
     name = f"architecture {run.architecture}"
     codec = checked_codec(build_codec(run.architecture, kwargs, sizes), name)
     found = {f"DAC.{n}": getattr(codec, n) for n in ("sample_rate", "n_codebooks", "codebook_size")}
-    for key in sorted(config.flagged & found.keys()):
-        if found[key] != config.values[key]:
-            raise UserError(f"--{key} is {config.values[key]}, but {name} has {found[key]}")
-    return config.updated(found)
+    return _with_sizes(config, found, name)
 
 
 def fit_transform(state: TrainState, data: Excerpts, skipped: SkippedFiles, say: Say) -> None:
@@ -354,6 +351,11 @@ def _with_architecture(config: Config, found: dict[str, object], source: Path) -
     for name in sorted(config.flagged - found.keys() - {"DAC.quantizer_dropout"}):
         if name.startswith("DAC."):
             raise UserError(f"--{name} does not apply to {source}, which is not a DAC")
+    return _with_sizes(config, found, source)
+
+
+def _with_sizes(config: Config, found: dict[str, object], source: object) -> Config:
+    """Return `config` with the values `found` in `source`. Refuse a flag that contradicts one."""
     for name in sorted(config.flagged & found.keys()):
         if found[name] is not None and found[name] != config.values[name]:
             raise UserError(f"--{name} is {config.values[name]}, but {source} has {found[name]}")

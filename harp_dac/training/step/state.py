@@ -86,6 +86,11 @@ class Progress:
         """Whether the quantizer is in use. Until then, the model trains as a plain autoencoder."""
         return not self.needs_seeding
 
+    @property
+    def last_scores(self) -> dict[str, float]:
+        """The values of the last validation, by name."""
+        return {name: values[-1] for name, values in self.history.items()}
+
     def has_reached(self, last: int) -> bool:
         """Return whether the step `last` is done, with the validation that ends a run there."""
         return self.step > last or self.step == last == self.validated_step
